@@ -1,0 +1,43 @@
+import { canonicalRecord } from '../formats/json/records.js';
+import { recordsOf } from './input.js';
+
+const BATCH_ENTRIES = 1000;
+const BATCH_BYTES = 4 * 1024 * 1024;
+/** A pipe that stays silent this long has its entries sent, so that `tail -f` works. */
+const SILENCE_MS = 200;
+
+/** The canonical entries of some files, in batches that any log will take. */
+export async function* batchesOf(files: string[]): AsyncGenerator<Uint8Array[]> {
+  let batch: Uint8Array[] = [];
+  let bytes = 0;
+  function take(): Uint8Array[] {
+    const taken = batch;
+    [batch, bytes] = [[], 0];
+    return taken;
+  }
+  for (const file of files) {
+    const reader = recordsOf(file, canonicalRecord);
+    for (;;) {
+      const reading = reader.next();
+      if (batch.length > 0 && (await outlasts(reading, SILENCE_MS))) yield take();
+      const { done, value } = await reading;
+      if (done) break;
+      for (const entry of value.items) {
+        bytes += entry.length;
+        if (batch.push(entry) >= BATCH_ENTRIES || bytes >= BATCH_BYTES) yield take();
+      }
+    }
+  }
+  if (batch.length > 0) yield batch;
+}
+
+function outlasts(work: Promise<unknown>, ms: number): Promise<boolean> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(() => resolve(true), ms);
+    const finish = (): void => {
+      clearTimeout(timer);
+      resolve(false);
+    };
+    work.then(finish, finish);
+  });
+}

@@ -1,0 +1,34 @@
+import type { Command } from 'commander';
+import { type LocalFlags, readKeyFile, withStore } from '../local.js';
+import { dataOption, example, jsonOption } from '../options.js';
+import { print, printJson } from '../output.js';
+
+export function defineKeys(program: Command): void {
+  const keys = program.command('keys').description("export or rotate a log's keys");
+  keys
+    .command('export')
+    .description('print the public keys as a JWKS, for those who verify')
+    .addOption(dataOption())
+    .addOption(jsonOption().hideHelp())
+    .addHelpText('after', example('treering keys export --data ./data > keys.json'))
+    .action(async (flags: LocalFlags) => {
+      const { readRecords } = await import('../../log/records.js');
+      const { keys } = await withStore(flags, 'read', readRecords);
+      await print(...JSON.stringify({ keys }, null, 2).split('\n'));
+    });
+  keys
+    .command('rotate')
+    .description('sign from now on with a new key, endorsed by the old one; a running server follows')
+    .addOption(dataOption())
+    .option('--key <file>', 'your own P-256 private key, in PEM or JWK form (default: a new one)')
+    .addOption(jsonOption())
+    .addHelpText('after', example('treering keys rotate --data ./data'))
+    .action(async (flags: LocalFlags & { key?: string }) => {
+      const { rotateKey } = await import('../../log/rotate.js');
+      const own = await readKeyFile(flags.key);
+      const key = await withStore(flags, 'write', (store, folder) => rotateKey(store, folder.keys, own));
+      await (flags.json
+        ? printJson(key)
+        : print(`The log now signs with key ${key.kid}. Back up its keys folder again.`));
+    });
+}

@@ -1,0 +1,88 @@
+import type { Command } from 'commander';
+import type { Log } from '../../log/log.js';
+import { readKeyFile } from '../local.js';
+import { createLogger } from '../logger.js';
+import { dataOption, example, jsonOption, numberFrom, setting } from '../options.js';
+import { print, printJson } from '../output.js';
+import { stopSignal, whenAborted } from '../signals.js';
+
+interface ServeFlags {
+  data: string;
+  host: string;
+  port: number;
+  origin?: string;
+  private?: boolean;
+  readOnly?: boolean;
+  guard?: string;
+  newGuard?: boolean;
+  key?: string;
+  rateLimit?: number;
+  logLevel: string;
+  json?: boolean;
+}
+
+export function defineServe(program: Command): void {
+  program
+    .command('serve')
+    .description('run a log, creating it first if the data folder has none')
+    .addOption(dataOption())
+    .addOption(setting('--host <address>', 'the address to listen on').default('127.0.0.1'))
+    .addOption(setting('--port <port>', '0 picks a free one').argParser(numberFrom(0, 65_535)).default(8027))
+    .addOption(setting('--origin <fqdn>', "the log's host name, fixed at creation; localhost if not given"))
+    .addOption(setting('--private', 'reads need a token too'))
+    .addOption(setting('--read-only', 'serve what is there and never sign'))
+    .addOption(setting('--guard <file>', 'also keep the latest head here, best on another disk'))
+    .addOption(setting('--new-guard', 'start although the guard is lost; you vouch that the database is the newest'))
+    .addOption(setting('--key <file>', 'your own P-256 private key (PEM or JWK) for a new log'))
+    .addOption(setting('--rate-limit <entries>', 'a second, for each token').argParser(numberFrom(0.001, 1e9, false)))
+    .addOption(
+      setting('--log-level <level>', 'of the log on stderr')
+        .choices(['info', 'warn', 'error', 'silent'])
+        .default('info'),
+    )
+    .addOption(jsonOption())
+    .addHelpText('after', '\nTREERING_TOKEN, if set, is accepted as a write token.')
+    .addHelpText('after', example('treering serve --data ./data --origin log.example.com'))
+    .action(serve);
+}
+
+async function serve(flags: ServeFlags): Promise<void> {
+  const stopping = stopSignal();
+  const { createApp, openLog } = await import('../../index.js');
+  const { listen } = await import('../../server/listen.js');
+  const { data, origin, readOnly, guard, newGuard, rateLimit } = flags;
+  const logger = await createLogger(flags.logLevel);
+  const log = await openLog({ data, origin, readOnly, guard, newGuard, key: await readKeyFile(flags.key), logger });
+  try {
+    const token = process.env.TREERING_TOKEN?.trim() || undefined;
+    const listener = await listen(createApp(log, { token, private: flags.private, rateLimit }), flags.host, flags.port);
+    try {
+      const { treeSize } = await log.head();
+      logger.info({ url: listener.url, origin: log.parts.identity.origin, treeSize, readOnly }, 'listening');
+      await greet(listener.url, flags, token === undefined && !readOnly ? await firstToken(log) : undefined);
+      await whenAborted(stopping);
+    } finally {
+      await listener.close(() => log.stop());
+    }
+  } finally {
+    await log.close();
+  }
+  logger.info({}, 'stopped');
+}
+
+/** Makes a token for a log that has never had a token or an entry. */
+async function firstToken({ parts }: Log): Promise<string | undefined> {
+  const { createToken, listTokens } = await import('../../log/tokens.js');
+  const isNew = parts.history.current.tree.size === 0 && (await listTokens(parts.store)).length === 0;
+  return isNew ? createToken(parts.store, 'first') : undefined;
+}
+
+async function greet(url: string, { json, readOnly }: ServeFlags, newToken: string | undefined): Promise<void> {
+  if (json) return printJson({ url, token: newToken });
+  if (readOnly) return print(`Treering is serving ${url}, read-only.`);
+  const curl = `  curl ${url}/v1/entries -H "Authorization: Bearer ${newToken ?? '$TREERING_TOKEN'}" -d '{"hello":"world"}'`;
+  const aboutToken = newToken
+    ? 'Keep that token: it is stored only as a hash, and is not shown again.'
+    : 'If you need a token, "treering tokens create NAME" makes one.';
+  await print(`Treering is serving ${url}. Add an entry:`, '', curl, '', aboutToken);
+}

@@ -1,0 +1,47 @@
+import { randomBytes } from 'node:crypto';
+import type { Command } from 'commander';
+import { type LocalFlags, withStore } from '../local.js';
+import { dataOption, example, jsonOption } from '../options.js';
+import { note, print, printJson } from '../output.js';
+
+export function defineTokens(program: Command): void {
+  const tokens = program.command('tokens').description('create, list and revoke tokens; a running server follows');
+  const subcommand = (usage: string, description: string, call: string): Command =>
+    tokens
+      .command(usage)
+      .description(description)
+      .addOption(dataOption())
+      .addOption(jsonOption())
+      .addHelpText('after', example(call));
+
+  subcommand('create [name]', 'make a token and print it, once', 'treering tokens create ci --data ./data').action(
+    async (given: string | undefined, flags: LocalFlags) => {
+      const { createToken } = await import('../../log/tokens.js');
+      const name = given ?? `token-${randomBytes(4).toString('hex')}`;
+      const token = await withStore(flags, 'write', (store) => createToken(store, name));
+      await (flags.json ? printJson({ name, token }) : print(token));
+      note(`Created the token "${name}". It is stored only as a hash, and is not shown again.`);
+    },
+  );
+  subcommand('list', "print each token's name and dates", 'treering tokens list --data ./data').action(
+    async (flags: LocalFlags) => {
+      const { listTokens } = await import('../../log/tokens.js');
+      const all = await withStore(flags, 'read', listTokens);
+      if (flags.json) return printJson(all);
+      const width = Math.max(0, ...all.map(({ name }) => name.length));
+      await print(
+        ...all.map(
+          ({ name, created, revoked }) =>
+            `${name.padEnd(width)}  created ${created}${revoked ? `  revoked ${revoked}` : ''}`,
+        ),
+      );
+    },
+  );
+  subcommand('revoke <name>', 'end a token', 'treering tokens revoke ci --data ./data').action(
+    async (name: string, flags: LocalFlags) => {
+      const { revokeToken } = await import('../../log/tokens.js');
+      await withStore(flags, 'write', (store) => revokeToken(store, name));
+      await (flags.json ? printJson({ name, revoked: true }) : print(`Revoked the token "${name}".`));
+    },
+  );
+}

@@ -1,0 +1,31 @@
+import type { KeyObject } from 'node:crypto';
+import type { DataFolder } from '../log/folder.js';
+import type { Store } from '../store/store.js';
+import { nameOf, readSmallFile } from './input.js';
+
+export interface LocalFlags {
+  data: string;
+  json?: boolean;
+}
+
+/** Runs a command on a log's own store, which a server may be using too. */
+export async function withStore<T>(
+  { data }: LocalFlags,
+  access: 'read' | 'write',
+  work: (store: Store, folder: DataFolder) => Promise<T>,
+): Promise<T> {
+  const { DataFolder } = await import('../log/folder.js');
+  const folder = new DataFolder(data);
+  const store = folder.openStore(access);
+  try {
+    return await work(store, folder);
+  } finally {
+    await store.close();
+  }
+}
+
+export async function readKeyFile(file: string | undefined): Promise<KeyObject | undefined> {
+  if (file === undefined) return;
+  const { readPrivateKey } = await import('../log/signer.js');
+  return readPrivateKey(await readSmallFile(file), nameOf(file));
+}

@@ -1,0 +1,10 @@
+import type { Logger } from '../log/observer.js';
+
+/** JSON lines on stderr. */
+export async function createLogger(level = 'info'): Promise<Logger> {
+  const { pino } = await import('pino');
+  // A log file on a full disk must not take the server down.
+  process.stderr.on('error', () => {});
+  const formatters = { level: (label: string): object => ({ level: label }) };
+  return pino<never>({ level, base: undefined, timestamp: pino.stdTimeFunctions.isoTime, formatters }, process.stderr);
+}

@@ -1,0 +1,83 @@
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { Client, type ClientOptions } from '../client/client.js';
+import { naming } from '../formats/errors.js';
+import { es256KeysIn, type Jwks } from '../formats/hcs27/keys.js';
+import { nameOf, readJsonFile } from './input.js';
+import { note } from './output.js';
+
+/** An option that the environment can set too: `--rate-limit` by TREERING_RATE_LIMIT. An empty variable counts as unset. */
+export function setting(flags: string, description: string): Option {
+  const option = new Option(flags, description);
+  const variable = `TREERING_${option.name().toUpperCase().replaceAll('-', '_')}`;
+  // Commander would take any value of a switch's variable for "on", even "false".
+  const isOff = option.isBoolean() && /^(0|false|no|off)$/i.test(process.env[variable] ?? '');
+  if (process.env[variable] === '' || isOff) delete process.env[variable];
+  return option.env(variable);
+}
+
+export function dataOption(): Option {
+  return setting('--data <dir>', "the log's data folder").default('./data');
+}
+
+export function jsonOption(): Option {
+  return new Option('--json', 'print machine-readable results');
+}
+
+export function numberFrom(min: number, max: number, isInteger = true): (text: string) => number {
+  return (text) => {
+    const value = Number(text);
+    if ((isInteger ? /^\d+$/ : /^\d+(\.\d+)?$/).test(text) && value >= min && value <= max) return value;
+    throw new InvalidArgumentError(`Expected ${isInteger ? 'an integer' : 'a number'} from ${min} to ${max}.`);
+  };
+}
+
+export function example(...lines: string[]): string {
+  return `\nExample:\n${lines.map((line) => `  ${line}`).join('\n')}`;
+}
+
+export interface ConnectionFlags {
+  url: string;
+  token?: string;
+  keys?: string;
+  origin?: string;
+  timeout: number;
+  retries: number;
+}
+
+/** The options of every command that talks to a log. */
+export function withConnection(command: Command, isRequired = true): Command {
+  return command
+    .addOption(setting('--url <url>', "the log's base URL").makeOptionMandatory(isRequired))
+    .addOption(setting('--token <token>', 'the token to send; the variable keeps it out of process lists'))
+    .option('--keys <jwks>', "a file with the log's public keys (default: those that the log shows)")
+    .option('--origin <fqdn>', 'the origin that heads must name')
+    .option('--timeout <seconds>', 'for each request', numberFrom(0.001, 86_400, false), 30)
+    .option('--retries <count>', 'when the log is busy or cannot be reached', numberFrom(0, 1000), 4);
+}
+
+export async function readKeysFile(file: string): Promise<Jwks> {
+  const jwks = await readJsonFile(file);
+  return { keys: naming(nameOf(file), () => es256KeysIn(jwks)) };
+}
+
+export async function clientOptions({
+  url,
+  token,
+  keys,
+  origin,
+  timeout,
+  retries,
+}: ConnectionFlags): Promise<ClientOptions> {
+  const trusted = keys === undefined ? undefined : await readKeysFile(keys);
+  return { url, token: token?.trim(), keys: trusted, origin, timeoutMs: Math.round(timeout * 1000), retries };
+}
+
+export async function connect(flags: ConnectionFlags): Promise<Client> {
+  return new Client(await clientOptions(flags));
+}
+
+/** Says what a result rests on when the user brought no keys. */
+export function noteUnpinned(flags: ConnectionFlags): void {
+  if (flags.keys === undefined)
+    note('Checked against the keys that the log itself shows; give --keys to use your own copy.');
+}

@@ -1,0 +1,24 @@
+import type { Signature } from '../formats/hcs27/head.js';
+import type { Verified } from '../verify/recognise.js';
+import { isoTime } from './output.js';
+
+/** Says in one line what a proof showed, and what it did not. */
+export function describeVerdict(verdict: Verified, given: { entry?: string; size?: string }): string {
+  const vouched = (signature: Signature | undefined): string =>
+    signature
+      ? `signed by ${signature.origin ?? 'the log'} at ${isoTime(signature.timestamp)} with key ${signature.kid}.`
+      : `which has the trusted root.${given.size === undefined ? ' A root alone does not vouch for the numbers.' : ''}`;
+  switch (verdict.kind) {
+    case 'inclusion': {
+      const what = given.entry === undefined ? `leaf hash ${verdict.leafHash}` : 'the entry';
+      return `Verified: ${what} is at index ${verdict.leafIndex} in the tree of size ${verdict.treeSize}, ${vouched(verdict.signature)}`;
+    }
+    case 'head':
+      return `Verified: the tree of size ${verdict.treeSize} with root ${verdict.rootHash}, ${vouched(verdict.signature)}`;
+    case 'consistency':
+      if (verdict.vacuous) {
+        return 'Verified, but it shows nothing: the proof starts from size 0, and every tree extends that. If your root is of a larger tree, give its --size.';
+      }
+      return `Verified: the tree of size ${verdict.newTreeSize} with root ${verdict.newRootHash} extends the tree of size ${verdict.oldTreeSize}, ${vouched(undefined)}`;
+  }
+}

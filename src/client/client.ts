@@ -1,0 +1,231 @@
+import { TreeringError, VerificationError } from '../formats/errors.js';
+import { readLeaf, readSize, type Size, toBase64, toHex } from '../formats/hcs27/encoding.js';
+import { Fields } from '../formats/hcs27/fields.js';
+import type { Jwks } from '../formats/hcs27/keys.js';
+import {
+  type ConsistencyProof,
+  type Head,
+  type InclusionProof,
+  inclusionProofUnder,
+  type Receipt,
+  readConsistencyProof,
+  readHead,
+  readInclusionProof,
+  type TreeClaim,
+} from '../formats/hcs27/proofs.js';
+import { canonicalBatch } from '../formats/json/batch.js';
+import { canonicalEntry, type Entry } from '../formats/json/entry.js';
+import { joinLines, splitLines } from '../formats/json/lines.js';
+import { checkConsistency, checkInclusion, type Inclusion } from '../formats/merkle/check.js';
+import { Frontier } from '../formats/merkle/frontier.js';
+import { EMPTY_ROOT, hashLeaf, sameHash } from '../formats/merkle/hash.js';
+import { checkEntry } from '../verify/hcs27.js';
+import { PinnedKeys } from './pinned-keys.js';
+import { checkExtends, type SizedRoot, Timeline } from './timeline.js';
+import { jsonIn, Transport, type TransportOptions } from './transport.js';
+
+export interface ClientOptions extends TransportOptions {
+  /** The log's public keys. Without them the client pins the keys that the log first shows it. */
+  keys?: Jwks;
+  /** The origin that every head must name. */
+  origin?: string;
+}
+
+/**
+ * Talks to a log, and returns only what it has verified: that the answer is to the question asked, that it leads to
+ * a head signed by the log's keys, and that this head is consistent with every other that this client has seen.
+ *
+ * @example
+ * const client = new Client({ url: 'https://log.example.com', token, keys });
+ * const { proof } = await client.append({ name: 'left-pad', version: '1.3.0' });
+ */
+export class Client {
+  /** @internal */
+  readonly transport: Transport;
+  readonly #keys: PinnedKeys;
+  readonly #timeline: Timeline;
+  /** Answers from one commit share a head, which is then checked once. */
+  readonly #recentHeads = new Map<string, Promise<void>>();
+
+  constructor(options: ClientOptions) {
+    this.transport = new Transport(options);
+    this.#keys = new PinnedKeys(this.transport, options.keys, options.origin);
+    this.#timeline = new Timeline(this.transport);
+  }
+
+  /** Adds an entry. After a retry, `duplicate` may be true of an entry that this very call added. */
+  async append(entry: Entry): Promise<Receipt> {
+    const canonical = canonicalEntry(entry);
+    const answer = await this.transport.request('v1/entries', { body: canonical });
+    const value = jsonIn(answer);
+    const proof = readInclusionProof(value);
+    checkEntry(canonical, proof.leafHash);
+    checkInclusion(proof);
+    await this.#checkSigned(proof, proof);
+    return { proof: inclusionProofOf(proof), duplicate: answer.status === 200 };
+  }
+
+  /** Adds all the entries or none, and gives their receipts in the same order. */
+  async appendBatch(entries: readonly Entry[]): Promise<Receipt[]> {
+    return this.appendCanonical(canonicalBatch(entries));
+  }
+
+  /** @internal */
+  async appendCanonical(entries: Uint8Array[]): Promise<Receipt[]> {
+    const body = joinLines(entries);
+    const answer = await this.transport.json('v1/entries/batch?proofs=true', { body, type: 'application/jsonl' });
+    const claim = readHead(answer);
+    const placed = new Fields(answer, 'the answer').list('entries', entries.length);
+    if (placed.length < entries.length)
+      throw new VerificationError('format', 'the answer leaves out some of the entries');
+    const head = headOf(claim);
+    let first: Inclusion | undefined;
+    const receipts = placed.map((item, i) => {
+      const fields = new Fields(item, `entries[${i}]`, `entries[${i}].`);
+      const proof = {
+        ...claim,
+        leafHash: fields.hexHash('leafHash'),
+        leafIndex: fields.size('leafIndex'),
+        path: fields.path('path'),
+      };
+      checkEntry(entries[i], proof.leafHash);
+      checkInclusion(proof);
+      first ??= proof;
+      const { leafHash, leafIndex, path, duplicate } = item as InclusionProof & { duplicate: unknown };
+      return { proof: inclusionProofUnder(head, leafHash, leafIndex, path), duplicate: duplicate === true };
+    });
+    await this.#checkSigned(claim, first);
+    return receipts;
+  }
+
+  /** The latest head or, given a size, the head first signed at that size. */
+  async head(treeSize?: Size): Promise<Head> {
+    const size = treeSize === undefined ? undefined : readSize(treeSize, 'the tree size');
+    return this.#head(size === undefined ? 'v1/head' : `v1/heads/${size}`, size, 0);
+  }
+
+  /** Waits up to `seconds` for a tree larger than `treeSize`, and returns the latest head either way. */
+  async waitForHead(treeSize: Size, seconds = 30): Promise<Head> {
+    const wait = Number(readSize(seconds, 'the seconds to wait'));
+    return this.#head(`v1/head?after=${readSize(treeSize, 'the tree size')}&wait=${wait}`, undefined, wait);
+  }
+
+  /** An entry's canonical bytes. */
+  async entry(index: Size): Promise<Uint8Array> {
+    const leafIndex = readSize(index, 'the index');
+    const { body } = await this.transport.request(`v1/entries/${leafIndex}`);
+    checkEntry(body, (await this.#inclusion(leafIndex)).leafHash);
+    return body;
+  }
+
+  /** A page of canonical entries from `start`. It may be shorter than `limit`, and is empty at the end of the log. */
+  async entries(start: Size, limit = 1000): Promise<Uint8Array[]> {
+    const first = readSize(start, 'the start');
+    const known = this.#timeline.largest.treeSize;
+    const entries = splitLines(
+      (await this.transport.request(`v1/entries?start=${first}&limit=${readSize(limit, 'the limit')}`)).body,
+    );
+    if (entries.length > limit || (entries.length === 0 && first < known)) {
+      throw new VerificationError('format', `asked for ${limit} entries from ${first}, and got ${entries.length}`);
+    }
+    if (entries.length === 0) return entries;
+    // The first entry's path gives all that comes before the page. With the page, that is a tree which the log must extend.
+    const proof = await this.#inclusion(first);
+    if (proof.treeSize > Number.MAX_SAFE_INTEGER)
+      throw new VerificationError('format', 'the tree is larger than 2^53 - 1');
+    const frontier = Frontier.before(Number(first), Number(proof.treeSize), proof.path);
+    for (const entry of entries) frontier.append(hashLeaf(entry));
+    await checkExtends(this.transport, { treeSize: BigInt(frontier.size), root: frontier.root() }, proof);
+    return entries;
+  }
+
+  /** Proves a leaf, named by index or by hex hash, in the latest tree or at an earlier size. */
+  async inclusionProof(leaf: Size, treeSize?: Size): Promise<InclusionProof> {
+    const size = treeSize === undefined ? undefined : readSize(treeSize, 'the tree size');
+    return inclusionProofOf(await this.#inclusion(readLeaf(leaf), size));
+  }
+
+  /** Proves that the latest tree, or the one of `newSize`, extends the tree of `oldSize`. */
+  async consistencyProof(oldSize: Size, newSize?: Size): Promise<ConsistencyProof> {
+    const from = readSize(oldSize, 'the old size');
+    const to = readSize(newSize ?? (await this.head()).treeSize, 'the new size');
+    if (newSize === undefined && from > to)
+      throw new TreeringError('not_found', `the log has ${to} entries, and has not reached ${from}`);
+    const proof = readConsistencyProof(await this.transport.json(`v1/proofs/consistency/${from}/${to}`));
+    expectSize(proof.oldSize, from);
+    expectSize(proof.newSize, to);
+    checkConsistency(proof);
+    if (from === 0n && !sameHash(proof.oldRoot, EMPTY_ROOT))
+      throw new VerificationError('consistency', 'oldRootHash is not the empty root');
+    await this.#checkUnsigned({ treeSize: to, root: proof.newRoot });
+    return {
+      oldTreeSize: String(from),
+      newTreeSize: String(to),
+      oldRootHash: toBase64(proof.oldRoot),
+      newRootHash: toBase64(proof.newRoot),
+      consistencyPath: proof.path.map((hash) => toBase64(hash)),
+      treeVersion: 1,
+    };
+  }
+
+  /** The keys that this client trusts now, with any that they have endorsed. Keep them for the next time. */
+  keys(): Promise<Jwks> {
+    return this.#keys.jwks();
+  }
+
+  async #head(path: string, size: bigint | undefined, wait: number): Promise<Head> {
+    const claim = readHead(await this.transport.json(path, { wait }));
+    expectSize(claim.treeSize, size);
+    await this.#checkSigned(claim);
+    return headOf(claim);
+  }
+
+  async #inclusion(leaf: bigint | Uint8Array, size?: bigint): Promise<Inclusion & TreeClaim> {
+    const name = typeof leaf === 'bigint' ? leaf : toHex(leaf);
+    const proof = readInclusionProof(
+      await this.transport.json(`v1/proofs/inclusion/${name}${size === undefined ? '' : `/${size}`}`),
+    );
+    if (typeof leaf === 'bigint' ? leaf !== proof.leafIndex : !sameHash(leaf, proof.leafHash)) {
+      throw new VerificationError('entry', `asked for a proof of ${name}, and got one of another leaf`);
+    }
+    expectSize(proof.treeSize, size);
+    checkInclusion(proof);
+    if (size !== undefined && proof.signature === undefined) await this.#checkUnsigned(proof);
+    else await this.#checkSigned(proof, proof);
+    return proof;
+  }
+
+  #checkSigned(claim: TreeClaim, proof?: Inclusion): Promise<void> {
+    const key = `${claim.treeSize} ${toBase64(claim.root)} ${claim.signature}`;
+    let checked = this.#recentHeads.get(key);
+    if (!checked) {
+      if (this.#recentHeads.size >= 64) this.#recentHeads.clear();
+      checked = this.#keys.check(claim).then(() => this.#timeline.join(claim, proof));
+      this.#recentHeads.set(key, checked);
+      checked.catch(() => this.#recentHeads.delete(key));
+    }
+    return checked;
+  }
+
+  /** A tree at a size where no head was signed is vouched for by a signed tree that extends it. */
+  async #checkUnsigned(tree: SizedRoot): Promise<void> {
+    if (this.#timeline.largest.treeSize < tree.treeSize) await this.head();
+    await checkExtends(this.transport, tree, this.#timeline.largest);
+  }
+}
+
+function expectSize(got: bigint, wanted: bigint | undefined): void {
+  if (wanted !== undefined && got !== wanted)
+    throw new VerificationError('format', `asked about size ${wanted}, and got ${got}`);
+}
+
+// Results are rebuilt from what was checked, so no unchecked field of an answer gets through.
+
+function headOf({ treeSize, root, signature }: TreeClaim): Head {
+  return { treeSize: String(treeSize), rootHash: toBase64(root), rootSignature: signature as string, treeVersion: 1 };
+}
+
+function inclusionProofOf(proof: Inclusion & TreeClaim): InclusionProof {
+  const path = proof.path.map((hash) => toBase64(hash));
+  return inclusionProofUnder(headOf(proof), toHex(proof.leafHash), String(proof.leafIndex), path);
+}

@@ -1,0 +1,203 @@
+// HTTP with timeouts, size limits and retries. It knows nothing of proofs, and vouches for nothing.
+import { type ErrorCode, messageOf, printable, quote, TreeringError, VerificationError } from '../formats/errors.js';
+import { isJsonObject } from '../formats/json/parse.js';
+import { concatenate, decodeUtf8 } from '../formats/json/text.js';
+
+export interface TransportOptions {
+  /** The log's base URL. */
+  url: string | URL;
+  /** Needed to write, and to read a private log. */
+  token?: string;
+  /** For each attempt, its body included. Default: 30,000. */
+  timeoutMs?: number;
+  /** How often to try again after a network failure, a timeout, 429, 502, 503 or 504. Default: 4. */
+  retries?: number;
+  /** Ends every request and every wait. */
+  signal?: AbortSignal;
+  fetch?: typeof fetch;
+}
+
+export interface Call {
+  body?: Uint8Array | string;
+  type?: string;
+  /** Seconds that the server is asked to hold the request. */
+  wait?: number;
+  /** Error statuses that the caller wants to see as answers. */
+  accept?: number[];
+}
+
+export interface Answer {
+  status: number;
+  headers: Headers;
+  body: Uint8Array;
+}
+
+/** Above the largest honest answer: an entry bundle, or 10,000 paths. */
+const MAX_ANSWER_BYTES = 32 * 1024 * 1024;
+/** A log that asks for a longer wait is reported instead. */
+const MAX_RETRY_AFTER_MS = 120_000;
+const FIRST_BACKOFF_MS = 100;
+const MAX_BACKOFF_MS = 10_000;
+const RETRIED = [429, 502, 503, 504];
+
+export class Transport {
+  readonly base: URL;
+  readonly #options: TransportOptions;
+  readonly #timeoutMs: number;
+  readonly #retries: number;
+
+  constructor(options: TransportOptions) {
+    this.base = readBaseUrl(options.url);
+    this.#options = options;
+    this.#timeoutMs = checkedInteger('timeoutMs', options.timeoutMs ?? 30_000, 1, 86_400_000);
+    this.#retries = checkedInteger('retries', options.retries ?? 4, 0, 1000);
+    if (options.token && !/^[\x21-\x7e]+$/.test(options.token)) {
+      throw new TreeringError('invalid_argument', 'the token holds a space, a line break or a character beyond ASCII');
+    }
+  }
+
+  /** A GET, or a POST if there is a body. Either is safe to repeat, since a log drops duplicates. */
+  async request(path: string, call: Call = {}): Promise<Answer> {
+    const url = path === '' ? this.base : new URL(path, this.base);
+    for (let attempt = 0; ; attempt++) {
+      let failure: TreeringError;
+      let pause = Math.min(MAX_BACKOFF_MS, FIRST_BACKOFF_MS * 2 ** attempt) * (1 + Math.random());
+      const answer = await this.#attempt(url, call);
+      if (answer instanceof TreeringError) failure = answer;
+      else {
+        if ((answer.status >= 200 && answer.status < 300) || call.accept?.includes(answer.status)) return answer;
+        failure = refusalIn(answer, url);
+        if (!RETRIED.includes(answer.status) || failure.code === 'halted') throw failure;
+        pause = Math.max(pause, retryAfterMs(answer.headers.get('retry-after')));
+      }
+      if (attempt >= this.#retries || pause > MAX_RETRY_AFTER_MS) throw failure;
+      await sleep(pause, this.#options.signal);
+    }
+  }
+
+  async json(path: string, call?: Call): Promise<unknown> {
+    return jsonIn(await this.request(path, call));
+  }
+
+  /** Returns a failure that is worth another attempt, and throws any other. */
+  async #attempt(url: URL, { body, type = 'application/json', wait = 0 }: Call): Promise<Answer | TreeringError> {
+    const { token, signal, fetch: send = fetch } = this.#options;
+    signal?.throwIfAborted();
+    const headers: Record<string, string> = {};
+    if (token) headers.authorization = `Bearer ${token}`;
+    if (body !== undefined) headers['content-type'] = type;
+    const limitMs = this.#timeoutMs + wait * 1000;
+    const controller = new AbortController();
+    const abort = (): void => controller.abort();
+    const timer = setTimeout(abort, limitMs);
+    signal?.addEventListener('abort', abort);
+    try {
+      const method = body === undefined ? 'GET' : 'POST';
+      // A redirect is not followed: it would turn a POST into a GET, or lead to a host that the user did not name.
+      const response = await send(url, {
+        method,
+        headers,
+        body: body as never,
+        redirect: 'manual',
+        signal: controller.signal,
+      });
+      return { status: response.status, headers: response.headers, body: await readLimited(response) };
+    } catch (error) {
+      signal?.throwIfAborted();
+      if (error instanceof TreeringError) throw error;
+      const cause = (error as Error).cause as { message?: string; code?: string } | undefined;
+      const reason = controller.signal.aborted
+        ? `no answer in ${limitMs} ms`
+        : cause?.message || cause?.code || messageOf(error);
+      return new TreeringError('unreachable', `cannot reach ${url.origin}: ${printable(reason)}`, { cause: error });
+    } finally {
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', abort);
+    }
+  }
+}
+
+export function jsonIn({ body }: Answer): unknown {
+  try {
+    return JSON.parse(decodeUtf8(body));
+  } catch {
+    throw new VerificationError('format', "the answer is not JSON; check that the URL is a log's base URL");
+  }
+}
+
+export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(finish, signal?.aborted ? 0 : ms);
+    signal?.addEventListener('abort', finish);
+    function finish(): void {
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', finish);
+      resolve();
+    }
+  });
+}
+
+function readBaseUrl(given: string | URL): URL {
+  const url = URL.canParse(String(given)) ? new URL(given) : undefined;
+  if (url?.username || url?.password)
+    throw new TreeringError('invalid_argument', 'the URL must not hold a user or a password');
+  if (!url || !/^https?:$/.test(url.protocol) || url.search) {
+    throw new TreeringError(
+      'invalid_argument',
+      `expected a URL such as https://log.example.com, got ${quote(String(given))}`,
+    );
+  }
+  if (!url.pathname.endsWith('/')) url.pathname += '/';
+  return url;
+}
+
+function checkedInteger(name: string, value: number, min: number, max: number): number {
+  if (Number.isInteger(value) && value >= min && value <= max) return value;
+  throw new TreeringError('invalid_argument', `${name} must be an integer from ${min} to ${max}, got ${quote(value)}`);
+}
+
+async function readLimited(response: Response): Promise<Uint8Array> {
+  const chunks: Uint8Array[] = [];
+  let total = 0;
+  const reader = response.body?.getReader();
+  for (let part = await reader?.read(); part && !part.done; part = await reader?.read()) {
+    total += part.value.length;
+    chunks.push(part.value);
+    if (total <= MAX_ANSWER_BYTES) continue;
+    await reader?.cancel();
+    throw new VerificationError('format', `the answer passes the limit of ${MAX_ANSWER_BYTES} bytes`);
+  }
+  return concatenate(chunks);
+}
+
+function refusalIn(answer: Answer, url: URL): TreeringError {
+  const { status, headers } = answer;
+  let problem: unknown;
+  try {
+    problem = jsonIn(answer);
+  } catch {
+    // A proxy or a static file server answers in its own way, and then the status is all there is.
+  }
+  const { code, detail } = isJsonObject(problem) ? problem : ({} as Record<string, unknown>);
+  if (
+    typeof code === 'string' &&
+    /^[a-z_]{1,40}$/.test(code) &&
+    code !== 'verification_failed' &&
+    typeof detail === 'string'
+  ) {
+    return new TreeringError(code as ErrorCode, printable(detail.slice(0, 1000)));
+  }
+  const location = headers.get('location');
+  const fallback: ErrorCode =
+    status === 404 ? 'not_found' : status === 429 || status >= 500 ? 'unreachable' : 'invalid_argument';
+  return new TreeringError(
+    fallback,
+    `${url} answered ${status}${location ? `, and points to ${quote(location)}` : ''}`,
+  );
+}
+
+/** RFC 9110 §10.2.3: seconds, or a date. */
+function retryAfterMs(value: string | null): number {
+  if (!value) return 0;
+  return (/^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now()) || 0;
+}

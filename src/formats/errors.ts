@@ -1,0 +1,94 @@
+/** Stable names for what went wrong. The HTTP API sends them as `code`; docs/http.md explains each. */
+export type ErrorCode =
+  // An entry or a batch
+  | 'invalid_json'
+  | 'invalid_encoding'
+  | 'duplicate_key'
+  | 'lone_surrogate'
+  | 'number_out_of_range'
+  | 'unsafe_integer'
+  | 'not_an_object'
+  | 'too_deep'
+  | 'entry_too_large'
+  | 'batch_too_large'
+  | 'body_too_large'
+  | 'empty_batch'
+  // A call
+  | 'invalid_argument'
+  | 'unsupported_encoding'
+  | 'not_found'
+  | 'method_not_allowed'
+  | 'unauthorized'
+  | 'read_only'
+  | 'rate_limited'
+  // The log
+  | 'overloaded'
+  | 'commit_failed'
+  | 'closed'
+  | 'halted'
+  | 'damaged'
+  | 'cannot_open'
+  | 'internal'
+  // A client or a verifier
+  | 'unreachable'
+  | 'verification_failed';
+
+/** Every error that Treering raises on purpose. Match on `code`; the message is for people. */
+export class TreeringError extends Error {
+  override name = 'TreeringError';
+  readonly code: ErrorCode;
+
+  constructor(code: ErrorCode, message: string, options?: { cause?: unknown }) {
+    super(message, options);
+    this.code = code;
+  }
+}
+
+/** The checks that a proof goes through. docs/verifying.md says what each one means. */
+export type VerificationStep =
+  'format' | 'entry' | 'inclusion' | 'consistency' | 'root' | 'head' | 'key' | 'signature' | 'origin';
+
+/** A proof, a head or an answer from a log is wrong. `step` is the check that it failed. */
+export class VerificationError extends TreeringError {
+  override name = 'VerificationError';
+  readonly step: VerificationStep;
+
+  constructor(step: VerificationStep, message: string) {
+    super('verification_failed', message);
+    this.step = step;
+  }
+}
+
+/** Says which file or entry an error is about. */
+export function about(subject: string, error: unknown): unknown {
+  if (error instanceof TreeringError) error.message = `${subject}: ${error.message}`;
+  return error;
+}
+
+export function naming<T>(subject: string, action: () => T): T {
+  try {
+    return action();
+  } catch (error) {
+    throw about(subject, error);
+  }
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** Spells out the characters that would move a terminal's cursor, reorder its text or not show at all. */
+export function printable(text: string): string {
+  return text.replace(/[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]/gu, (character) =>
+    character.replace(/./gs, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`),
+  );
+}
+
+/** Shows an outside value in a message: short, and harmless in a terminal. */
+export function quote(value: unknown): string {
+  if (value === undefined) return 'nothing';
+  if (Array.isArray(value)) return 'an array';
+  if (typeof value === 'object' && value !== null) return 'an object';
+  if (typeof value !== 'string') return printable(String(value).slice(0, 100));
+  return printable(JSON.stringify(value.length > 100 ? `${value.slice(0, 100)}…` : value));
+}

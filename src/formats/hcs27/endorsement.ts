@@ -1,0 +1,50 @@
+// Key rotation, which HCS-27 leaves open: the outgoing key signs the thumbprint of the key that follows it.
+import { VerificationError } from '../errors.js';
+import { checkJwsSignature, decodeJws, type Sign, signJws } from './jws.js';
+import { es256KeysIn, importKeys, type KeySet, type PublicKey, thumbprint } from './keys.js';
+
+/** Not "JWT", so that an endorsement can never pass for a head, nor a head for an endorsement. */
+const TYPE = 'treering-endorsement+jwt';
+
+export interface Endorsement {
+  /** The outgoing key */
+  kid: string;
+  /** The thumbprint of the incoming key */
+  successor: string;
+  origin: string;
+  raid: string;
+  timestamp: number;
+}
+
+export function signEndorsement({ kid, successor, origin, raid, timestamp }: Endorsement, sign: Sign): Promise<string> {
+  return signJws({ kid, typ: TYPE }, { origin, raid, successor, timestamp }, sign);
+}
+
+/**
+ * Adds to `trusted` each key of a log's JWKS that a chain of endorsements leads to. Only endorsements made for the
+ * log `raid` count, so a key that also serves another log does not bring that log's later keys along.
+ */
+export async function followEndorsements(trusted: KeySet, jwks: unknown, raid: string | undefined): Promise<KeySet> {
+  const keys = new Map(trusted);
+  // A log lists its keys oldest first, so one pass follows the whole chain.
+  for (const key of es256KeysIn(jwks)) {
+    const successor = await endorsedThumbprint(key, keys, raid);
+    if (successor === undefined || keys.has(successor)) continue;
+    for (const [kid, imported] of await importKeys({ ...key, kid: successor })) keys.set(kid, imported);
+  }
+  return keys;
+}
+
+async function endorsedThumbprint(key: PublicKey, keys: KeySet, raid: string | undefined): Promise<string | undefined> {
+  if (typeof key.endorsement !== 'string' || typeof key.x !== 'string' || typeof key.y !== 'string') return;
+  if (!key.x || !key.y) return;
+  try {
+    const { kid, header, payload } = decodeJws(key.endorsement, 'endorsement');
+    header.constant('typ', TYPE);
+    await checkJwsSignature(key.endorsement, kid, keys);
+    const successor = await thumbprint(key);
+    return payload.text('successor') === successor && payload.text('raid') === raid ? successor : undefined;
+  } catch (error) {
+    if (!(error instanceof VerificationError)) throw error;
+  }
+}

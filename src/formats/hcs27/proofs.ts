@@ -1,0 +1,98 @@
+// The proof objects of the HCS-27 Merkle profile as they travel, and how to read them.
+import type { Consistency, Inclusion } from '../merkle/check.js';
+import { Fields } from './fields.js';
+
+/** A tree's size and root, with the log's signature on them. */
+export interface Head {
+  treeSize: string;
+  /** Standard base64 */
+  rootHash: string;
+  /** The signed tree head, a compact JWS */
+  rootSignature: string;
+  treeVersion: 1;
+}
+
+export interface InclusionProof {
+  /** Lower-case hex */
+  leafHash: string;
+  leafIndex: string;
+  treeSize: string;
+  /** Siblings from the leaf upwards, in standard base64 */
+  path: string[];
+  rootHash: string;
+  /** Present when the log signed a head at this size */
+  rootSignature?: string;
+  treeVersion: 1;
+}
+
+export interface ConsistencyProof {
+  oldTreeSize: string;
+  newTreeSize: string;
+  oldRootHash: string;
+  newRootHash: string;
+  consistencyPath: string[];
+  treeVersion: 1;
+}
+
+/** The answer to an append. */
+export interface Receipt {
+  proof: InclusionProof;
+  /** The log already held the entry, and the proof is of its first index. */
+  duplicate: boolean;
+}
+
+/** A claim that a tree of some size has some root. */
+export interface TreeClaim {
+  treeSize: bigint;
+  root: Uint8Array;
+  signature: string | undefined;
+}
+
+function treeClaimIn(fields: Fields): TreeClaim {
+  const claim = {
+    treeSize: fields.size('treeSize'),
+    root: fields.base64Hash('rootHash'),
+    signature: fields.optionalText('rootSignature'),
+  };
+  fields.constant('treeVersion', 1);
+  return claim;
+}
+
+export function readHead(value: unknown): TreeClaim {
+  return treeClaimIn(new Fields(value, 'a head'));
+}
+
+export function readInclusionProof(value: unknown): Inclusion & TreeClaim {
+  const fields = new Fields(value, 'an inclusion proof');
+  return {
+    leafHash: fields.hexHash('leafHash'),
+    leafIndex: fields.size('leafIndex'),
+    path: fields.path('path'),
+    ...treeClaimIn(fields),
+  };
+}
+
+export function readConsistencyProof(value: unknown): Consistency {
+  const fields = new Fields(value, 'a consistency proof');
+  const proof = {
+    oldSize: fields.size('oldTreeSize'),
+    newSize: fields.size('newTreeSize'),
+    oldRoot: fields.base64Hash('oldRootHash'),
+    newRoot: fields.base64Hash('newRootHash'),
+    path: fields.path('consistencyPath'),
+  };
+  fields.constant('treeVersion', 1);
+  return proof;
+}
+
+/** The proof of a leaf under a head, with its fields in the profile's order. */
+export function inclusionProofUnder(
+  { treeSize, rootHash, rootSignature }: Pick<InclusionProof, 'treeSize' | 'rootHash' | 'rootSignature'>,
+  leafHash: string,
+  leafIndex: string,
+  path: string[],
+): InclusionProof {
+  return rootSignature === undefined
+    ? { leafHash, leafIndex, treeSize, path, rootHash, treeVersion: 1 }
+    : { leafHash, leafIndex, treeSize, path, rootHash, rootSignature, treeVersion: 1 };
+}

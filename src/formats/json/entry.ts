@@ -1,0 +1,52 @@
+// From what a sender gives to the RFC 8785 bytes that are stored, hashed and served.
+import canonicalize from 'canonicalize';
+import { quote, TreeringError } from '../errors.js';
+import { LIMITS } from './limits.js';
+import { isJsonObject, parseJson } from './parse.js';
+import { canonicalizeQuickly } from './quick.js';
+import { decodeUtf8, describePlace, encodeUtf8, type Place, placeAfter, START, toUtf8 } from './text.js';
+import { toJsonValue } from './value.js';
+
+/** A JSON object: as a value, or as its text in a string or in bytes. */
+export type Entry = object | string | Uint8Array;
+
+export function canonicalEntry(entry: Entry): Uint8Array {
+  if (typeof entry !== 'string' && !(entry instanceof Uint8Array)) {
+    const value = toJsonValue(entry);
+    if (!isJsonObject(value)) throw notAnObject(quote(value));
+    return serialize(value);
+  }
+  if (entry.length > LIMITS.entryTextBytes) throw textTooLarge();
+  return canonicalText(toUtf8(entry), START);
+}
+
+/** Canonicalizes an entry that is already known to be in UTF-8, and begins at `start` in its file. */
+export function canonicalText(utf8: Uint8Array, start: Place): Uint8Array {
+  return canonicalizeQuickly(utf8) ?? canonicalizePlainly(utf8, start);
+}
+
+/** The definition of the canonical form, and the source of every refusal. */
+export function canonicalizePlainly(utf8: Uint8Array, start: Place = START): Uint8Array {
+  const text = decodeUtf8(utf8, start);
+  const value = parseJson(text, { start });
+  if (isJsonObject(value)) return serialize(value);
+  const place = placeAfter(text.slice(0, text.search(/\S/)), start);
+  throw notAnObject(`${quote(value)} at ${describePlace(place)}`);
+}
+
+function serialize(value: object): Uint8Array {
+  const bytes = encodeUtf8(canonicalize(value) as string);
+  if (bytes.length <= LIMITS.entryBytes) return bytes;
+  throw new TreeringError(
+    'entry_too_large',
+    `the entry has ${bytes.length} canonical bytes and the limit is ${LIMITS.entryBytes}; log a digest of it instead`,
+  );
+}
+
+export function notAnObject(got: string): TreeringError {
+  return new TreeringError('not_an_object', `an entry must be a JSON object, got ${got}`);
+}
+
+export function textTooLarge(): TreeringError {
+  return new TreeringError('entry_too_large', `the entry's text passes the limit of ${LIMITS.entryTextBytes} bytes`);
+}

@@ -1,0 +1,19 @@
+// JSON Lines of canonical entries, which never hold a line break of their own.
+import { concatenate } from './text.js';
+
+const NEWLINE = Uint8Array.of(0x0a);
+
+export function joinLines(entries: readonly Uint8Array[]): Uint8Array {
+  return concatenate(entries.flatMap((entry) => [entry, NEWLINE]));
+}
+
+export function splitLines(bytes: Uint8Array): Uint8Array[] {
+  const lines: Uint8Array[] = [];
+  for (let start = 0; start < bytes.length; ) {
+    const found = bytes.indexOf(NEWLINE[0], start);
+    const end = found < 0 ? bytes.length : found;
+    lines.push(bytes.subarray(start, end));
+    start = end + 1;
+  }
+  return lines;
+}

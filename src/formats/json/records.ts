@@ -1,0 +1,155 @@
+// Cuts a stream into its JSON objects without parsing them. The stream is one array of objects, or objects one after
+// another: a single one, JSON Lines, or what `jq` prints.
+import { quote, TreeringError } from '../errors.js';
+import { canonicalText, notAnObject, textTooLarge } from './entry.js';
+import { LIMITS } from './limits.js';
+import { concatenate, describePlace, type Place, Utf8Transcoder } from './text.js';
+
+export interface JsonRecord extends Place {
+  /** Its position among the records, from 0. */
+  position: number;
+  utf8: Uint8Array;
+}
+
+const NEWLINE = 0x0a;
+const QUOTE = 0x22;
+const BACKSLASH = 0x5c;
+
+/** What may come next, outside a record. */
+type Expecting = 'anything' | 'object' | 'first item' | 'item' | 'comma' | 'nothing';
+
+const EXPECTED: Record<Expecting, string> = {
+  anything: 'an object or an array of objects',
+  object: 'an object',
+  'first item': 'an object or "]"',
+  item: 'an object',
+  comma: '"," or "]"',
+  nothing: 'the end of the text',
+};
+
+export class RecordSplitter {
+  readonly #transcoder = new Utf8Transcoder();
+  #expecting: Expecting = 'anything';
+  #count = 0;
+  #line = 1;
+  #column = 1;
+  // The record being read, if `#depth` is above 0
+  #start: Place = { line: 1, column: 1 };
+  #parts: Uint8Array[] = [];
+  #heldBytes = 0;
+  #depth = 0;
+  #isInString = false;
+  #isEscaped = false;
+
+  /** Yields each record that this chunk completes. A record may be broken: reading it tells where. */
+  *push(chunk: Uint8Array, isLast: boolean): Generator<JsonRecord> {
+    const bytes = this.#transcoder.push(chunk, isLast);
+    for (let at = 0; at < bytes.length; ) {
+      if (this.#depth === 0 && !this.#startsRecord(bytes, at)) {
+        at++;
+        continue;
+      }
+      const end = this.#scanRecord(bytes, at);
+      this.#parts.push(bytes.subarray(at, end));
+      this.#heldBytes += end - at;
+      at = end;
+      if (this.#heldBytes > LIMITS.entryTextBytes) throw this.#tooLarge();
+      if (this.#depth === 0) yield this.#takeRecord();
+    }
+    if (!isLast) return;
+    if (this.#depth > 0) yield this.#takeRecord();
+    if (['first item', 'item', 'comma'].includes(this.#expecting)) throw this.#unexpected('the end of the text');
+  }
+
+  /** Consumes a byte between records, unless it opens one. */
+  #startsRecord(bytes: Uint8Array, at: number): boolean {
+    const character = String.fromCharCode(bytes[at]);
+    const expecting = this.#expecting;
+    const wantsValue = expecting !== 'comma' && expecting !== 'nothing';
+    if (character === '{' && wantsValue) {
+      this.#expecting = expecting === 'anything' || expecting === 'object' ? 'object' : 'comma';
+      this.#start = this.#place();
+      return true;
+    }
+    if (character === '[' && expecting === 'anything') this.#expecting = 'first item';
+    else if (character === ',' && expecting === 'comma') this.#expecting = 'item';
+    else if (character === ']' && (expecting === 'comma' || expecting === 'first item')) this.#expecting = 'nothing';
+    else if (!' \n\r\t'.includes(character)) {
+      const text = new TextDecoder('utf-8', { ignoreBOM: true }).decode(bytes.subarray(at, at + 4));
+      const found = quote(String.fromCodePoint(text.codePointAt(0) as number));
+      if (!wantsValue || !/^(["[\d-]|true|fals|null)/.test(text)) throw this.#unexpected(found);
+      throw inRecord(notAnObject(`a value that starts with ${found}`), { position: this.#count, ...this.#place() });
+    }
+    if (character === '\n') this.#line++;
+    this.#column = character === '\n' ? 1 : this.#column + 1;
+    return false;
+  }
+
+  /** Follows brackets and strings to the end of the record or of the chunk, and returns that offset. */
+  #scanRecord(bytes: Uint8Array, from: number): number {
+    let depth = this.#depth;
+    let isInString = this.#isInString;
+    let isEscaped = this.#isEscaped;
+    let column = this.#column;
+    let at = from;
+    do {
+      const byte = bytes[at++];
+      if ((byte & 0xc0) !== 0x80) column++;
+      if (byte === NEWLINE) {
+        this.#line++;
+        column = 1;
+        // No string spans lines. Ending the record here keeps a lost quote from swallowing the rest of the file.
+        if (isInString) depth = 0;
+        isInString = isEscaped = false;
+      } else if (isEscaped) isEscaped = false;
+      else if (byte === QUOTE) isInString = !isInString;
+      else if (isInString) isEscaped = byte === BACKSLASH;
+      else if (byte === 0x7b || byte === 0x5b) depth++;
+      else if (byte === 0x7d || byte === 0x5d) depth--;
+    } while (depth > 0 && at < bytes.length);
+    this.#depth = depth;
+    this.#isInString = isInString;
+    this.#isEscaped = isEscaped;
+    this.#column = column;
+    return at;
+  }
+
+  #takeRecord(): JsonRecord {
+    const utf8 = this.#parts.length === 1 ? this.#parts[0] : concatenate(this.#parts);
+    this.#parts = [];
+    this.#heldBytes = 0;
+    return { position: this.#count++, line: this.#start.line, column: this.#start.column, utf8 };
+  }
+
+  #tooLarge(): TreeringError {
+    const { code, message } = textTooLarge();
+    const error =
+      this.#depth > 0 ? new TreeringError(code, `${message}, or it lacks a closing bracket`) : textTooLarge();
+    return inRecord(error, this.#takeRecord());
+  }
+
+  #place(): Place {
+    return { line: this.#line, column: this.#column };
+  }
+
+  #unexpected(got: string): TreeringError {
+    const message = `not JSON: expected ${EXPECTED[this.#expecting]}, got ${got} at ${describePlace(this.#place())}`;
+    return new TreeringError('invalid_json', message);
+  }
+}
+
+/** A record's canonical bytes. A refusal names the record. */
+export function canonicalRecord(record: JsonRecord): Uint8Array {
+  try {
+    return canonicalText(record.utf8, record);
+  } catch (error) {
+    throw error instanceof TreeringError ? inRecord(error, record) : error;
+  }
+}
+
+function inRecord(error: TreeringError, record: Place & { position: number }): TreeringError {
+  return new TreeringError(
+    error.code,
+    `entry ${record.position + 1} (from ${describePlace(record)}): ${error.message}`,
+  );
+}

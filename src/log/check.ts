@@ -1,0 +1,212 @@
+// Rebuilds the whole tree from the entries, and compares all that is stored with it.
+import { TreeringError } from '../formats/errors.js';
+import { followEndorsements } from '../formats/hcs27/endorsement.js';
+import { importKeys } from '../formats/hcs27/keys.js';
+import { concatenate } from '../formats/json/text.js';
+import { Frontier } from '../formats/merkle/frontier.js';
+import { HASH_SIZE, hashLeaf, sameHash } from '../formats/merkle/hash.js';
+import type { Store, StoredHead, StoredTile } from '../store/store.js';
+import { Keyring, type SignedHead } from './keyring.js';
+import { LeafIndex } from './leaf-index.js';
+import { RecordCache, type Records } from './records.js';
+import { TILE_HEIGHT, TILE_WIDTH } from './tile.js';
+
+const ENTRIES_PER_READ = 4096;
+const BYTES_PER_READ = 8 * 1024 * 1024;
+const MAX_LISTED = 20;
+/** About 100 MB. Damage beyond it is mended by running the repair again. */
+const MAX_REPAIRS = 100_000;
+
+export interface Damage {
+  kind: 'entry' | 'tile' | 'head' | 'key' | 'index' | 'database';
+  /** The first entry that it concerns, or a head's size. */
+  index: number;
+  detail: string;
+}
+
+export interface CheckReport {
+  treeSize: number;
+  heads: number;
+  /** The first few, in order of index. Empty for a sound log. */
+  damage: Damage[];
+  /** The right content of the damaged tiles, if the entries still give the signed root. */
+  repairs: StoredTile[];
+}
+
+export type Progress = (done: number, total: number) => void;
+
+/** Checks the log up to the head that is latest when it starts, so a server may go on writing. */
+export async function checkLog(store: Store, progress?: Progress): Promise<CheckReport> {
+  const check = new Check(store);
+  await check.run(progress).catch((error) => check.note('database', error));
+  return check.report();
+}
+
+class Check {
+  readonly #store: Store;
+  readonly #records: RecordCache;
+  readonly #keyring: Keyring;
+  readonly #frontier = new Frontier();
+  readonly #index = new LeafIndex();
+  /** By tier: the recomputed hashes that are yet to be compared, and the index of the tile that they start. */
+  readonly #pending: { index: number; hashes: Uint8Array[] }[] = [];
+  readonly #damage: Damage[] = [];
+  readonly #repairs: StoredTile[] = [];
+  #treeSize = 0;
+  #heads = 0;
+  #lastTimestamp = 0;
+  #entriesGiveRoot = false;
+
+  constructor(store: Store) {
+    this.#store = store;
+    this.#records = new RecordCache(store);
+    this.#keyring = new Keyring(this.#records);
+  }
+
+  async run(progress?: Progress): Promise<void> {
+    const latest = await this.#store.latestHead();
+    await this.#checkKeys(await this.#records.current());
+    if (!latest) return this.#add('head', 0, 'the log holds no head');
+    this.#treeSize = latest.treeSize;
+    await this.#checkHeads(await this.#headsBetween(-1, 0));
+    while (this.#frontier.size < latest.treeSize) {
+      const start = this.#frontier.size;
+      const entries = await this.#store.entries(
+        start,
+        Math.min(ENTRIES_PER_READ, latest.treeSize - start),
+        BYTES_PER_READ,
+      );
+      if (entries.length === 0) return this.#add('entry', start, `entry ${start} is missing`);
+      await this.#checkEntries(start, entries);
+      await this.#compareTiles(false);
+      progress?.(this.#frontier.size, latest.treeSize);
+    }
+    await this.#compareTiles(true);
+    const head = await this.#verified(latest);
+    this.#entriesGiveRoot = head !== undefined && sameHash(head.root, this.#frontier.root());
+  }
+
+  /** Takes an error that says the data is damaged, and throws any other. */
+  note(kind: Damage['kind'], error: unknown, index = this.#frontier.size): void {
+    if (!(error instanceof TreeringError) || error.code !== 'damaged') throw error;
+    this.#add(kind, index, error.cause instanceof Error ? error.cause.message : error.message.split(';')[0]);
+  }
+
+  report(): CheckReport {
+    // A leaf hash that differs from its entry is the entry's fault, unless the entries give the signed root.
+    const damage = this.#damage.filter(({ kind }) => kind !== (this.#entriesGiveRoot ? 'entry' : 'tile'));
+    const listed = damage.length > 0 ? damage : this.#damage;
+    return {
+      treeSize: this.#treeSize,
+      heads: this.#heads,
+      damage: listed.sort((a, b) => a.index - b.index).slice(0, MAX_LISTED),
+      repairs: this.#entriesGiveRoot ? this.#repairs : [],
+    };
+  }
+
+  async #checkKeys({ keys, identity }: Records): Promise<void> {
+    const endorsed = await importKeys(keys[0])
+      .then((first) => followEndorsements(first, { keys }, identity.raid))
+      .catch(() => new Map());
+    for (const { kid } of keys) {
+      if (!endorsed.has(kid)) this.#add('key', 0, `the public key ${kid} or its endorsement is damaged`);
+    }
+  }
+
+  async #checkEntries(start: number, entries: Uint8Array[]): Promise<void> {
+    const heads = await this.#headsBetween(start, start + entries.length);
+    const roots = new Map(heads.map(({ treeSize }) => [treeSize, this.#frontier.root()]));
+    for (const entry of entries) {
+      const leafHash = hashLeaf(entry);
+      this.#frontier.append(leafHash, (level, hash) => {
+        if (level % TILE_HEIGHT !== 0) return;
+        this.#pending[level / TILE_HEIGHT] ??= { index: 0, hashes: [] };
+        this.#pending[level / TILE_HEIGHT].hashes.push(hash);
+      });
+      const { size } = this.#frontier;
+      if (roots.has(size)) roots.set(size, this.#frontier.root());
+      this.#index.add(leafHash);
+      if (!this.#index.candidates(leafHash)?.includes(size - 1))
+        this.#add('index', size - 1, `the hash index loses entry ${size - 1}`);
+    }
+    await this.#checkHeads(heads, roots);
+  }
+
+  /** The heads of sizes above `low` and up to `high`, oldest first. */
+  async #headsBetween(low: number, high: number): Promise<StoredHead[]> {
+    const heads: StoredHead[] = [];
+    for (let top = high, limit = 8; top > low; limit *= 2) {
+      const page = await this.#store.heads(top, limit);
+      heads.push(...page.filter(({ treeSize }) => treeSize > low));
+      top = page.length < limit ? low : Math.min(top, page[limit - 1].treeSize) - 1;
+    }
+    return heads.reverse();
+  }
+
+  async #checkHeads(stored: StoredHead[], roots?: Map<number, Uint8Array>): Promise<void> {
+    const heads = await Promise.all(stored.map((head) => this.#verified(head)));
+    this.#heads += heads.length;
+    for (const [i, head] of heads.entries()) {
+      if (!head) continue;
+      const size = stored[i].treeSize;
+      if (!sameHash(head.root, roots?.get(size) ?? this.#frontier.root())) {
+        this.#add('head', size, `the entries do not give the root signed at size ${size}`);
+      }
+      if (head.timestamp < this.#lastTimestamp) this.#add('head', size, `the head of size ${size} goes back in time`);
+      this.#lastTimestamp = head.timestamp;
+    }
+  }
+
+  async #verified(head: StoredHead): Promise<SignedHead | undefined> {
+    try {
+      return await this.#keyring.verify(head);
+    } catch (error) {
+      this.note('head', error, head.treeSize);
+    }
+  }
+
+  /** Compares the tiles that are full or, at the end, all that are left. */
+  async #compareTiles(isEnd: boolean): Promise<void> {
+    for (const [tier, pending] of this.#pending.entries()) {
+      const count = (isEnd ? Math.ceil : Math.floor)(pending.hashes.length / TILE_WIDTH);
+      if (count === 0) continue;
+      const hashes = concatenate(pending.hashes.splice(0, count * TILE_WIDTH));
+      const stored = await this.#store.tiles(tier, pending.index, count);
+      if (!agree(stored, hashes)) {
+        const bytes = TILE_WIDTH * HASH_SIZE;
+        for (let i = 0; i < count; i++) {
+          await this.#compareTile({ tier, index: pending.index + i, hashes: hashes.slice(i * bytes, (i + 1) * bytes) });
+        }
+      }
+      pending.index += count;
+    }
+  }
+
+  async #compareTile(tile: StoredTile): Promise<void> {
+    const { tier, index, hashes } = tile;
+    const stored = await this.#store.tiles(tier, index, 1);
+    if (agree(stored, hashes)) return;
+    const firstWrong = Math.floor(
+      Math.max(
+        0,
+        hashes.findIndex((byte, i) => byte !== stored[i]),
+      ) / HASH_SIZE,
+    );
+    const entry = (index * TILE_WIDTH + firstWrong) * TILE_WIDTH ** tier;
+    this.#add('tile', entry, `tile ${index} of tier ${tier} is damaged, above entry ${entry}`);
+    if (tier === 0) this.#add('entry', entry, `entry ${entry} does not match its leaf hash`);
+    if (this.#repairs.length < MAX_REPAIRS) this.#repairs.push(tile);
+  }
+
+  #add(kind: Damage['kind'], index: number, detail: string): void {
+    const ofKind = this.#damage.filter((known) => known.kind === kind);
+    const isKnown = ofKind.some((known) => known.detail === detail);
+    if (ofKind.length < MAX_LISTED && !isKnown) this.#damage.push({ kind, index, detail });
+  }
+}
+
+/** A tile that was not full may have grown since the check began. */
+function agree(stored: Uint8Array, expected: Uint8Array): boolean {
+  const endsFull = expected.length % (TILE_WIDTH * HASH_SIZE) === 0;
+  return Buffer.compare(endsFull ? stored : stored.subarray(0, expected.length), expected) === 0;
+}

@@ -1,0 +1,25 @@
+import { closeSync, fsyncSync, openSync, renameSync, writeFileSync } from 'node:fs';
+import { dirname } from 'node:path';
+
+/** Makes a file's content, or the names in a folder, survive a power cut. */
+export function syncPath(path: string): void {
+  // Windows cannot sync through a handle opened for reading, and NTFS journals names by itself.
+  if (process.platform === 'win32') return;
+  const descriptor = openSync(path, 'r');
+  try {
+    fsyncSync(descriptor);
+  } finally {
+    closeSync(descriptor);
+  }
+}
+
+export function renameDurably(from: string, to: string): void {
+  renameSync(from, to);
+  syncPath(dirname(to));
+}
+
+/** After a crash the file is whole, or as it was before. By default only its owner can read it. */
+export function writeDurably(path: string, content: string | Uint8Array, mode = 0o600): void {
+  writeFileSync(`${path}.new`, content, { mode, flush: true });
+  renameDurably(`${path}.new`, path);
+}

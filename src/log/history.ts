@@ -1,0 +1,116 @@
+import { TreeringError } from '../formats/errors.js';
+import { HASH_SIZE, sameHash } from '../formats/merkle/hash.js';
+import type { Store } from '../store/store.js';
+import { damaged } from './damage.js';
+import type { Guard } from './guard.js';
+import type { Keyring, SignedHead } from './keyring.js';
+import { LeafIndex } from './leaf-index.js';
+import { TILE_WIDTH } from './tile.js';
+import { type TileSource, Tree } from './tree.js';
+
+/** A committed tree and its head. */
+export interface Snapshot {
+  tree: Tree;
+  head: SignedHead;
+}
+
+const TILES_PER_READ = 4096;
+
+/** Reads the latest head, and checks that the tree's right edge gives its root. */
+export async function readSnapshot(source: TileSource, keyring: Keyring): Promise<Snapshot> {
+  const stored = await source.store.latestHead();
+  if (!stored) throw damaged('it holds no head');
+  const head = await keyring.verify(stored);
+  const tree = await Tree.load(source, stored.treeSize);
+  if (!sameHash(tree.root, head.root)) throw damaged(`the tree does not give the root signed at size ${tree.size}`);
+  return { tree, head };
+}
+
+/** Why `snapshot` cannot follow an earlier head of the same log, or undefined if it does. */
+export async function conflictWith({ tree }: Snapshot, size: number, root: Uint8Array): Promise<string | undefined> {
+  if (tree.size < size) return `the database ends at size ${tree.size}, but the log has signed size ${size}`;
+  if (!sameHash((await tree.at(size)).root, root)) return `the database differs from the head signed at size ${size}`;
+}
+
+/** What the log has committed and may show. It only moves forward, and the guards hear of each head first. */
+export class History {
+  readonly #source: TileSource;
+  readonly #keyring: Keyring;
+  readonly #guards: Guard[];
+  readonly #index = new LeafIndex();
+  readonly #watchers = new Set<() => void>();
+  #current: Snapshot;
+
+  private constructor(source: TileSource, keyring: Keyring, guards: Guard[], current: Snapshot) {
+    this.#source = source;
+    this.#keyring = keyring;
+    this.#guards = guards;
+    this.#current = current;
+  }
+
+  static async from(snapshot: Snapshot, source: TileSource, keyring: Keyring, guards: Guard[]): Promise<History> {
+    const history = new History(source, keyring, guards, snapshot);
+    await history.#indexUpTo(source.store, snapshot.tree.size);
+    history.advance(snapshot, []);
+    return history;
+  }
+
+  get current(): Snapshot {
+    return this.#current;
+  }
+
+  /** Moves to a snapshot that has been committed. */
+  advance(next: Snapshot, newLeafHashes: readonly Uint8Array[]): void {
+    for (const guard of this.#guards) guard.keep(next.head.wire.rootSignature);
+    for (const hash of newLeafHashes) this.#index.add(hash);
+    const hasGrown = next.tree.size > this.#current.tree.size;
+    this.#current = next;
+    if (hasGrown) this.wakeWatchers();
+  }
+
+  /** Moves to whatever the store now holds. Throws `halted` if that does not extend what has been shown. */
+  async catchUp(): Promise<void> {
+    const { tree, head } = this.#current;
+    const next = await readSnapshot(this.#source, this.#keyring);
+    // Tiles that were cached from the history shown so far would hide a different one.
+    const uncached = await Tree.load({ store: this.#source.store, cache: new Map() }, next.tree.size);
+    const conflict = await conflictWith({ tree: uncached, head: next.head }, tree.size, head.root);
+    if (conflict) throw new TreeringError('halted', `the log has stopped signing: ${conflict}`);
+    await this.#indexUpTo(this.#source.store, next.tree.size);
+    // An idle head may have been signed again; the one with the later time stays.
+    if (next.tree.size > tree.size || next.head.timestamp >= head.timestamp) this.advance(next, []);
+  }
+
+  /** Calls `watcher` whenever the tree grows, until the returned function is called. */
+  watch(watcher: () => void): () => void {
+    this.#watchers.add(watcher);
+    return () => this.#watchers.delete(watcher);
+  }
+
+  wakeWatchers(): void {
+    for (const watcher of this.#watchers) watcher();
+  }
+
+  /** False proves that the log lacks the hash, without waiting for the store. */
+  mayHold(leafHash: Uint8Array): boolean {
+    return this.#index.candidates(leafHash) !== undefined;
+  }
+
+  /** The first index of a leaf in `tree`. */
+  async find(leafHash: Uint8Array, tree: Tree): Promise<number | undefined> {
+    for (const index of this.#index.candidates(leafHash) ?? []) {
+      if (index < tree.size && sameHash((await tree.hashes(0, index, 1))[0], leafHash)) return index;
+    }
+  }
+
+  async #indexUpTo(store: Store, size: number): Promise<void> {
+    while (this.#index.size < size) {
+      const first = Math.floor(this.#index.size / TILE_WIDTH);
+      const start = first * TILE_WIDTH;
+      const end = Math.min(size, start + TILES_PER_READ * TILE_WIDTH);
+      const hashes = await store.tiles(0, first, Math.ceil((end - start) / TILE_WIDTH));
+      if (hashes.length < (end - start) * HASH_SIZE) throw damaged(`leaf hashes from ${start} to ${end} are missing`);
+      this.#index.add(hashes.subarray((this.#index.size - start) * HASH_SIZE, (end - start) * HASH_SIZE));
+    }
+  }
+}

@@ -1,0 +1,182 @@
+// The write path: queue → drop duplicates → extend the tree → recheck → sign → one durable commit → answer.
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { messageOf, TreeringError } from '../formats/errors.js';
+import { toHex } from '../formats/hcs27/encoding.js';
+import { hashLeaf } from '../formats/merkle/hash.js';
+import { pack, type Store } from '../store/store.js';
+import type { History, Snapshot } from './history.js';
+import type { Keyring } from './keyring.js';
+import { MAX_ENTRIES } from './leaf-index.js';
+import type { CommitReport, Logger } from './observer.js';
+import { recheck } from './recheck.js';
+
+/** What may wait for the next commit. Each is several of the largest batch. */
+export const QUEUE_LIMITS = { entries: 50_000, bytes: 96 * 1024 * 1024 };
+
+/** Where an entry ended up. */
+export interface Placement {
+  leafHash: string;
+  leafIndex: number;
+  duplicate: boolean;
+}
+
+export interface Sequenced {
+  snapshot: Snapshot;
+  placements: Placement[];
+}
+
+interface Job {
+  entries: readonly Uint8Array[];
+  resolve(result: Sequenced): void;
+  reject(error: TreeringError): void;
+}
+
+/** Gives entries their order. One commit runs at a time, and takes all that waited while the last one ran. */
+export class Sequencer {
+  readonly #store: Store;
+  readonly #history: History;
+  readonly #keyring: Keyring;
+  readonly #logger: Logger;
+  #queue: Job[] = [];
+  #queued = { entries: 0, bytes: 0 };
+  #running: Promise<void> | undefined;
+  /** Why the last commit failed. Until one succeeds, the store may hold more than `History` knows. */
+  #failure: TreeringError | undefined;
+  /** Why no more entries are taken, for good. */
+  #stopped: TreeringError | undefined;
+  readonly commitListeners = new Set<(report: CommitReport) => void>();
+
+  constructor(store: Store, history: History, keyring: Keyring, logger: Logger) {
+    this.#store = store;
+    this.#history = history;
+    this.#keyring = keyring;
+    this.#logger = logger;
+  }
+
+  get queuedEntries(): number {
+    return this.#queued.entries;
+  }
+
+  /** What keeps the log from taking entries, as far as it knows. */
+  get problem(): TreeringError | undefined {
+    return this.#stopped ?? this.#failure;
+  }
+
+  /** Throws what `submit` would, so that a server need not read a request that it will refuse. */
+  admit(entries: number, bytes: number): void {
+    if (this.#stopped) throw this.#stopped;
+    if (this.#queued.entries + entries > QUEUE_LIMITS.entries || this.#queued.bytes + bytes > QUEUE_LIMITS.bytes) {
+      throw new TreeringError('overloaded', 'the write queue is full; try again shortly');
+    }
+  }
+
+  /** Adds canonical entries, all or none. Given none, it signs the present tree afresh. */
+  submit(entries: readonly Uint8Array[]): Promise<Sequenced> {
+    return new Promise((resolve, reject) => {
+      let bytes = 0;
+      for (const entry of entries) bytes += entry.length;
+      this.admit(entries.length, bytes);
+      this.#queued.entries += entries.length;
+      this.#queued.bytes += bytes;
+      this.#queue.push({ entries, resolve, reject });
+      this.#running ??= this.#run();
+    });
+  }
+
+  /** Stops signing for good, also for the entries that are waiting. */
+  halt(reason: TreeringError): void {
+    if (this.#stopped?.code !== 'halted') this.#logger.error({ reason: reason.message }, 'halted');
+    this.#stopped = reason;
+  }
+
+  /** Takes no more entries, and resolves when those already taken are answered. */
+  async drain(): Promise<void> {
+    this.#stopped ??= new TreeringError('closed', 'the log is shutting down; try again shortly');
+    await this.#running;
+  }
+
+  async #run(): Promise<void> {
+    do {
+      // Not a timer: this only lets in the requests that have already arrived.
+      await nextTurn();
+      const jobs = this.#queue;
+      this.#queue = [];
+      this.#queued = { entries: 0, bytes: 0 };
+      try {
+        await this.#sequence(jobs);
+      } catch (error) {
+        const refusal = this.#fail(error);
+        for (const job of jobs) job.reject(refusal);
+      }
+    } while (this.#queue.length > 0);
+    this.#running = undefined;
+  }
+
+  async #sequence(jobs: Job[]): Promise<void> {
+    if (this.#stopped?.code === 'halted') throw this.#stopped;
+    const started = performance.now();
+    if (this.#failure) await this.#history.catchUp();
+    const { placements, entries, leafHashes } = await this.#place(jobs);
+    if (entries.length > 0 || jobs.some((job) => job.entries.length === 0)) {
+      await this.#commit(entries, leafHashes);
+      if (this.#failure) this.#logger.info({}, 'commits succeed again');
+      this.#failure = undefined;
+    }
+    const snapshot = this.#history.current;
+    const duplicates = placements.reduce((sum, ofJob) => sum + ofJob.length, -entries.length);
+    const report = { entries: entries.length, duplicates, seconds: (performance.now() - started) / 1000 };
+    for (const listener of this.commitListeners) listener(report);
+    for (const [i, job] of jobs.entries()) job.resolve({ snapshot, placements: placements[i] });
+  }
+
+  /** Finds each entry in the log or earlier in this commit, or else gives it the next index. */
+  async #place(jobs: Job[]): Promise<{ placements: Placement[][]; entries: Uint8Array[]; leafHashes: Uint8Array[] }> {
+    const { tree } = this.#history.current;
+    const entries: Uint8Array[] = [];
+    const leafHashes: Uint8Array[] = [];
+    const added = new Map<string, number>();
+    const placements: Placement[][] = [];
+    for (const job of jobs) {
+      const ofJob: Placement[] = [];
+      placements.push(ofJob);
+      for (const entry of job.entries) {
+        const hash = hashLeaf(entry);
+        const leafHash = toHex(hash);
+        const known =
+          added.get(leafHash) ?? (this.#history.mayHold(hash) ? await this.#history.find(hash, tree) : undefined);
+        const leafIndex = known ?? tree.size + entries.length;
+        ofJob.push({ leafHash, leafIndex, duplicate: known !== undefined });
+        if (known !== undefined) continue;
+        added.set(leafHash, leafIndex);
+        entries.push(entry);
+        leafHashes.push(hash);
+      }
+    }
+    return { placements, entries, leafHashes };
+  }
+
+  async #commit(newEntries: Uint8Array[], leafHashes: Uint8Array[]): Promise<void> {
+    const previous = this.#history.current;
+    const { tree, tiles } = previous.tree.extend(leafHashes);
+    if (tree.size > MAX_ENTRIES) throw new Error(`the log is at its limit of ${MAX_ENTRIES} entries; start a new one`);
+    const entries = pack(newEntries);
+    recheck({ previous: previous.tree, previousRoot: previous.head.root, entries, tiles, root: tree.root });
+    const head = await this.#keyring.sign(tree.size, tree.root, previous.head.timestamp);
+    // Nobody sees this signature unless the commit is known to have happened.
+    const signed = { treeSize: tree.size, signature: head.wire.rootSignature };
+    await this.#store.commit({ previousSize: previous.tree.size, entries, tiles, head: signed });
+    this.#history.advance({ tree, head }, leafHashes);
+  }
+
+  /** Only a conflict with what was signed is fatal. After any other error, the store says what happened. */
+  #fail(error: unknown): TreeringError {
+    if (error instanceof TreeringError && error.code === 'halted') {
+      this.halt(error);
+      return error;
+    }
+    const message = `the commit was not confirmed (${messageOf(error)}); sending the same entries again is safe`;
+    if (this.#failure?.message !== message) this.#logger.error({ reason: messageOf(error) }, 'commit failed');
+    this.#failure = new TreeringError('commit_failed', message, { cause: error });
+    return this.#failure;
+  }
+}

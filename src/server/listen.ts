@@ -1,0 +1,56 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { getRequestListener } from '@hono/node-server';
+import type { Hono } from 'hono';
+import { messageOf, TreeringError } from '../formats/errors.js';
+import { SERVER_LIMITS } from './limits.js';
+
+/** How long clients get to read their last answers. */
+const GRACE_MS = 5000;
+
+export interface Listener {
+  url: string;
+  /** Stops accepting, waits for `finish`, lets the answers go out, and ends every connection. */
+  close(finish?: () => Promise<void>): Promise<void>;
+}
+
+/** Serves an app, with bounds on slow and idle clients. */
+export async function listen(
+  app: Pick<Hono, 'fetch'>,
+  host: string,
+  port: number,
+  limits = SERVER_LIMITS,
+): Promise<Listener> {
+  const server = createServer(
+    {
+      headersTimeout: limits.headerSeconds * 1000,
+      requestTimeout: limits.requestSeconds * 1000,
+      keepAliveTimeout: limits.idleSeconds * 1000,
+      connectionsCheckingInterval: 1000,
+    },
+    getRequestListener(app.fetch),
+  );
+  server.timeout = limits.idleSeconds * 1000;
+  server.maxConnections = limits.connections;
+  try {
+    await once(server.listen({ host, port, backlog: 4096 }), 'listening');
+  } catch (error) {
+    throw new TreeringError('invalid_argument', `cannot listen: ${messageOf(error)}; pick another --host or --port`);
+  }
+
+  const { address, family, port: bound } = server.address() as AddressInfo;
+  const reachable = address === '0.0.0.0' ? '127.0.0.1' : address === '::' ? '::1' : address;
+  return {
+    url: `http://${family === 'IPv6' ? `[${reachable}]` : reachable}:${bound}`,
+    async close(finish) {
+      const closed = new Promise((resolve) => server.close(resolve));
+      await finish?.();
+      const sweep = setInterval(() => server.closeIdleConnections(), 20);
+      const deadline = setTimeout(() => server.closeAllConnections(), GRACE_MS);
+      await closed;
+      clearInterval(sweep);
+      clearTimeout(deadline);
+    },
+  };
+}

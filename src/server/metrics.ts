@@ -1,0 +1,65 @@
+import { Counter, exponentialBuckets, Gauge, Histogram, Registry } from 'prom-client';
+import type { Log } from '../log/log.js';
+
+/** The Prometheus metrics of one log. */
+export class Metrics {
+  readonly registry = new Registry();
+  readonly #refusals: Counter;
+
+  constructor(log: Log) {
+    const registers = [this.registry];
+    const { history } = log.parts;
+    this.gauge('treering_tree_size', 'Entries in the log.', () => history.current.tree.size);
+    this.gauge('treering_head_age_seconds', 'Age of the latest head; below 0 if the clock has gone back.', () =>
+      Math.floor(Date.now() / 1000 - history.current.head.timestamp),
+    );
+    this.gauge('treering_queue_entries', 'Entries waiting for the next commit.', () => log.sequencer.queuedEntries);
+    this.gauge('treering_ready', '1 when /readyz answers 200, else 0.', () => (log.problem === undefined ? 1 : 0));
+    this.gauge('process_resident_memory_bytes', 'Resident memory.', () => process.memoryUsage.rss());
+
+    const size = new Histogram({
+      name: 'treering_commit_entries',
+      help: 'New entries in a commit.',
+      buckets: exponentialBuckets(1, 4, 9),
+      registers,
+    });
+    const time = new Histogram({
+      name: 'treering_commit_duration_seconds',
+      help: 'Time to sequence, sign and store a commit.',
+      buckets: exponentialBuckets(0.0005, 2, 14),
+      registers,
+    });
+    const duplicates = new Counter({
+      name: 'treering_duplicates_total',
+      help: 'Entries that the log already held.',
+      registers,
+    });
+    log.sequencer.commitListeners.add((commit) => {
+      duplicates.inc(commit.duplicates);
+      if (commit.entries === 0) return;
+      size.observe(commit.entries);
+      time.observe(commit.seconds);
+    });
+    this.#refusals = new Counter({
+      name: 'treering_refusals_total',
+      help: 'Requests answered with an error, by its code.',
+      labelNames: ['code'],
+      registers,
+    });
+  }
+
+  countRefusal(code: string): void {
+    this.#refusals.inc({ code });
+  }
+
+  gauge(name: string, help: string, read: () => number): void {
+    new Gauge({
+      name,
+      help,
+      registers: [this.registry],
+      collect(): void {
+        this.set(read());
+      },
+    });
+  }
+}

@@ -1,0 +1,73 @@
+import { TreeringError } from '../../formats/errors.js';
+import { LIMITS } from '../../formats/json/limits.js';
+import { SERVER_LIMITS } from '../limits.js';
+import { problemResponse } from '../problem.js';
+import type { Route } from '../route.js';
+import { Health, Info, Jwks } from '../schemas.js';
+
+export const ABOUT_ROUTES: Route[] = [
+  {
+    id: 'getKeys',
+    method: 'get',
+    path: '/.well-known/jwks.json',
+    summary: 'Every key that has signed heads, oldest first',
+    access: 'read',
+    responses: { 200: { description: 'An RFC 7517 key set.', schema: Jwks } },
+    handle: async (_c, service) => service.json(await service.log.keys()),
+  },
+  {
+    id: 'getInfo',
+    method: 'get',
+    path: '/v1/info',
+    summary: "The log's identity and limits",
+    access: 'read',
+    responses: { 200: { description: 'The facts.', schema: Info } },
+    handle(_c, service) {
+      const { identity, readOnly } = service.log.parts;
+      const { pageEntries, pageBytes, pageHeads, waitSeconds } = SERVER_LIMITS;
+      return service.json({
+        ...identity,
+        readOnly,
+        limits: { ...LIMITS, pageEntries, pageBytes, pageHeads, waitSeconds },
+      });
+    },
+  },
+  {
+    id: 'getHealth',
+    method: 'get',
+    path: '/healthz',
+    summary: 'Whether the process answers',
+    access: 'open',
+    responses: { 200: { description: 'It does.', schema: Health } },
+    handle: (_c, service) => service.json({ status: 'ok' }, { cache: 'never' }),
+  },
+  {
+    id: 'getReadiness',
+    method: 'get',
+    path: '/readyz',
+    summary: 'Whether the log is doing its job: committing or, if read-only, reading',
+    access: 'open',
+    responses: { 200: { description: 'It is. Otherwise 503 says why not.', schema: Health } },
+    handle(_c, service) {
+      const { problem } = service.log;
+      if (!problem) return service.json({ status: 'ok' }, { cache: 'never' });
+      // Anyone may ask, and a cause can name the server's files.
+      return problemResponse(
+        new TreeringError(problem.code, "the log is not ready; the server's own log says why"),
+        503,
+      );
+    },
+  },
+  {
+    id: 'getMetrics',
+    method: 'get',
+    path: '/metrics',
+    summary: 'Prometheus metrics',
+    access: 'read',
+    responses: { 200: { description: 'The text exposition format.', type: 'text/plain' } },
+    async handle(_c, service) {
+      const { registry } = service.metrics;
+      return service.reply(await registry.metrics(), { type: registry.contentType, cache: 'never' });
+    },
+  },
+];

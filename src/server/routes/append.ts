@@ -1,0 +1,117 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { Context } from 'hono';
+import { z } from 'zod';
+import { batchTooLarge, emptyBatch } from '../../formats/json/batch.js';
+import { LIMITS } from '../../formats/json/limits.js';
+import { canonicalRecord, RecordSplitter } from '../../formats/json/records.js';
+import type { Sequenced } from '../../log/sequencer.js';
+import { readBody } from '../body.js';
+import { Loan } from '../budget.js';
+import { type Route, readQuery } from '../route.js';
+import { BatchResult, Entry, InclusionProof } from '../schemas.js';
+import type { Service } from '../service.js';
+import { inclusionProofJson } from '../spell.js';
+
+/** What a request costs in memory besides its body. */
+const REQUEST_BYTES = 4096;
+/** A large batch is worked through in pieces, with other requests served between them. */
+const BYTES_PER_TURN = 512 * 1024;
+const PATHS_PER_TURN = 1024;
+/** The text of a path in a tree of 2^32 leaves. */
+const PATH_BYTES = 32 * 47;
+
+const BatchQuery = z.object({
+  proofs: z.enum(['true', 'false'], 'must be true or false').optional().describe("Add each entry's inclusion path"),
+});
+
+export const APPEND_ROUTES: Route[] = [
+  {
+    id: 'appendEntry',
+    method: 'post',
+    path: '/v1/entries',
+    summary: 'Add an entry, and get its signed inclusion proof',
+    access: 'write',
+    body: [{ description: 'The entry. Any Content-Type will do, and so will gzip.', schema: Entry }],
+    responses: {
+      201: { description: 'The entry is durably in the log.', schema: InclusionProof },
+      200: { description: 'The log already held it. The proof is of its first index.', schema: InclusionProof },
+    },
+    async handle(c, service, token) {
+      const loan = admit(service, token);
+      try {
+        const { proof, duplicate } = await service.log.append(await readBody(c, LIMITS.entryTextBytes, loan));
+        const headers = { location: `${c.req.path}/${proof.leafIndex}` };
+        return service.reply(inclusionProofJson(proof), { status: duplicate ? 200 : 201, cache: 'never', headers });
+      } finally {
+        loan.repay();
+      }
+    },
+  },
+  {
+    id: 'appendBatch',
+    method: 'post',
+    path: '/v1/entries/batch',
+    summary: 'Add many entries, all or none',
+    access: 'write',
+    query: BatchQuery,
+    body: [
+      { description: 'A JSON array of entries, or JSON Lines.', schema: z.array(Entry) },
+      { description: 'JSON Lines', type: 'application/jsonl' },
+    ],
+    responses: { 200: { description: "A signed head, and each entry's place, in input order.", schema: BatchResult } },
+    async handle(c, service, token) {
+      const withPaths = readQuery(c, BatchQuery).proofs === 'true';
+      const loan = admit(service, token);
+      try {
+        const entries = await readBatch(c, loan);
+        if (withPaths) service.holdUntilSent(c, entries.length * PATH_BYTES);
+        const sequenced = service.log.submit(entries);
+        service.rateLimit?.charge(token, entries.length - 1);
+        return service.reply(await batchJson(await sequenced, withPaths), { cache: 'never' });
+      } finally {
+        loan.repay();
+      }
+    },
+  },
+];
+
+/** Refuses a write before its body is read, if it would be refused after. */
+function admit(service: Service, token: string): Loan {
+  service.log.admit();
+  service.rateLimit?.admit(token);
+  const loan = new Loan(service.requestBytes);
+  loan.take(REQUEST_BYTES);
+  return loan;
+}
+
+async function readBatch(c: Context, loan: Loan): Promise<Uint8Array[]> {
+  const body = await readBody(c, LIMITS.batchBytes, loan);
+  const splitter = new RecordSplitter();
+  const entries: Uint8Array[] = [];
+  let bytes = 0;
+  for (let offset = 0; offset < body.length; offset += BYTES_PER_TURN) {
+    if (offset > 0) await nextTurn();
+    const end = offset + BYTES_PER_TURN;
+    for (const record of splitter.push(body.subarray(offset, end), end >= body.length)) {
+      const entry = canonicalRecord(record);
+      bytes += entry.length;
+      if (entries.push(entry) > LIMITS.batchEntries || bytes > LIMITS.batchBytes) throw batchTooLarge();
+    }
+  }
+  if (entries.length === 0) throw emptyBatch();
+  return entries;
+}
+
+async function batchJson({ snapshot, placements }: Sequenced, withPaths: boolean): Promise<string> {
+  const entries: string[] = [];
+  for (const { leafIndex, leafHash, duplicate } of placements) {
+    const fields = `"leafIndex":"${leafIndex}","leafHash":"${leafHash}","duplicate":${duplicate}`;
+    if (!withPaths) {
+      entries.push(`{${fields}}`);
+      continue;
+    }
+    const { path } = await snapshot.tree.inclusion(leafIndex);
+    if (entries.push(`{${fields},"path":${JSON.stringify(path)}}`) % PATHS_PER_TURN === 0) await nextTurn();
+  }
+  return `${JSON.stringify(snapshot.head.wire).slice(0, -1)},"entries":[${entries.join(',')}]}\n`;
+}

@@ -1,0 +1,60 @@
+import { z } from 'zod';
+import { TreeringError } from '../../formats/errors.js';
+import { joinLines } from '../../formats/json/lines.js';
+import { SERVER_LIMITS } from '../limits.js';
+import { param, type Route, readQuery } from '../route.js';
+import { Decimal, Entry } from '../schemas.js';
+import { nextPage, PageLimit } from './paging.js';
+
+const DEFAULT_PAGE = 1000;
+/** An entry may hold markup, and a browser must not take it for a page. */
+const NO_SNIFFING = { 'x-content-type-options': 'nosniff' };
+
+const PageQuery = z.object({
+  start: Decimal.optional().describe('The first index. Default: 0'),
+  limit: PageLimit.optional().describe(`Default: ${DEFAULT_PAGE}. A page has at most ${SERVER_LIMITS.pageEntries}`),
+});
+
+export const ENTRY_ROUTES: Route[] = [
+  {
+    id: 'getEntry',
+    method: 'get',
+    path: '/v1/entries/{index}',
+    summary: 'An entry, as the canonical bytes that were hashed',
+    access: 'read',
+    params: { index: Decimal },
+    responses: { 200: { description: 'The entry in RFC 8785 form.', schema: Entry } },
+    async handle(c, service) {
+      const entry = await service.log.entry(param(c, 'index'));
+      return service.reply(entry, { cache: 'immutable', headers: NO_SNIFFING });
+    },
+  },
+  {
+    id: 'listEntries',
+    method: 'get',
+    path: '/v1/entries',
+    summary: 'A page of entries',
+    access: 'read',
+    query: PageQuery,
+    responses: {
+      200: {
+        description: 'A canonical entry on each line. Link rel="next" names the next page.',
+        type: 'application/jsonl',
+      },
+    },
+    async handle(c, service) {
+      const query = readQuery(c, PageQuery);
+      const { size } = service.log.parts.history.current.tree;
+      const start = Number(query.start ?? 0);
+      if (start > size)
+        throw new TreeringError('not_found', `the log has ${size} entries, and has not reached ${query.start}`);
+      const limit = Math.min(Number(query.limit ?? DEFAULT_PAGE), SERVER_LIMITS.pageEntries);
+      const entries = await service.log.entries(start, limit, SERVER_LIMITS.pageBytes);
+      const body = joinLines(entries);
+      service.holdUntilSent(c, body.length);
+      const end = start + entries.length;
+      const headers = { ...NO_SNIFFING, ...(end < size && nextPage(c, `start=${end}&limit=${limit}`)) };
+      return service.reply(body, { type: 'application/jsonl', headers });
+    },
+  },
+];

@@ -1,0 +1,97 @@
+import type { Context } from 'hono';
+import { z } from 'zod';
+import { header } from '../body.js';
+import { SERVER_LIMITS } from '../limits.js';
+import { param, type Route, readQuery } from '../route.js';
+import { Decimal, Head, Heads } from '../schemas.js';
+import type { Service } from '../service.js';
+import { nextPage, PageLimit } from './paging.js';
+
+const DEFAULT_WAIT = 30;
+const { waitSeconds, pageHeads } = SERVER_LIMITS;
+
+const HeadQuery = z.object({
+  after: Decimal.optional().describe('Wait for a tree larger than this'),
+  wait: Decimal.refine((seconds) => Number(seconds) <= waitSeconds, `must be at most ${waitSeconds} seconds`)
+    .optional()
+    .describe(`Seconds to wait, up to ${waitSeconds}. Default: ${DEFAULT_WAIT}`),
+});
+
+const HeadsQuery = z.object({
+  before: Decimal.optional().describe('Only heads of smaller trees than this'),
+  limit: PageLimit.optional().describe(`A page has at most ${pageHeads}, which is the default`),
+});
+
+export const HEAD_ROUTES: Route[] = [
+  {
+    id: 'getLatestHead',
+    method: 'get',
+    path: '/v1/head',
+    summary: 'The latest signed head, at once or when the tree has grown',
+    access: 'read',
+    query: HeadQuery,
+    responses: {
+      200: { description: 'The latest head, also when the wait ran out.', schema: Head },
+      304: { description: 'The head still has the ETag in If-None-Match.' },
+    },
+    async handle(c, service) {
+      const { after, wait = DEFAULT_WAIT } = readQuery(c, HeadQuery);
+      if (after !== undefined) await waitForGrowth(c, service, Number(after), Number(wait));
+      const head = await service.log.head();
+      const etag = `"${head.treeSize}-${head.rootSignature.slice(-22)}"`;
+      const headers = { etag, 'access-control-expose-headers': 'ETag' };
+      const known = header(c, 'if-none-match');
+      const isKnown = known === '*' || known?.includes(etag);
+      return isKnown ? service.reply(null, { status: 304, headers }) : service.json(head, { headers });
+    },
+  },
+  {
+    id: 'getHead',
+    method: 'get',
+    path: '/v1/heads/{treeSize}',
+    summary: 'The head first signed at a size',
+    access: 'read',
+    params: { treeSize: Decimal },
+    responses: { 200: { description: 'The same bytes for ever.', schema: Head } },
+    async handle(c, service) {
+      return service.json(await service.log.head(param(c, 'treeSize')), { cache: 'immutable' });
+    },
+  },
+  {
+    id: 'listHeads',
+    method: 'get',
+    path: '/v1/heads',
+    summary: 'The signed heads, newest first',
+    access: 'read',
+    query: HeadsQuery,
+    responses: { 200: { description: 'A page of heads. Link rel="next" names the next.', schema: Heads } },
+    async handle(c, service) {
+      const query = readQuery(c, HeadsQuery);
+      const limit = Math.min(Number(query.limit ?? pageHeads), pageHeads);
+      const heads = await service.log.heads(Number(query.before ?? Number.POSITIVE_INFINITY) - 1, limit);
+      // Every log's oldest head has size 0.
+      const oldest = heads.at(-1)?.treeSize ?? '0';
+      return service.json({ heads }, { headers: oldest === '0' ? {} : nextPage(c, `before=${oldest}&limit=${limit}`) });
+    },
+  },
+];
+
+/** Returns when the tree is larger than `size`, the time is up, the client has left or the log is stopping. */
+async function waitForGrowth(c: Context, { log, longPolls }: Service, size: number, seconds: number): Promise<void> {
+  const { history } = log.parts;
+  const { signal } = c.req.raw;
+  const isOver = (): boolean => history.current.tree.size > size || log.isStopping || signal.aborted;
+  if (seconds === 0 || isOver()) return;
+  longPolls.take(1);
+  await new Promise<void>((resolve) => {
+    const timer = setTimeout(finish, seconds * 1000);
+    const unwatch = history.watch(() => isOver() && finish());
+    signal.addEventListener('abort', finish);
+    function finish(): void {
+      clearTimeout(timer);
+      unwatch();
+      resolve();
+    }
+  });
+  longPolls.give(1);
+}

@@ -1,0 +1,58 @@
+import { z } from 'zod';
+import { param, type Route } from '../route.js';
+import { ConsistencyProof, Decimal, HexHash, InclusionProof } from '../schemas.js';
+import { inclusionProofJson } from '../spell.js';
+
+const Leaf = z.union([Decimal, HexHash]).describe('An index, or a leaf hash in hex');
+
+export const PROOF_ROUTES: Route[] = [
+  {
+    id: 'proveInclusion',
+    method: 'get',
+    path: '/v1/proofs/inclusion/{leaf}',
+    summary: 'Prove that a leaf is in the latest tree',
+    access: 'read',
+    params: { leaf: Leaf },
+    responses: { 200: { description: 'The proof, with the latest signed head.', schema: InclusionProof } },
+    async handle(c, service) {
+      return service.reply(inclusionProofJson(await service.log.inclusionProof(param(c, 'leaf'))));
+    },
+  },
+  {
+    id: 'proveInclusionAt',
+    method: 'get',
+    path: '/v1/proofs/inclusion/{leaf}/{treeSize}',
+    summary: 'Prove that a leaf is in the tree of a given size',
+    access: 'read',
+    params: { leaf: Leaf, treeSize: Decimal },
+    responses: { 200: { description: 'The proof, signed if a head was signed at that size.', schema: InclusionProof } },
+    async handle(c, service) {
+      const proof = await service.log.inclusionProof(param(c, 'leaf'), param(c, 'treeSize'));
+      return service.reply(inclusionProofJson(proof), { cache: 'immutable' });
+    },
+  },
+  {
+    id: 'proveConsistency',
+    method: 'get',
+    path: '/v1/proofs/consistency/{old}',
+    summary: 'Prove that the latest tree extends an earlier one',
+    access: 'read',
+    params: { old: Decimal },
+    responses: { 200: { description: 'The proof.', schema: ConsistencyProof } },
+    async handle(c, service) {
+      return service.json(await service.log.consistencyProof(param(c, 'old')));
+    },
+  },
+  {
+    id: 'proveConsistencyBetween',
+    method: 'get',
+    path: '/v1/proofs/consistency/{old}/{new}',
+    summary: 'Prove that the tree of one size extends that of another',
+    access: 'read',
+    params: { old: Decimal, new: Decimal },
+    responses: { 200: { description: 'The proof.', schema: ConsistencyProof } },
+    async handle(c, service) {
+      return service.json(await service.log.consistencyProof(param(c, 'old'), param(c, 'new')), { cache: 'immutable' });
+    },
+  },
+];

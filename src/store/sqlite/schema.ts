@@ -1,0 +1,73 @@
+// The layout of log.db. docs/storage.md describes it; every later release must open what this one writes.
+import Database from 'better-sqlite3';
+import { messageOf, TreeringError } from '../../formats/errors.js';
+import type { StoredHead } from '../store.js';
+
+export const FORMAT_VERSION = 1;
+/** "TRNG" */
+const APPLICATION_ID = 0x54524e47;
+
+const SCHEMA = `
+  CREATE TABLE entries (leaf_index INTEGER PRIMARY KEY, bytes BLOB NOT NULL) STRICT;
+  CREATE TABLE tiles (id INTEGER PRIMARY KEY, hashes BLOB NOT NULL) STRICT;
+  CREATE TABLE heads (tree_size INTEGER PRIMARY KEY, signature TEXT NOT NULL, latest_signature TEXT) STRICT;
+  CREATE TABLE records (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT;
+`;
+
+/** Tier 0 gets the highest ids, because SQLite fills pages fully only at the end of a table. */
+export function tileId(tier: number, index: number): number {
+  return index - tier * 2 ** 48;
+}
+
+/** Writes a new database in one transaction. */
+export function createDatabase(path: string, records: Map<string, string>, head: StoredHead): void {
+  const database = new Database(path);
+  try {
+    database.pragma('synchronous = FULL');
+    database.transaction(() => {
+      database.pragma(`application_id = ${APPLICATION_ID}`);
+      database.pragma(`user_version = ${FORMAT_VERSION}`);
+      database.exec(SCHEMA);
+      const insert = database.prepare('INSERT INTO records VALUES (?, ?)');
+      for (const [name, value] of records) insert.run(name, value);
+      database.prepare('INSERT INTO heads VALUES (?, ?, NULL)').run(head.treeSize, head.signature);
+    })();
+  } finally {
+    database.close();
+  }
+}
+
+/** Opens a database of this format, and refuses any other before writing to it. */
+export function openDatabase(path: string, access: 'read' | 'write'): Database.Database {
+  let database: Database.Database | undefined;
+  try {
+    database = new Database(path, { fileMustExist: true, readonly: access === 'read' });
+    if (database.pragma('application_id', { simple: true }) !== APPLICATION_ID) {
+      throw new Error('it is not a Treering database');
+    }
+    const version = database.pragma('user_version', { simple: true });
+    if (version !== FORMAT_VERSION) {
+      throw new Error(`it has format ${version} and this release reads format ${FORMAT_VERSION}; use a newer Treering`);
+    }
+    if (access === 'write') {
+      if (database.pragma('journal_mode = WAL', { simple: true }) !== 'wal')
+        throw new Error('it cannot use a WAL here');
+      // In WAL mode the default, NORMAL, does not sync at each commit. On macOS only fullfsync reaches the disk.
+      database.pragma('synchronous = FULL');
+      database.pragma('fullfsync = ON');
+    }
+    return database;
+  } catch (error) {
+    database?.close();
+    if (isCorruption(error)) throw damagedDatabase(error);
+    throw new TreeringError('cannot_open', `cannot open ${path}: ${messageOf(error)}`, { cause: error });
+  }
+}
+
+export function isCorruption(error: unknown): boolean {
+  return error instanceof Database.SqliteError && error.code.startsWith('SQLITE_CORRUPT');
+}
+
+export function damagedDatabase(cause: unknown): TreeringError {
+  return new TreeringError('damaged', `the database is damaged: ${messageOf(cause)}; restore a backup`, { cause });
+}

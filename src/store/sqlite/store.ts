@@ -1,0 +1,110 @@
+import type Database from 'better-sqlite3';
+import { TreeringError } from '../../formats/errors.js';
+import type { Commit, Store, StoredHead, StoredTile } from '../store.js';
+import { damagedDatabase, isCorruption, openDatabase, tileId } from './schema.js';
+import { Writer } from './writer.js';
+
+const QUERIES = {
+  latestHead: `SELECT tree_size AS treeSize, coalesce(latest_signature, signature) AS signature
+               FROM heads ORDER BY tree_size DESC LIMIT 1`,
+  heads: 'SELECT tree_size AS treeSize, signature FROM heads WHERE tree_size <= ? ORDER BY tree_size DESC LIMIT ?',
+  entries: 'SELECT leaf_index, bytes FROM entries WHERE leaf_index >= ? ORDER BY leaf_index LIMIT ?',
+  tile: 'SELECT hashes FROM tiles WHERE id = ?',
+  tiles: 'SELECT hashes FROM tiles WHERE id >= ? AND id < ? ORDER BY id',
+  records: 'SELECT name, value FROM records',
+};
+
+/** Reads on the calling thread, where a lookup takes microseconds, and writes on another. */
+export class SqliteStore implements Store {
+  readonly #database: Database.Database;
+  readonly #statements = new Map<keyof typeof QUERIES, Database.Statement>();
+  readonly #writer: Writer | undefined;
+
+  constructor(path: string, access: 'read' | 'write') {
+    this.#database = openDatabase(path, access);
+    if (access === 'write') this.#writer = new Writer(path);
+  }
+
+  async commit(commit: Commit): Promise<void> {
+    await this.#writable().write('commit', commit);
+  }
+
+  async latestHead(): Promise<StoredHead | undefined> {
+    return this.#read('latestHead', (query) => query.get() as StoredHead | undefined);
+  }
+
+  async heads(treeSize: number, limit: number): Promise<StoredHead[]> {
+    return this.#read('heads', (query) => query.all(treeSize, limit) as StoredHead[]);
+  }
+
+  async entries(start: number, count: number, maxBytes: number): Promise<Uint8Array[]> {
+    return this.#read('entries', (query) => {
+      const entries: Uint8Array[] = [];
+      let total = 0;
+      for (const [index, bytes] of query.raw().iterate(start, count) as Iterable<[number, Uint8Array]>) {
+        if (index !== start + entries.length || !(bytes instanceof Uint8Array)) break;
+        entries.push(bytes);
+        total += bytes.length;
+        if (total >= maxBytes) break;
+      }
+      return entries;
+    });
+  }
+
+  async tiles(tier: number, index: number, count: number): Promise<Uint8Array> {
+    const id = tileId(tier, index);
+    const rows =
+      count === 1
+        ? [this.#read('tile', (query) => query.pluck().get(id))]
+        : this.#read('tiles', (query) => query.pluck().all(id, id + count));
+    const blobs = rows.filter((row) => row instanceof Uint8Array);
+    return blobs.length === 1 ? blobs[0] : Buffer.concat(blobs);
+  }
+
+  async replaceTiles(tiles: StoredTile[]): Promise<void> {
+    await this.#writable().write('replaceTiles', tiles);
+  }
+
+  async records(): Promise<Map<string, string>> {
+    return this.#read('records', (query) => new Map(query.raw().all() as [string, string][]));
+  }
+
+  async swapRecord(name: string, expected: string | undefined, value: string): Promise<boolean> {
+    return this.#writable().write('swapRecord', { name, expected, value });
+  }
+
+  /** Copies the database as it is at one moment, while writers go on. */
+  copyTo(path: string): void {
+    this.#database.prepare('VACUUM INTO ?').run(path);
+  }
+
+  async close(): Promise<void> {
+    // The writer goes last, because only the last connection can fold the WAL into the database.
+    this.#database.close();
+    await this.#writer?.close();
+  }
+
+  #writable(): Writer {
+    if (!this.#writer) throw new TreeringError('read_only', 'the database was opened for reading');
+    this.#checkOpen();
+    return this.#writer;
+  }
+
+  #checkOpen(): void {
+    if (!this.#database.open) throw new TreeringError('closed', 'the log is closed');
+  }
+
+  #read<T>(name: keyof typeof QUERIES, run: (query: Database.Statement) => T): T {
+    try {
+      let query = this.#statements.get(name);
+      if (!query) {
+        query = this.#database.prepare(QUERIES[name]);
+        this.#statements.set(name, query);
+      }
+      return run(query);
+    } catch (error) {
+      this.#checkOpen();
+      throw isCorruption(error) ? damagedDatabase(error) : error;
+    }
+  }
+}

@@ -1,0 +1,79 @@
+// Runs on a thread of its own, so that the server goes on reading requests while SQLite writes and syncs.
+import { statSync } from 'node:fs';
+import { parentPort, workerData } from 'node:worker_threads';
+import { messageOf } from '../../formats/errors.js';
+import { type Commit, type StoredTile, unpack } from '../store.js';
+import { openDatabase, tileId } from './schema.js';
+
+const path: string = workerData;
+const database = openDatabase(path, 'write');
+const inode = statSync(path).ino;
+// A long reader, such as a backup, makes the WAL grow. This gives the space back afterwards.
+database.pragma(`journal_size_limit = ${64 * 1024 * 1024}`);
+
+const selectSize = database.prepare('SELECT max(tree_size) FROM heads').pluck();
+const insertEntry = database.prepare('INSERT INTO entries VALUES (?, ?)');
+const putTile = database.prepare('INSERT INTO tiles VALUES (?, ?) ON CONFLICT DO UPDATE SET hashes = excluded.hashes');
+const putHead = database.prepare(
+  'INSERT INTO heads VALUES (?, ?, NULL) ON CONFLICT DO UPDATE SET latest_signature = excluded.signature',
+);
+const selectRecord = database.prepare('SELECT value FROM records WHERE name = ?').pluck();
+const putRecord = database.prepare('INSERT OR REPLACE INTO records VALUES (?, ?)');
+
+const writes = {
+  commit({ previousSize, entries, tiles, head }: Commit): void {
+    const size = selectSize.get();
+    if (size !== previousSize) throw new Error(`expected to extend size ${previousSize}, but the store has ${size}`);
+    let index = previousSize;
+    for (const entry of unpack(entries)) insertEntry.run(index++, entry);
+    writes.replaceTiles(tiles);
+    putHead.run(head.treeSize, head.signature);
+  },
+
+  replaceTiles(tiles: StoredTile[]): void {
+    for (const { tier, index, hashes } of tiles) putTile.run(tileId(tier, index), hashes);
+  },
+
+  swapRecord({ name, expected, value }: { name: string; expected: string | undefined; value: string }): boolean {
+    if (selectRecord.get(name) !== expected) return false;
+    putRecord.run(name, value);
+    return true;
+  },
+};
+
+export type Writes = typeof writes;
+export type WriteRequest = { name: keyof Writes; argument: unknown } | 'close';
+export type WriteReply = { result: unknown } | { error: string };
+
+const inTransaction = database.transaction((name: keyof Writes, argument: unknown) => {
+  // Writing to a file that was deleted or replaced would succeed, and be lost.
+  if (statSync(path, { throwIfNoEntry: false })?.ino !== inode) throw new Error(`${path} was deleted or replaced`);
+  return writes[name](argument as never);
+}).immediate;
+
+function answer(name: keyof Writes, argument: unknown): WriteReply {
+  try {
+    return { result: inTransaction(name, argument) };
+  } catch (error) {
+    return { error: messageOf(error) };
+  }
+}
+
+function close(): void {
+  try {
+    // Leaving WAL mode makes log.db whole by itself, and readable from a read-only disk.
+    database.pragma('busy_timeout = 0');
+    database.pragma('journal_mode = DELETE');
+  } catch {
+    // Another process has it open, or the disk is full. The WAL stays, and the next to open it takes it over.
+    database.pragma('wal_checkpoint(PASSIVE)');
+  } finally {
+    database.close();
+    parentPort?.close();
+  }
+}
+
+parentPort?.on('message', (request: WriteRequest) => {
+  if (request === 'close') close();
+  else parentPort?.postMessage(answer(request.name, request.argument));
+});

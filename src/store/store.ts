@@ -1,0 +1,75 @@
+/** The hashes in one stored tile, side by side. log/tile.ts says what tiers and tiles are. */
+export interface StoredTile {
+  tier: number;
+  index: number;
+  hashes: Uint8Array;
+}
+
+export interface StoredHead {
+  treeSize: number;
+  /** A compact JWS */
+  signature: string;
+}
+
+/** Entries side by side in one array, which crosses a thread or a socket far faster than many small ones. */
+export interface PackedEntries {
+  bytes: Uint8Array;
+  lengths: Uint32Array;
+}
+
+export interface Commit {
+  /** The size that this extends, and so the index of its first entry. */
+  previousSize: number;
+  entries: PackedEntries;
+  /** Each replaces the stored tile at its place, if there is one. */
+  tiles: StoredTile[];
+  /** With no entries, this becomes the latest head and the one first signed at its size is kept too. */
+  head: StoredHead;
+}
+
+/**
+ * Keeps a log's bytes and knows nothing of their meaning. A write is atomic, and is durable and visible to every
+ * reader when it resolves. A write that rejects may or may not have been stored.
+ */
+export interface Store {
+  /** Rejects, storing nothing, unless the latest head has `previousSize`. */
+  commit(commit: Commit): Promise<void>;
+
+  /** The head committed last. */
+  latestHead(): Promise<StoredHead | undefined>;
+  /** The heads first signed at sizes up to `treeSize`, newest first. */
+  heads(treeSize: number, limit: number): Promise<StoredHead[]>;
+  /** Up to `count` entries from `start`. Stops at a missing one, and after the one that reaches `maxBytes`. */
+  entries(start: number, count: number, maxBytes: number): Promise<Uint8Array[]>;
+  /** The hashes of `count` neighbouring tiles, joined in order. A missing tile adds nothing. */
+  tiles(tier: number, index: number, count: number): Promise<Uint8Array>;
+  /** Overwrites tiles outside a commit, for repair. */
+  replaceTiles(tiles: StoredTile[]): Promise<void>;
+
+  /** All the small named texts that describe the log: its identity, public keys and tokens. */
+  records(): Promise<Map<string, string>>;
+  /** Sets a record if it now holds `expected`, which is undefined for a new one. Returns whether it did. */
+  swapRecord(name: string, expected: string | undefined, value: string): Promise<boolean>;
+
+  close(): Promise<void>;
+}
+
+export function pack(entries: readonly Uint8Array[]): PackedEntries {
+  const lengths = new Uint32Array(entries.length);
+  let total = 0;
+  for (let i = 0; i < entries.length; i++) {
+    lengths[i] = entries[i].length;
+    total += lengths[i];
+  }
+  const bytes = new Uint8Array(total);
+  for (let i = 0, offset = 0; i < entries.length; offset += lengths[i++]) bytes.set(entries[i], offset);
+  return { bytes, lengths };
+}
+
+export function unpack({ bytes, lengths }: PackedEntries): Uint8Array[] {
+  const entries: Uint8Array[] = [];
+  for (let i = 0, offset = 0; i < lengths.length; offset += lengths[i++]) {
+    entries.push(bytes.subarray(offset, offset + lengths[i]));
+  }
+  return entries;
+}

@@ -1,0 +1,78 @@
+import { quote, TreeringError, VerificationError } from '../formats/errors.js';
+import { readRoot, readSize, type Size, toBase64 } from '../formats/hcs27/encoding.js';
+import { checkHead, type Signature } from '../formats/hcs27/head.js';
+import { importKeys, type Jwks, type KeySet } from '../formats/hcs27/keys.js';
+import type { TreeClaim } from '../formats/hcs27/proofs.js';
+import { readJson } from '../formats/json/parse.js';
+import { sameHash } from '../formats/merkle/hash.js';
+
+/** What you trust. Give `keys`, `root` or both; all that you give must hold. */
+export interface TrustOptions {
+  /** The log's public keys: a JWKS, or its JSON text. */
+  keys?: Jwks | string | Uint8Array;
+  /** A root in hex, base64, base64url or bytes. For a consistency proof, the old root. */
+  root?: string | Uint8Array;
+  /** The size of the tree that has `root`. A root alone does not vouch for the sizes in a proof. */
+  size?: Size;
+  /** The origin that a signed head must name. */
+  origin?: string;
+}
+
+/** The keys or the root that a user trusts, ready to vouch for any number of proofs. */
+export class Trust {
+  #keys: KeySet | undefined;
+  #root: Uint8Array | undefined;
+  #size: bigint | undefined;
+  #origin: string | undefined;
+  /** The proofs of a batch share one head, and checking its signature costs more than all else. */
+  #lastVouched: { claim: TreeClaim; signature: Signature } | undefined;
+
+  static async from({ keys, root, size, origin }: TrustOptions = {}): Promise<Trust> {
+    if (keys === undefined && root === undefined) {
+      throw new TreeringError(
+        'invalid_argument',
+        "a proof cannot vouch for itself, since anyone can make one that fits its own root: give the log's keys or a root that you trust",
+      );
+    }
+    if (origin !== undefined && keys === undefined) {
+      throw new TreeringError(
+        'invalid_argument',
+        'an origin can be checked only with keys, since it is in the signature',
+      );
+    }
+    if (size !== undefined && root === undefined) {
+      throw new TreeringError('invalid_argument', 'a size belongs to a root: give that root too');
+    }
+    const trust = new Trust();
+    const isText = typeof keys === 'string' || keys instanceof Uint8Array;
+    if (keys !== undefined) trust.#keys = await importKeys(isText ? readJson(keys) : keys);
+    if (root !== undefined) trust.#root = readRoot(root);
+    if (size !== undefined) trust.#size = readSize(size, 'the size');
+    trust.#origin = origin;
+    return trust;
+  }
+
+  /** Throws unless all that is trusted vouches for the claim. Returns the signature, if keys checked one. */
+  async vouchFor(claim: TreeClaim): Promise<Signature | undefined> {
+    if (this.#root && !sameHash(this.#root, claim.root)) {
+      const roots = `${quote(toBase64(claim.root))}, and the trusted root is ${quote(toBase64(this.#root))}`;
+      throw new VerificationError('root', `the proof rests on the root ${roots}`);
+    }
+    if (this.#size !== undefined && this.#size !== claim.treeSize) {
+      throw new VerificationError(
+        'root',
+        `the proof rests on size ${claim.treeSize}, not on the trusted ${this.#size}`,
+      );
+    }
+    if (!this.#keys) return;
+    const last = this.#lastVouched;
+    if (last && sameClaim(last.claim, claim)) return last.signature;
+    const signature = await checkHead(claim, this.#keys, this.#origin);
+    this.#lastVouched = { claim, signature };
+    return signature;
+  }
+}
+
+function sameClaim(a: TreeClaim, b: TreeClaim): boolean {
+  return a.signature === b.signature && a.treeSize === b.treeSize && sameHash(a.root, b.root);
+}
