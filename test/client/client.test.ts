@@ -1,0 +1,227 @@
+import { cpSync } from 'node:fs';
+import { describe, expect, test } from 'vitest';
+import { Client } from '../../src/client/index.js';
+import { createApp } from '../../src/index.js';
+import { DataFolder } from '../../src/log/folder.js';
+import { rotateKey } from '../../src/log/rotate.js';
+import { generateKey } from '../../src/log/signer.js';
+import { failure, standIn, TOKEN, tempFolder, tempLog, tempServer, text } from '../support/logs.js';
+import { base64, hex, leaf, leafOf, numbered, treeOf } from '../support/reference.js';
+
+const failsAt = (step) => ({ code: 'verification_failed', step });
+
+/** A client of a log of 20 entries, whose answers pass through `lie(path, honest)`. */
+async function clientOfLiar(lie) {
+  const { log, url } = await tempServer();
+  await log.appendBatch(numbered(20));
+  const tamper = async (address, init) => {
+    const path = address.pathname + address.search;
+    const honest = async (other = path, body = init.body) => (await fetch(url + other, { ...init, body })).text();
+    return new Response((await lie(path, honest)) ?? (await honest()));
+  };
+  return new Client({ url, token: TOKEN, keys: await log.keys(), fetch: tamper });
+}
+
+/** A client whose log can be swapped under it. */
+function clientOf(current, options = {}) {
+  const route = (address, init) => createApp(current(), { token: TOKEN }).request(address.href, init);
+  return new Client({ url: 'http://127.0.0.1', token: TOKEN, fetch: route, retries: 0, ...options });
+}
+
+test('a client appends, fetches and proves', async () => {
+  const { client, log } = await tempServer();
+  const entries = numbered(40);
+  const tree = treeOf(entries);
+  expect(await client.append(entries[0])).toMatchObject({ proof: tree.inclusionProof(0, 1), duplicate: false });
+  const receipts = await client.appendBatch(entries);
+  expect(receipts).toMatchObject(entries.map((_, i) => ({ proof: tree.inclusionProof(i, 40), duplicate: i === 0 })));
+  expect(await client.head()).toEqual(await log.head());
+  expect(await client.head(1)).toEqual(await log.head(1));
+  expect(text(await client.entry('17'))).toBe('{"n":17}');
+  expect((await client.entries(13, 20)).map(text)).toEqual(entries.slice(13, 33).map((entry) => JSON.stringify(entry)));
+  expect(await client.entries(40)).toEqual([]);
+  expect(await client.inclusionProof(hex(leafOf({ n: 3 })), 9n)).toEqual(tree.inclusionProof(3, 9));
+  expect(await client.consistencyProof(5, 9)).toEqual(tree.consistencyProof(5, 9));
+  expect(await client.consistencyProof(5)).toEqual(tree.consistencyProof(5, 40));
+  await expect(client.entry(40)).rejects.toMatchObject(failure('not_found'));
+  const waiting = client.waitForHead(40);
+  await Promise.all(numbered(30, 40).map((entry) => client.append(entry)));
+  expect(Number((await waiting).treeSize)).toBeGreaterThan(40);
+});
+
+describe('a client is not fooled by', () => {
+  const forged = treeOf(numbered(20, 100));
+  const edit = async (honest, change) => JSON.stringify(change(JSON.parse(await honest())));
+  test.each([
+    [
+      'a proof of another entry',
+      'entry',
+      (c) => c.append({ n: 50 }),
+      '/v1/entries',
+      (honest) => honest(undefined, '{"n":1}'),
+    ],
+    [
+      'a proof without a signature',
+      'signature',
+      (c) => c.append({ n: 50 }),
+      '/v1/entries',
+      (honest) => edit(honest, (p) => ({ ...p, rootSignature: undefined })),
+    ],
+    [
+      'a batch in another order',
+      'entry',
+      (c) => c.appendBatch(numbered(2)),
+      '/v1/entries/batch',
+      (honest) => edit(honest, (b) => ({ ...b, entries: b.entries.reverse() })),
+    ],
+    [
+      'a batch cut short',
+      'format',
+      (c) => c.appendBatch(numbered(2)),
+      '/v1/entries/batch',
+      (honest) => edit(honest, (b) => ({ ...b, entries: b.entries.slice(0, 1) })),
+    ],
+    ['a changed entry', 'entry', (c) => c.entry(3), '/v1/entries/3', () => '{"n":4}'],
+    [
+      'a changed page',
+      'consistency',
+      (c) => c.entries(3, 9),
+      '/v1/entries?',
+      async (honest) => (await honest()).replace('7', '70'),
+    ],
+    [
+      'a page from elsewhere',
+      'consistency',
+      (c) => c.entries(3, 9),
+      '/v1/entries?',
+      (honest) => honest('/v1/entries?start=4&limit=9'),
+    ],
+    [
+      'a proof of another leaf',
+      'entry',
+      (c) => c.inclusionProof(3),
+      '/v1/proofs/inclusion',
+      (honest) => honest('/v1/proofs/inclusion/4'),
+    ],
+    [
+      'a proof at another size',
+      'format',
+      (c) => c.inclusionProof(3, 9),
+      '/v1/proofs/inclusion',
+      (honest) => honest('/v1/proofs/inclusion/3/10'),
+    ],
+    [
+      'an unsigned proof in a made-up tree',
+      'consistency',
+      (c) => c.inclusionProof(3, 9),
+      '/v1/proofs/inclusion',
+      () => JSON.stringify(forged.inclusionProof(3, 9)),
+    ],
+    [
+      'a consistency proof of a made-up tree',
+      'consistency',
+      (c) => c.consistencyProof(3, 20),
+      '/v1/proofs/consistency',
+      () => JSON.stringify(forged.consistencyProof(3, 20)),
+    ],
+    [
+      'a made-up empty root',
+      'consistency',
+      (c) => c.consistencyProof(0),
+      '/v1/proofs/consistency',
+      (honest) => edit(honest, (p) => ({ ...p, oldRootHash: base64(leaf('')) })),
+    ],
+    [
+      'a head with another root',
+      'head',
+      (c) => c.head(),
+      '/v1/head',
+      (honest) => edit(honest, (h) => ({ ...h, rootHash: base64(leaf('')) })),
+    ],
+    ['a head of another size', 'format', (c) => c.head(20), '/v1/heads', (honest) => honest('/v1/heads/0')],
+    ['a web page', 'format', (c) => c.head(), '/v1/head', () => '<html>'],
+  ])('%s', async (_name, step, call, prefix, lie) => {
+    const client = await clientOfLiar((path, honest) => (path.startsWith(prefix) ? lie(honest) : undefined));
+    await expect(call(client)).rejects.toMatchObject(failsAt(step));
+  });
+
+  test('a fork signed with the right key', async () => {
+    const { log, data } = await tempLog();
+    await log.appendBatch(numbered(5));
+    await log.close();
+    const copy = tempFolder();
+    cpSync(data, copy, { recursive: true });
+    const [left, right] = [(await tempLog({ data })).log, (await tempLog({ data: copy })).log];
+    let current = left;
+    const client = clientOf(() => current);
+    await client.append({ side: 'left' });
+    current = right;
+    for (const n of [1, 2, 3]) await expect(client.append({ side: n })).rejects.toMatchObject(failsAt('consistency'));
+  });
+
+  test('another log, with another key or with the same', async () => {
+    const key = generateKey();
+    const logs = await Promise.all([tempLog({ key }), tempLog({ key }), tempLog()]);
+    let current = logs[0].log;
+    const client = clientOf(() => current);
+    await client.head();
+    await expect(clientOf(() => current, { origin: 'log.example' }).head()).rejects.toMatchObject(failsAt('origin'));
+    current = logs[1].log;
+    await expect(client.head()).rejects.toMatchObject(failsAt('origin'));
+    current = logs[2].log;
+    await expect(client.head()).rejects.toMatchObject(failsAt('key'));
+  });
+});
+
+test('a client that pinned a key follows endorsed rotations, and no other', async () => {
+  const { log, data, url } = await tempServer();
+  const keys = await log.keys();
+  for (let i = 0; i < 2; i++) await rotateKey(log.parts.store, new DataFolder(data).keys);
+  const client = new Client({ url, token: TOKEN, keys });
+  await client.append({ n: 0 });
+  expect(await client.keys()).toEqual(await log.keys());
+
+  const [first, second, third] = (await log.keys()).keys;
+  for (const forged of [
+    [first, second, { ...third, endorsement: undefined }],
+    [first, third],
+    [first, { ...third, endorsement: second.endorsement }],
+  ]) {
+    const tamper = (address, init) =>
+      address.pathname.endsWith('jwks.json') ? Response.json({ keys: forged }) : fetch(address, init);
+    await expect(new Client({ url, keys, fetch: tamper }).head()).rejects.toMatchObject(failsAt('key'));
+  }
+});
+
+describe('on a bad network', () => {
+  test('a client waits as long as Retry-After says, and a lost answer costs no second entry', async () => {
+    const { log, app } = await tempServer();
+    const times = [];
+    const url = await standIn(async (request, path) => {
+      if (path !== '/v1/entries') return app.request(path);
+      const answer = await app.request(path, { method: 'POST', headers: request.headers, body: await request.text() });
+      return times.push(performance.now()) === 1
+        ? new Response('', { status: 503, headers: { 'retry-after': '1' } })
+        : answer;
+    });
+    expect((await new Client({ url, token: TOKEN }).append({ n: 0 })).proof.leafIndex).toBe('0');
+    expect(times[1] - times[0]).toBeGreaterThan(990);
+    expect((await log.head()).treeSize).toBe('1');
+  });
+
+  test('a client gives up on silence, repeats no refusal and follows no redirect', async () => {
+    const seen = [];
+    const url = await standIn((request, path) => {
+      seen.push(path);
+      if (path.startsWith('/refusing'))
+        return Response.json({ code: 'unauthorized', detail: 'no\x1b[2J' }, { status: 401 });
+      if (path.startsWith('/moved')) return new Response('', { status: 301, headers: { location: '/elsewhere' } });
+      return new Promise((resolve) => request.signal.addEventListener('abort', () => resolve(new Response())));
+    });
+    const head = (name, timeoutMs?) => new Client({ url: `${url}/${name}`, timeoutMs, retries: 1 }).head();
+    await expect(head('refusing')).rejects.toMatchObject({ code: 'unauthorized', message: 'no\\u001b[2J' });
+    await expect(head('moved')).rejects.toMatchObject(failure('invalid_argument', /301.*elsewhere/));
+    expect(seen).toEqual(['/refusing/v1/head', '/moved/v1/head']);
+    await expect(head('silent', 200)).rejects.toMatchObject(failure('unreachable', /no answer in 200 ms/));
+  });
+});

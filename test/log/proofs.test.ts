@@ -1,0 +1,89 @@
+import { expect, test } from 'vitest';
+import { Frontier } from '../../src/formats/merkle/frontier.js';
+import { LeafIndex } from '../../src/log/leaf-index.js';
+import { verify } from '../../src/verify/index.js';
+import { tempLog } from '../support/logs.js';
+import { base64, leaf, numbered, treeOf } from '../support/reference.js';
+
+const unsigned = ({ rootSignature: _, ...proof }) => proof;
+
+test('as a log grows to 130, every proof at every size is the one that RFC 9162 defines, and verifies', async () => {
+  const { log } = await tempLog();
+  const entries = numbered(130);
+  const reference = treeOf(entries);
+  for (let size = 1; size <= entries.length; size++) {
+    expect(unsigned((await log.append(entries[size - 1])).proof)).toEqual(reference.inclusionProof(size - 1, size));
+    for (let i = 0; i <= size; i++) {
+      const consistency = await log.consistencyProof(i);
+      expect(consistency).toEqual(reference.consistencyProof(i, size));
+      await verify(consistency, { root: reference.root(i) });
+      if (i === size) continue;
+      const inclusion = await log.inclusionProof(i);
+      expect(unsigned(inclusion)).toEqual(reference.inclusionProof(i, size));
+      await verify(inclusion, { root: reference.root(size), entry: entries[i] });
+      const path = inclusion.path.map((hash) => Buffer.from(hash, 'base64'));
+      expect(base64(Frontier.before(i, size, path).root())).toBe(consistency.oldRootHash);
+    }
+  }
+});
+
+test('after a restart, every proof at every past size up to 130 is still the same', async () => {
+  const entries = numbered(300);
+  const reference = treeOf(entries);
+  const first = await tempLog();
+  await first.log.appendBatch(entries);
+  await first.log.close();
+  const { log } = await tempLog({ data: first.data });
+  for (let size = 0; size <= 130; size++) {
+    for (let i = 0; i <= size; i++) {
+      expect(await log.consistencyProof(i, size)).toEqual(reference.consistencyProof(i, size));
+      if (i < size) expect(await log.inclusionProof(i, size)).toEqual(reference.inclusionProof(i, size));
+    }
+  }
+});
+
+test('proofs are right where tiles fill, and each reads at most two tiles a tier', async () => {
+  const sizes = [256, 4096, 65_536].flatMap((size) => [size - 1, size, size + 1]);
+  const entries = numbered(65_537);
+  const reference = treeOf(entries);
+  const first = await tempLog();
+  for (let size = 0; size < entries.length; ) {
+    const next = Math.min(
+      size + 9973,
+      sizes.find((each) => each > size),
+    );
+    const receipts = await first.log.appendBatch(entries.slice(size, next));
+    expect(unsigned(receipts[0].proof)).toEqual(reference.inclusionProof(size, next));
+    expect(unsigned(receipts.at(-1).proof)).toEqual(reference.inclusionProof(next - 1, next));
+    size = next;
+  }
+  await first.log.close();
+
+  const { log } = await tempLog({ data: first.data });
+  const { store } = log.parts;
+  const read = store.tiles.bind(store);
+  let tilesRead = 0;
+  store.tiles = (tier, index, count) => {
+    tilesRead += count;
+    return read(tier, index, count);
+  };
+  for (const size of sizes) {
+    for (const i of [0, 15, 16, 40_000, ...sizes.map((each) => each - 1)].filter((each) => each < size)) {
+      tilesRead = 0;
+      const { leafHash, ...rest } = reference.inclusionProof(i, size);
+      expect(unsigned(await log.inclusionProof(leafHash, size))).toEqual({ leafHash, ...rest });
+      expect(tilesRead).toBeLessThanOrEqual(10);
+      expect(await log.consistencyProof(i + 1, size)).toEqual(reference.consistencyProof(i + 1, size));
+    }
+  }
+});
+
+test('the hash index finds every leaf as it grows, and lists leaves with the same fingerprint in order', () => {
+  const index = new LeafIndex();
+  const hashes = Array.from({ length: 100_000 }, (_, i) => leaf(String(i)));
+  const twin = Buffer.from(hashes[7]).fill(0, 6);
+  index.add(Buffer.concat([...hashes, twin]));
+  expect(hashes.filter((hash, i) => !index.candidates(hash)?.includes(i))).toEqual([]);
+  expect(index.candidates(twin)).toEqual([7, 100_000]);
+  expect(index.candidates(leaf('absent'))).toBeUndefined();
+});

@@ -1,0 +1,84 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import Database from 'better-sqlite3';
+import { Hono } from 'hono';
+import { expect, onTestFinished } from 'vitest';
+import { Client } from '../../src/client/index.js';
+import { createApp, openLog } from '../../src/index.js';
+import { checkLog } from '../../src/log/check.js';
+import { DataFolder } from '../../src/log/folder.js';
+import { listen } from '../../src/server/listen.js';
+
+export const TOKEN = 'a-token-for-tests';
+
+export function tempFolder() {
+  const folder = mkdtempSync(join(tmpdir(), 'treering-'));
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}
+
+export async function tempLog(options = {}) {
+  const data = options.data ?? tempFolder();
+  const log = await openLog({ ...options, data });
+  onTestFinished(() => log.close());
+  return { log, data };
+}
+
+/** Serves any Hono app on a free loopback port until the test ends. */
+export async function served(app, limits?) {
+  const listener = await listen(app, '127.0.0.1', 0, limits);
+  onTestFinished(() => listener.close());
+  return listener.url;
+}
+
+export async function tempServer(appOptions = {}, logOptions = {}) {
+  const { log, data } = await tempLog(logOptions);
+  const app = createApp(log, { token: TOKEN, ...appOptions });
+  const url = await served(app);
+  onTestFinished(() => log.stop());
+  const get = (path, headers = {}) => fetch(url + path, { headers });
+  const post = (path, body, headers = {}) =>
+    fetch(url + path, {
+      method: 'POST',
+      body,
+      duplex: 'half',
+      headers: { authorization: `Bearer ${TOKEN}`, ...headers },
+    });
+  return { log, data, app, url, get, post, client: new Client({ url, token: TOKEN, retries: 0 }) };
+}
+
+/** A server that answers as `handler(request, path)` says. */
+export function standIn(handler) {
+  return served(new Hono().all('*', (c) => handler(c.req.raw, c.req.path)));
+}
+
+export function sql(data, statement, ...values) {
+  const database = new Database(join(data, 'log.db'));
+  try {
+    const prepared = database.prepare(statement);
+    return prepared.reader ? prepared.pluck().get(...values) : prepared.run(...values);
+  } finally {
+    database.close();
+  }
+}
+
+export function flipStoredBit(data, table, column, where, offset = 0) {
+  const value = sql(data, `SELECT ${column} FROM ${table} WHERE ${where}`);
+  const bytes = Buffer.from(value);
+  bytes[offset] ^= 1;
+  sql(data, `UPDATE ${table} SET ${column} = ? WHERE ${where}`, typeof value === 'string' ? bytes.toString() : bytes);
+}
+
+export async function checked(data) {
+  const store = new DataFolder(data).openStore('read');
+  return checkLog(store).finally(() => store.close());
+}
+
+export async function expectSound(data, treeSize) {
+  expect(await checked(data)).toMatchObject({ treeSize, damage: [] });
+}
+
+export const failure = (code, message = /./) => ({ code, message: expect.stringMatching(message) });
+export const text = (bytes) => Buffer.from(bytes).toString();
+export const payloadOf = (jws, part = 1) => JSON.parse(text(Buffer.from(jws.split('.')[part], 'base64url')));

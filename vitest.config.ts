@@ -1,0 +1,24 @@
+import { fileURLToPath } from 'node:url';
+import { defineConfig } from 'vitest/config';
+
+/** Suites in folders of their own, which need more than Node or more than a moment. */
+const SLOW = ['package'];
+
+export default defineConfig({
+  resolve: { alias: { '#digest': fileURLToPath(new URL('src/native/digest.ts', import.meta.url)) } },
+  test: {
+    testTimeout: 120_000,
+    hookTimeout: 120_000,
+    globalSetup: 'test/support/announce.ts',
+    projects: [
+      {
+        extends: true,
+        test: { name: 'quick', include: ['test/**/*.test.ts'], exclude: SLOW.map((name) => `test/${name}/**`) },
+      },
+      ...SLOW.map((name) => ({
+        extends: true as const,
+        test: { name, include: [`test/${name}/**/*.test.ts`], testTimeout: 1_200_000, hookTimeout: 1_200_000 },
+      })),
+    ],
+  },
+});
