@@ -1,0 +1,18 @@
+// npm run bench -- [GROUP...] [--seconds 5] [--rounds 3] [--chart FILE]
+// Needs Linux and wrk; the tessera group needs Go. The table goes to stdout.
+import { cpus, totalmem } from 'node:os';
+import { positionals } from './measure.js';
+import { proofs, scale } from './rows/scale.js';
+import { floors, tessera } from './rows/writes.js';
+
+const GROUPS: Record<string, () => Promise<void>> = { floors, tessera, proofs, scale };
+
+const unknown = positionals.find((name) => !(name in GROUPS));
+if (unknown) throw new Error(`there is no group "${unknown}"; there are ${Object.keys(GROUPS).join(', ')}`);
+process.on('SIGINT', () => process.exit(130));
+
+console.log(
+  `${cpus().length} × ${cpus()[0].model}, ${Math.round(totalmem() / 2 ** 30)} GiB, Node ${process.version}\n`,
+);
+console.log('| Workload | Treering | Beside | Result | Target |\n|---|---|---|---|---|');
+for (const name of positionals.length > 0 ? positionals : Object.keys(GROUPS)) await GROUPS[name]();

@@ -1,0 +1,66 @@
+import { parseArgs } from 'node:util';
+import { type Server, using } from './servers.js';
+import { type Load, type Sample, wrk } from './wrk.js';
+
+export const { values: flags, positionals } = parseArgs({
+  allowPositionals: true,
+  options: {
+    seconds: { type: 'string', default: '5' },
+    rounds: { type: 'string', default: '3' },
+    chart: { type: 'string' },
+  },
+});
+export const SECONDS = Number(flags.seconds);
+const ROUNDS = Number(flags.rounds);
+const WARM_UP_SECONDS = 2;
+
+export function median(values: number[]): number {
+  const sorted = values.toSorted((a, b) => a - b);
+  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
+}
+
+/** Runs the sides in turn, round after round, so that a slow spell hits them alike. Gives each figure's median. */
+export async function alternate<T extends object>(sides: (() => Promise<T>)[]): Promise<T[]> {
+  const samples = sides.map((): T[] => []);
+  for (let round = 0; round < ROUNDS; round++) {
+    for (const [i, side] of sides.entries()) samples[i].push(await side());
+  }
+  return samples.map((runs) => {
+    const figures = Object.keys(runs[0]).map((key) => [key, median(runs.map((run) => run[key as keyof T] as number))]);
+    return Object.fromEntries(figures);
+  });
+}
+
+/** One sample from a server that is started for it, and warmed up first. */
+export function sample(starting: Promise<Server>, load: Load, connections: number, seconds = SECONDS): Promise<Sample> {
+  return using(starting, async (server) => {
+    await wrk(server, load, connections, WARM_UP_SECONDS);
+    return wrk(server, load, connections, seconds);
+  });
+}
+
+export function figure(value: number): string {
+  return Number(value.toPrecision(3)).toLocaleString('en-US', { maximumFractionDigits: 4 });
+}
+
+export function describe({ rate, p50, p99 }: Sample): string {
+  return `${figure(rate)}/s, p50 ${figure(p50)} ms, p99 ${figure(p99)} ms`;
+}
+
+export type Target = { atLeast: number } | { atMost: number };
+
+/** Prints a row of the result table. */
+export function report(
+  workload: string,
+  ours: string,
+  theirs: string,
+  result: number,
+  target?: Target,
+  unit = '×',
+): void {
+  const isMet = target && ('atLeast' in target ? result >= target.atLeast : result <= target.atMost);
+  const bound = target && ('atLeast' in target ? `≥ ${target.atLeast}` : `≤ ${target.atMost}`);
+  console.log(
+    `| ${workload} | ${ours} | ${theirs} | ${figure(result)}${unit} | ${target ? `${bound}${isMet ? '' : ', **missed**'}` : ''} |`,
+  );
+}
