@@ -7,6 +7,7 @@ const SLOW = ['package'];
 export default defineConfig({
   resolve: { alias: { '#digest': fileURLToPath(new URL('src/native/digest.ts', import.meta.url)) } },
   test: {
+    maxWorkers: 2,
     testTimeout: 120_000,
     hookTimeout: 120_000,
     globalSetup: 'test/support/announce.ts',

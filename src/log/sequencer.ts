@@ -13,6 +13,9 @@ import { recheck } from './recheck.js';
 /** What may wait for the next commit. Each is several of the largest batch. */
 export const QUEUE_LIMITS = { entries: 50_000, bytes: 96 * 1024 * 1024 };
 
+/** A large commit lets reads in between its steps. */
+const ENTRIES_PER_TURN = 1500;
+
 /** Where an entry ended up. */
 export interface Placement {
   leafHash: string;
@@ -136,10 +139,12 @@ export class Sequencer {
     const leafHashes: Uint8Array[] = [];
     const added = new Map<string, number>();
     const placements: Placement[][] = [];
+    let placed = 0;
     for (const job of jobs) {
       const ofJob: Placement[] = [];
       placements.push(ofJob);
       for (const entry of job.entries) {
+        if (++placed % ENTRIES_PER_TURN === 0) await nextTurn();
         const hash = hashLeaf(entry);
         const leafHash = toHex(hash);
         const known =
@@ -160,6 +165,7 @@ export class Sequencer {
     const { tree, tiles } = previous.tree.extend(leafHashes);
     if (tree.size > MAX_ENTRIES) throw new Error(`the log is at its limit of ${MAX_ENTRIES} entries; start a new one`);
     const entries = pack(newEntries);
+    if (newEntries.length >= ENTRIES_PER_TURN) await nextTurn();
     recheck({ previous: previous.tree, previousRoot: previous.head.root, entries, tiles, root: tree.root });
     const head = await this.#keyring.sign(tree.size, tree.root, previous.head.timestamp);
     // Nobody sees this signature unless the commit is known to have happened.

@@ -2,7 +2,7 @@
 import { hash, randomBytes, timingSafeEqual } from 'node:crypto';
 import { quote, TreeringError } from '../formats/errors.js';
 import type { Store } from '../store/store.js';
-import { publishRecord, RECORD_NAMES, type RecordCache, type Records, readRecords } from './records.js';
+import { publishRecord, RECORD_NAMES, type Records, readRecords } from './records.js';
 
 const MAX_TOKENS = 1000;
 const NAME = /^[A-Za-z0-9][\w.@-]{0,63}$/;
@@ -55,14 +55,12 @@ export async function listTokens(store: Store): Promise<TokenSummary[]> {
 
 /** Knows the log's live tokens, and one more that is not stored. */
 export class TokenChecker {
-  readonly #records: RecordCache;
   readonly #given: [string, Buffer][] = [];
   readonly #presented = Buffer.alloc(32);
   #seen: Records | undefined;
   #digests: [name: string, digest: Buffer][] = [];
 
-  constructor(records: RecordCache, given: string | undefined) {
-    this.#records = records;
+  constructor(given: string | undefined) {
     if (given === undefined) return;
     if (!TOKEN.test(given)) {
       throw new TreeringError('invalid_argument', 'a token must be 1 to 1024 ASCII characters, without spaces');
@@ -71,8 +69,7 @@ export class TokenChecker {
   }
 
   /** The token's name, if it is live. */
-  async nameOf(token: string): Promise<string | undefined> {
-    const records = await this.#records.current();
+  nameOf(token: string, records: Records): string | undefined {
     if (records !== this.#seen) {
       this.#seen = records;
       this.#digests = [...this.#given];
@@ -80,7 +77,8 @@ export class TokenChecker {
         if (!revoked) this.#digests.push([name, Buffer.from(sha256, 'hex')]);
       }
     }
-    this.#presented.write(hash('sha256', token, 'binary'), 'binary');
-    return this.#digests.find(([, digest]) => timingSafeEqual(digest, this.#presented))?.[0];
+    const digest = hash('sha256', token, 'binary');
+    for (let i = 0; i < digest.length; i++) this.#presented[i] = digest.charCodeAt(i);
+    return this.#digests.find(([, known]) => timingSafeEqual(known, this.#presented))?.[0];
   }
 }

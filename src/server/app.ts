@@ -1,6 +1,8 @@
 import { type Context, Hono } from 'hono';
 import { quote, TreeringError } from '../formats/errors.js';
 import type { Log } from '../log/log.js';
+import type { Reply } from './exchange.js';
+import { HonoCall, toResponse } from './hono-call.js';
 import { openApiDocument } from './openapi.js';
 import type { Route } from './route.js';
 import { ABOUT_ROUTES } from './routes/about.js';
@@ -44,33 +46,29 @@ const PREFLIGHT = {
  * app.route('/log', createApp(log, { token: process.env.TREERING_TOKEN }));
  */
 export function createApp(log: Log, options: AppOptions = {}): Hono {
-  const service = new Service(log, options);
+  return appOf(new Service(log, options));
+}
+
+/** @internal */
+export function appOf(service: Service): Hono {
   const app = new Hono();
   // No middleware: Hono calls a lone handler directly, which is measurably faster than composing several.
   for (const route of ROUTES) {
-    const needsToken = route.access === 'write' || (route.access === 'read' && service.isPrivate);
     const pattern = route.path.replace(/\{(\w+)\}/g, (_, name) => (name === 'path' ? ':path{.+}' : `:${name}`));
-    app.on(route.method, pattern, async (c) => {
-      try {
-        return await route.handle(c, service, needsToken ? await service.authenticate(c) : '');
-      } catch (error) {
-        return service.refuse(error);
-      }
-    });
-    app.options(pattern, () => new Response(null, { status: 204, headers: PREFLIGHT }));
+    app.on(route.method, pattern, async (c) => toResponse(await service.answer(route, new HonoCall(c))));
+    // A GET route covers the path of each POST route, and a second match would cost Hono its fastest router.
+    if (route.method === 'get') app.options(pattern, () => new Response(null, { status: 204, headers: PREFLIGHT }));
   }
-  app.notFound((c) => refuseUnrouted(c, app, service));
+  app.notFound((c) => toResponse(refuseUnrouted(c, app, service)));
   return app;
 }
 
-function refuseUnrouted(c: Context, app: Hono, service: Service): Response {
+function refuseUnrouted(c: Context, app: Hono, service: Service): Reply {
   const { path, method } = c.req;
   const allowed = ['GET', 'POST'].filter((other) => app.router.match(other, path)[0].length > 0).join(', ');
   if (!allowed)
     return service.refuse(new TreeringError('not_found', `there is no route ${quote(path)}; /openapi.json lists them`));
-  const response = service.refuse(
-    new TreeringError('method_not_allowed', `this route takes ${allowed}, not ${method}`),
-  );
-  response.headers.set('allow', allowed);
-  return response;
+  const reply = service.refuse(new TreeringError('method_not_allowed', `this route takes ${allowed}, not ${method}`));
+  reply.headers.allow = allowed;
+  return reply;
 }

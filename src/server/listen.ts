@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { createServer } from 'node:http';
+import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { getRequestListener } from '@hono/node-server';
 import type { Hono } from 'hono';
@@ -15,13 +15,20 @@ export interface Listener {
   close(finish?: () => Promise<void>): Promise<void>;
 }
 
+export interface ListenOptions {
+  host: string;
+  port: number;
+  /** Sees each request before the app, and returns true if it takes it. */
+  shortcut?(incoming: IncomingMessage, outgoing: ServerResponse): boolean;
+  limits?: typeof SERVER_LIMITS;
+}
+
 /** Serves an app, with bounds on slow and idle clients. */
 export async function listen(
   app: Pick<Hono, 'fetch'>,
-  host: string,
-  port: number,
-  limits = SERVER_LIMITS,
+  { host, port, shortcut, limits = SERVER_LIMITS }: ListenOptions,
 ): Promise<Listener> {
+  const throughApp = getRequestListener(app.fetch);
   const server = createServer(
     {
       headersTimeout: limits.headerSeconds * 1000,
@@ -29,7 +36,7 @@ export async function listen(
       keepAliveTimeout: limits.idleSeconds * 1000,
       connectionsCheckingInterval: 1000,
     },
-    getRequestListener(app.fetch),
+    (incoming, outgoing) => shortcut?.(incoming, outgoing) || throughApp(incoming, outgoing),
   );
   server.timeout = limits.idleSeconds * 1000;
   server.maxConnections = limits.connections;

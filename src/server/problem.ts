@@ -1,6 +1,7 @@
 // Errors as RFC 9457 problem details.
 import { STATUS_CODES } from 'node:http';
 import type { ErrorCode, TreeringError } from '../formats/errors.js';
+import type { Reply } from './exchange.js';
 import { RateLimited } from './rate-limit.js';
 
 /** The status of each code that a server can send. */
@@ -36,7 +37,7 @@ export function statusOf({ code }: TreeringError): number {
   return STATUSES[code as keyof typeof STATUSES] ?? 500;
 }
 
-export function problemResponse(error: TreeringError, status = statusOf(error)): Response {
+export function problemReply(error: TreeringError, status = statusOf(error)): Reply {
   const headers: Record<string, string> = {
     'content-type': 'application/problem+json',
     'cache-control': 'no-store',
@@ -48,5 +49,5 @@ export function problemResponse(error: TreeringError, status = statusOf(error)):
   if (status === 503) headers['retry-after'] = '1';
   if (error instanceof RateLimited) headers['retry-after'] = String(error.seconds);
   const problem = { type: 'about:blank', title: STATUS_CODES[status], status, code: error.code, detail: error.message };
-  return new Response(`${JSON.stringify(problem)}\n`, { status, headers });
+  return { status, headers, body: `${JSON.stringify(problem)}\n` };
 }

@@ -1,6 +1,6 @@
-import type { Context } from 'hono';
 import type { z } from 'zod';
 import { quote, TreeringError } from '../formats/errors.js';
+import type { Call, Reply } from './exchange.js';
 import type { Service } from './service.js';
 
 export interface Content {
@@ -24,19 +24,14 @@ export interface Route {
   body?: Content[];
   responses: Record<number, Content>;
   /** `token` is the name of the caller's token, where one is needed. */
-  handle(c: Context, service: Service, token: string): Promise<Response> | Response;
+  handle(call: Call, service: Service, token: string): Promise<Reply> | Reply;
 }
 
-export function readQuery<Schema extends z.ZodObject>(c: Context, schema: Schema): z.infer<Schema> {
-  const query = c.req.query();
+export function readQuery<Schema extends z.ZodObject>(call: Call, schema: Schema): z.infer<Schema> {
+  const query = call.query();
   const result = schema.safeParse(query);
   if (result.success) return result.data;
   const [{ path, message }] = result.error.issues;
   const name = String(path[0]);
   throw new TreeringError('invalid_argument', `the parameter ${name} ${message}, got ${quote(query[name])}`);
-}
-
-/** A path parameter that the route declares. */
-export function param(c: Context, name: string): string {
-  return c.req.param(name) as string;
 }

@@ -1,13 +1,13 @@
-import type { Context } from 'hono';
 import { messageOf, TreeringError } from '../formats/errors.js';
 import type { Log } from '../log/log.js';
 import { TokenChecker } from '../log/tokens.js';
-import { header, nodeBindings } from './body.js';
 import { Budget, Loan } from './budget.js';
+import type { Call, Reply } from './exchange.js';
 import { SERVER_LIMITS } from './limits.js';
 import { Metrics } from './metrics.js';
-import { problemResponse, statusOf } from './problem.js';
+import { problemReply, statusOf } from './problem.js';
 import { RateLimit } from './rate-limit.js';
+import type { Route } from './route.js';
 
 export interface AppOptions {
   /** A write token to accept besides those stored in the log. */
@@ -18,7 +18,7 @@ export interface AppOptions {
   rateLimit?: number;
 }
 
-export interface Reply {
+interface ReplyOptions {
   status?: number;
   /** Default: application/json */
   type?: string;
@@ -37,14 +37,14 @@ export class Service {
   readonly longPolls = new Budget('long polls', SERVER_LIMITS.longPolls);
   readonly #responseBytes = new Budget('large answers waiting to be read', SERVER_LIMITS.responseBytes);
   readonly #tokens: TokenChecker;
-  readonly #cacheControl: Record<NonNullable<Reply['cache']>, string>;
+  readonly #cacheControl: Record<NonNullable<ReplyOptions['cache']>, string>;
 
   constructor(log: Log, options: AppOptions) {
     this.log = log;
     this.isPrivate = options.private ?? false;
     this.metrics = new Metrics(log);
     this.rateLimit = options.rateLimit === undefined ? undefined : new RateLimit(options.rateLimit);
-    this.#tokens = new TokenChecker(log.parts.records, options.token);
+    this.#tokens = new TokenChecker(options.token);
     this.#cacheControl = {
       immutable: `${this.isPrivate ? 'private' : 'public'}, max-age=31536000, immutable`,
       revalidate: this.isPrivate ? 'private, no-cache' : 'no-cache',
@@ -52,36 +52,40 @@ export class Service {
     };
   }
 
-  /** The name of the request's token. */
-  async authenticate(c: Context): Promise<string> {
-    const token = /^Bearer +(\S+)$/i.exec(header(c, 'authorization') ?? '')?.[1];
-    if (token === undefined) throw new TreeringError('unauthorized', 'send a token as "Authorization: Bearer <token>"');
-    const name = await this.#tokens.nameOf(token);
-    if (name !== undefined) return name;
-    throw new TreeringError(
-      'unauthorized',
-      'the token is unknown or revoked; "treering tokens create" makes a new one',
-    );
+  /** Checks the token, if the route needs one, and runs the route. It never rejects. */
+  async answer(route: Route, call: Call): Promise<Reply> {
+    try {
+      const needsToken = route.access === 'write' || (route.access === 'read' && this.isPrivate);
+      const token = needsToken ? this.#tokens.nameOf(bearerToken(call), await this.log.parts.records.current()) : '';
+      if (token !== undefined) return await route.handle(call, this, token);
+      throw new TreeringError(
+        'unauthorized',
+        'the token is unknown or revoked; "treering tokens create" makes a new one',
+      );
+    } catch (error) {
+      return this.refuse(error);
+    }
   }
 
-  reply(body: string | Uint8Array | null, { status = 200, type, cache = 'revalidate', headers }: Reply = {}): Response {
-    // A plain object of headers keeps @hono/node-server on its fast path.
+  reply(
+    body: string | Uint8Array | null,
+    { status = 200, type, cache = 'revalidate', headers }: ReplyOptions = {},
+  ): Reply {
     const all: Record<string, string> = {
       'content-type': type ?? 'application/json',
       'cache-control': this.#cacheControl[cache],
       'access-control-allow-origin': '*',
     };
     if (headers) Object.assign(all, headers);
-    return new Response(body, { status, headers: all });
+    return { status, headers: all, body };
   }
 
-  json(value: unknown, reply?: Reply): Response {
-    return this.reply(`${JSON.stringify(value)}\n`, reply);
+  json(value: unknown, options?: ReplyOptions): Reply {
+    return this.reply(`${JSON.stringify(value)}\n`, options);
   }
 
   /** Counts a large answer against the server's memory until it has been sent, or refuses it. */
-  holdUntilSent(c: Context, bytes: number): void {
-    const { incoming, outgoing } = nodeBindings(c);
+  holdUntilSent({ incoming, outgoing }: Call, bytes: number): void {
     if (!incoming || !outgoing || incoming.socket.destroyed) return;
     const loan = new Loan(this.#responseBytes);
     loan.take(bytes);
@@ -95,12 +99,18 @@ export class Service {
     outgoing.once('close', repay);
   }
 
-  refuse(thrown: unknown): Response {
+  refuse(thrown: unknown): Reply {
     const error =
       thrown instanceof TreeringError ? thrown : new TreeringError('internal', 'the server failed; its log says why');
     if (statusOf(error) === 500)
       this.log.parts.logger.error({ code: error.code, reason: messageOf(thrown) }, 'request failed');
     this.metrics.countRefusal(error.code);
-    return problemResponse(error);
+    return problemReply(error);
   }
+}
+
+function bearerToken(call: Call): string {
+  const token = /^Bearer +(\S+)$/i.exec(call.header('authorization') ?? '')?.[1];
+  if (token !== undefined) return token;
+  throw new TreeringError('unauthorized', 'send a token as "Authorization: Bearer <token>"');
 }

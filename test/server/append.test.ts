@@ -175,3 +175,38 @@ test('the quick spelling of a proof equals JSON.stringify', async () => {
     { seed: 1, numRuns: 300 },
   );
 });
+
+test('the short cut around Hono answers as the app does', async () => {
+  const { log, url } = await tempServer({ private: true });
+  await log.appendBatch(numbered(20));
+  const throughApp = await served(createApp(log, { token: TOKEN, private: true }));
+  const shown = async (base, [path, body], token) => {
+    const response = await fetch(base + path, {
+      method: body ? 'POST' : 'GET',
+      body,
+      headers: { authorization: `Bearer ${token}` },
+    });
+    return { status: response.status, ...Object.fromEntries(response.headers), date: '', body: await response.text() };
+  };
+  const calls = fc.oneof(
+    fc
+      .oneof(
+        fc.nat(25).map(String),
+        fc.stringMatching(/^[0-9a-f]{1,3}$/),
+        fc.nat(25).map((n) => hex(leafOf({ n }))),
+      )
+      .map((name) => [`/v1/proofs/inclusion/${name}`]),
+    fc
+      .oneof(
+        fc.nat(19).map((n) => `{"n":${n}}`),
+        fc.constantFrom(...REFUSED.map(([, input]) => input)),
+      )
+      .map((body) => ['/v1/entries', body]),
+  );
+  await fc.assert(
+    fc.asyncProperty(calls, fc.constantFrom(TOKEN, TOKEN, 'wrong'), async (call, token) => {
+      expect(await shown(url, call, token)).toEqual(await shown(throughApp, call, token));
+    }),
+    { seed: 2, numRuns: 150 },
+  );
+});

@@ -9,6 +9,7 @@ import { createApp, openLog } from '../../src/index.js';
 import { checkLog } from '../../src/log/check.js';
 import { DataFolder } from '../../src/log/folder.js';
 import { listen } from '../../src/server/listen.js';
+import { serveLog } from '../../src/server/serve.js';
 
 export const TOKEN = 'a-token-for-tests';
 
@@ -26,8 +27,8 @@ export async function tempLog(options = {}) {
 }
 
 /** Serves any Hono app on a free loopback port until the test ends. */
-export async function served(app, limits?) {
-  const listener = await listen(app, '127.0.0.1', 0, limits);
+export async function served(app) {
+  const listener = await listen(app, { host: '127.0.0.1', port: 0 });
   onTestFinished(() => listener.close());
   return listener.url;
 }
@@ -35,8 +36,8 @@ export async function served(app, limits?) {
 export async function tempServer(appOptions = {}, logOptions = {}) {
   const { log, data } = await tempLog(logOptions);
   const app = createApp(log, { token: TOKEN, ...appOptions });
-  const url = await served(app);
-  onTestFinished(() => log.stop());
+  const { url, close } = await serveLog(log, { token: TOKEN, host: '127.0.0.1', port: 0, ...appOptions });
+  onTestFinished(() => close(() => log.stop()));
   const get = (path, headers = {}) => fetch(url + path, { headers });
   const post = (path, body, headers = {}) =>
     fetch(url + path, {

@@ -48,14 +48,14 @@ export function defineServe(program: Command): void {
 
 async function serve(flags: ServeFlags): Promise<void> {
   const stopping = stopSignal();
-  const { createApp, openLog } = await import('../../index.js');
-  const { listen } = await import('../../server/listen.js');
-  const { data, origin, readOnly, guard, newGuard, rateLimit } = flags;
+  const { openLog } = await import('../../log/open.js');
+  const { serveLog } = await import('../../server/serve.js');
+  const { data, origin, readOnly, guard, newGuard, rateLimit, host, port } = flags;
   const logger = await createLogger(flags.logLevel);
   const log = await openLog({ data, origin, readOnly, guard, newGuard, key: await readKeyFile(flags.key), logger });
   try {
     const token = process.env.TREERING_TOKEN?.trim() || undefined;
-    const listener = await listen(createApp(log, { token, private: flags.private, rateLimit }), flags.host, flags.port);
+    const listener = await serveLog(log, { token, private: flags.private, rateLimit, host, port });
     try {
       const { treeSize } = await log.head();
       logger.info({ url: listener.url, origin: log.parts.identity.origin, treeSize, readOnly }, 'listening');

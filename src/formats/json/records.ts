@@ -15,6 +15,10 @@ const NEWLINE = 0x0a;
 const QUOTE = 0x22;
 const BACKSLASH = 0x5c;
 
+const IS_PLAIN = new Uint8Array(256).map((_, byte) =>
+  Number(byte >= 0x20 && byte < 0x80 && byte !== QUOTE && byte !== BACKSLASH),
+);
+
 /** What may come next, outside a record. */
 type Expecting = 'anything' | 'object' | 'first item' | 'item' | 'comma' | 'nothing';
 
@@ -92,7 +96,14 @@ export class RecordSplitter {
     let isEscaped = this.#isEscaped;
     let column = this.#column;
     let at = from;
+    const last = bytes.length - 1;
     do {
+      if (isInString && !isEscaped) {
+        // Most bytes are plain text within strings.
+        const start = at;
+        while (at < last && IS_PLAIN[bytes[at]]) at++;
+        column += at - start;
+      }
       const byte = bytes[at++];
       if ((byte & 0xc0) !== 0x80) column++;
       if (byte === NEWLINE) {

@@ -1,7 +1,7 @@
 import { TreeringError } from '../../formats/errors.js';
 import { LIMITS } from '../../formats/json/limits.js';
 import { SERVER_LIMITS } from '../limits.js';
-import { problemResponse } from '../problem.js';
+import { problemReply } from '../problem.js';
 import type { Route } from '../route.js';
 import { Health, Info, Jwks } from '../schemas.js';
 
@@ -13,7 +13,7 @@ export const ABOUT_ROUTES: Route[] = [
     summary: 'Every key that has signed heads, oldest first',
     access: 'read',
     responses: { 200: { description: 'An RFC 7517 key set.', schema: Jwks } },
-    handle: async (_c, service) => service.json(await service.log.keys()),
+    handle: async (_call, service) => service.json(await service.log.keys()),
   },
   {
     id: 'getInfo',
@@ -22,7 +22,7 @@ export const ABOUT_ROUTES: Route[] = [
     summary: "The log's identity and limits",
     access: 'read',
     responses: { 200: { description: 'The facts.', schema: Info } },
-    handle(_c, service) {
+    handle(_call, service) {
       const { identity, readOnly } = service.log.parts;
       const { pageEntries, pageBytes, pageHeads, waitSeconds } = SERVER_LIMITS;
       return service.json({
@@ -39,7 +39,7 @@ export const ABOUT_ROUTES: Route[] = [
     summary: 'Whether the process answers',
     access: 'open',
     responses: { 200: { description: 'It does.', schema: Health } },
-    handle: (_c, service) => service.json({ status: 'ok' }, { cache: 'never' }),
+    handle: (_call, service) => service.json({ status: 'ok' }, { cache: 'never' }),
   },
   {
     id: 'getReadiness',
@@ -48,14 +48,11 @@ export const ABOUT_ROUTES: Route[] = [
     summary: 'Whether the log is doing its job: committing or, if read-only, reading',
     access: 'open',
     responses: { 200: { description: 'It is. Otherwise 503 says why not.', schema: Health } },
-    handle(_c, service) {
+    handle(_call, service) {
       const { problem } = service.log;
       if (!problem) return service.json({ status: 'ok' }, { cache: 'never' });
       // Anyone may ask, and a cause can name the server's files.
-      return problemResponse(
-        new TreeringError(problem.code, "the log is not ready; the server's own log says why"),
-        503,
-      );
+      return problemReply(new TreeringError(problem.code, "the log is not ready; the server's own log says why"), 503);
     },
   },
   {
@@ -65,7 +62,7 @@ export const ABOUT_ROUTES: Route[] = [
     summary: 'Prometheus metrics',
     access: 'read',
     responses: { 200: { description: 'The text exposition format.', type: 'text/plain' } },
-    async handle(_c, service) {
+    async handle(_call, service) {
       const { registry } = service.metrics;
       return service.reply(await registry.metrics(), { type: registry.contentType, cache: 'never' });
     },

@@ -1,5 +1,4 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import type { Context } from 'hono';
 import { z } from 'zod';
 import { batchTooLarge, emptyBatch } from '../../formats/json/batch.js';
 import { LIMITS } from '../../formats/json/limits.js';
@@ -7,6 +6,7 @@ import { canonicalRecord, RecordSplitter } from '../../formats/json/records.js';
 import type { Sequenced } from '../../log/sequencer.js';
 import { readBody } from '../body.js';
 import { Loan } from '../budget.js';
+import type { Call } from '../exchange.js';
 import { type Route, readQuery } from '../route.js';
 import { BatchResult, Entry, InclusionProof } from '../schemas.js';
 import type { Service } from '../service.js';
@@ -15,8 +15,8 @@ import { inclusionProofJson } from '../spell.js';
 /** What a request costs in memory besides its body. */
 const REQUEST_BYTES = 4096;
 /** A large batch is worked through in pieces, with other requests served between them. */
-const BYTES_PER_TURN = 512 * 1024;
-const PATHS_PER_TURN = 1024;
+const BYTES_PER_TURN = 64 * 1024;
+const PATHS_PER_TURN = 256;
 /** The text of a path in a tree of 2^32 leaves. */
 const PATH_BYTES = 32 * 47;
 
@@ -24,29 +24,31 @@ const BatchQuery = z.object({
   proofs: z.enum(['true', 'false'], 'must be true or false').optional().describe("Add each entry's inclusion path"),
 });
 
-export const APPEND_ROUTES: Route[] = [
-  {
-    id: 'appendEntry',
-    method: 'post',
-    path: '/v1/entries',
-    summary: 'Add an entry, and get its signed inclusion proof',
-    access: 'write',
-    body: [{ description: 'The entry. Any Content-Type will do, and so will gzip.', schema: Entry }],
-    responses: {
-      201: { description: 'The entry is durably in the log.', schema: InclusionProof },
-      200: { description: 'The log already held it. The proof is of its first index.', schema: InclusionProof },
-    },
-    async handle(c, service, token) {
-      const loan = admit(service, token);
-      try {
-        const { proof, duplicate } = await service.log.append(await readBody(c, LIMITS.entryTextBytes, loan));
-        const headers = { location: `${c.req.path}/${proof.leafIndex}` };
-        return service.reply(inclusionProofJson(proof), { status: duplicate ? 200 : 201, cache: 'never', headers });
-      } finally {
-        loan.repay();
-      }
-    },
+export const APPEND_ENTRY: Route = {
+  id: 'appendEntry',
+  method: 'post',
+  path: '/v1/entries',
+  summary: 'Add an entry, and get its signed inclusion proof',
+  access: 'write',
+  body: [{ description: 'The entry. Any Content-Type will do, and so will gzip.', schema: Entry }],
+  responses: {
+    201: { description: 'The entry is durably in the log.', schema: InclusionProof },
+    200: { description: 'The log already held it. The proof is of its first index.', schema: InclusionProof },
   },
+  async handle(call, service, token) {
+    const loan = admit(service, token);
+    try {
+      const { proof, duplicate } = await service.log.append(await readBody(call, LIMITS.entryTextBytes, loan));
+      const headers = { location: `${call.path}/${proof.leafIndex}` };
+      return service.reply(inclusionProofJson(proof), { status: duplicate ? 200 : 201, cache: 'never', headers });
+    } finally {
+      loan.repay();
+    }
+  },
+};
+
+export const APPEND_ROUTES: Route[] = [
+  APPEND_ENTRY,
   {
     id: 'appendBatch',
     method: 'post',
@@ -59,12 +61,12 @@ export const APPEND_ROUTES: Route[] = [
       { description: 'JSON Lines', type: 'application/jsonl' },
     ],
     responses: { 200: { description: "A signed head, and each entry's place, in input order.", schema: BatchResult } },
-    async handle(c, service, token) {
-      const withPaths = readQuery(c, BatchQuery).proofs === 'true';
+    async handle(call, service, token) {
+      const withPaths = readQuery(call, BatchQuery).proofs === 'true';
       const loan = admit(service, token);
       try {
-        const entries = await readBatch(c, loan);
-        if (withPaths) service.holdUntilSent(c, entries.length * PATH_BYTES);
+        const entries = await readBatch(call, loan);
+        if (withPaths) service.holdUntilSent(call, entries.length * PATH_BYTES);
         const sequenced = service.log.submit(entries);
         service.rateLimit?.charge(token, entries.length - 1);
         return service.reply(await batchJson(await sequenced, withPaths), { cache: 'never' });
@@ -84,8 +86,8 @@ function admit(service: Service, token: string): Loan {
   return loan;
 }
 
-async function readBatch(c: Context, loan: Loan): Promise<Uint8Array[]> {
-  const body = await readBody(c, LIMITS.batchBytes, loan);
+async function readBatch(call: Call, loan: Loan): Promise<Uint8Array[]> {
+  const body = await readBody(call, LIMITS.batchBytes, loan);
   const splitter = new RecordSplitter();
   const entries: Uint8Array[] = [];
   let bytes = 0;

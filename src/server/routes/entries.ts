@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { TreeringError } from '../../formats/errors.js';
 import { joinLines } from '../../formats/json/lines.js';
 import { SERVER_LIMITS } from '../limits.js';
-import { param, type Route, readQuery } from '../route.js';
+import { type Route, readQuery } from '../route.js';
 import { Decimal, Entry } from '../schemas.js';
 import { nextPage, PageLimit } from './paging.js';
 
@@ -24,8 +24,8 @@ export const ENTRY_ROUTES: Route[] = [
     access: 'read',
     params: { index: Decimal },
     responses: { 200: { description: 'The entry in RFC 8785 form.', schema: Entry } },
-    async handle(c, service) {
-      const entry = await service.log.entry(param(c, 'index'));
+    async handle(call, service) {
+      const entry = await service.log.entry(call.param('index'));
       return service.reply(entry, { cache: 'immutable', headers: NO_SNIFFING });
     },
   },
@@ -42,8 +42,8 @@ export const ENTRY_ROUTES: Route[] = [
         type: 'application/jsonl',
       },
     },
-    async handle(c, service) {
-      const query = readQuery(c, PageQuery);
+    async handle(call, service) {
+      const query = readQuery(call, PageQuery);
       const { size } = service.log.parts.history.current.tree;
       const start = Number(query.start ?? 0);
       if (start > size)
@@ -51,9 +51,9 @@ export const ENTRY_ROUTES: Route[] = [
       const limit = Math.min(Number(query.limit ?? DEFAULT_PAGE), SERVER_LIMITS.pageEntries);
       const entries = await service.log.entries(start, limit, SERVER_LIMITS.pageBytes);
       const body = joinLines(entries);
-      service.holdUntilSent(c, body.length);
+      service.holdUntilSent(call, body.length);
       const end = start + entries.length;
-      const headers = { ...NO_SNIFFING, ...(end < size && nextPage(c, `start=${end}&limit=${limit}`)) };
+      const headers = { ...NO_SNIFFING, ...(end < size && nextPage(call, `start=${end}&limit=${limit}`)) };
       return service.reply(body, { type: 'application/jsonl', headers });
     },
   },

@@ -1,8 +1,7 @@
-import type { Context } from 'hono';
 import { z } from 'zod';
-import { header } from '../body.js';
+import type { Call } from '../exchange.js';
 import { SERVER_LIMITS } from '../limits.js';
-import { param, type Route, readQuery } from '../route.js';
+import { type Route, readQuery } from '../route.js';
 import { Decimal, Head, Heads } from '../schemas.js';
 import type { Service } from '../service.js';
 import { nextPage, PageLimit } from './paging.js';
@@ -34,13 +33,13 @@ export const HEAD_ROUTES: Route[] = [
       200: { description: 'The latest head, also when the wait ran out.', schema: Head },
       304: { description: 'The head still has the ETag in If-None-Match.' },
     },
-    async handle(c, service) {
-      const { after, wait = DEFAULT_WAIT } = readQuery(c, HeadQuery);
-      if (after !== undefined) await waitForGrowth(c, service, Number(after), Number(wait));
+    async handle(call, service) {
+      const { after, wait = DEFAULT_WAIT } = readQuery(call, HeadQuery);
+      if (after !== undefined) await waitForGrowth(call, service, Number(after), Number(wait));
       const head = await service.log.head();
       const etag = `"${head.treeSize}-${head.rootSignature.slice(-22)}"`;
       const headers = { etag, 'access-control-expose-headers': 'ETag' };
-      const known = header(c, 'if-none-match');
+      const known = call.header('if-none-match');
       const isKnown = known === '*' || known?.includes(etag);
       return isKnown ? service.reply(null, { status: 304, headers }) : service.json(head, { headers });
     },
@@ -53,8 +52,8 @@ export const HEAD_ROUTES: Route[] = [
     access: 'read',
     params: { treeSize: Decimal },
     responses: { 200: { description: 'The same bytes for ever.', schema: Head } },
-    async handle(c, service) {
-      return service.json(await service.log.head(param(c, 'treeSize')), { cache: 'immutable' });
+    async handle(call, service) {
+      return service.json(await service.log.head(call.param('treeSize')), { cache: 'immutable' });
     },
   },
   {
@@ -65,28 +64,30 @@ export const HEAD_ROUTES: Route[] = [
     access: 'read',
     query: HeadsQuery,
     responses: { 200: { description: 'A page of heads. Link rel="next" names the next.', schema: Heads } },
-    async handle(c, service) {
-      const query = readQuery(c, HeadsQuery);
+    async handle(call, service) {
+      const query = readQuery(call, HeadsQuery);
       const limit = Math.min(Number(query.limit ?? pageHeads), pageHeads);
       const heads = await service.log.heads(Number(query.before ?? Number.POSITIVE_INFINITY) - 1, limit);
       // Every log's oldest head has size 0.
       const oldest = heads.at(-1)?.treeSize ?? '0';
-      return service.json({ heads }, { headers: oldest === '0' ? {} : nextPage(c, `before=${oldest}&limit=${limit}`) });
+      return service.json(
+        { heads },
+        { headers: oldest === '0' ? {} : nextPage(call, `before=${oldest}&limit=${limit}`) },
+      );
     },
   },
 ];
 
 /** Returns when the tree is larger than `size`, the time is up, the client has left or the log is stopping. */
-async function waitForGrowth(c: Context, { log, longPolls }: Service, size: number, seconds: number): Promise<void> {
+async function waitForGrowth(call: Call, { log, longPolls }: Service, size: number, seconds: number): Promise<void> {
   const { history } = log.parts;
-  const { signal } = c.req.raw;
-  const isOver = (): boolean => history.current.tree.size > size || log.isStopping || signal.aborted;
+  const isOver = (): boolean => history.current.tree.size > size || log.isStopping;
   if (seconds === 0 || isOver()) return;
   longPolls.take(1);
   await new Promise<void>((resolve) => {
     const timer = setTimeout(finish, seconds * 1000);
     const unwatch = history.watch(() => isOver() && finish());
-    signal.addEventListener('abort', finish);
+    call.outgoing?.once('close', finish);
     function finish(): void {
       clearTimeout(timer);
       unwatch();

@@ -1,23 +1,25 @@
 import { z } from 'zod';
-import { param, type Route } from '../route.js';
+import type { Route } from '../route.js';
 import { ConsistencyProof, Decimal, HexHash, InclusionProof } from '../schemas.js';
 import { inclusionProofJson } from '../spell.js';
 
 const Leaf = z.union([Decimal, HexHash]).describe('An index, or a leaf hash in hex');
 
-export const PROOF_ROUTES: Route[] = [
-  {
-    id: 'proveInclusion',
-    method: 'get',
-    path: '/v1/proofs/inclusion/{leaf}',
-    summary: 'Prove that a leaf is in the latest tree',
-    access: 'read',
-    params: { leaf: Leaf },
-    responses: { 200: { description: 'The proof, with the latest signed head.', schema: InclusionProof } },
-    async handle(c, service) {
-      return service.reply(inclusionProofJson(await service.log.inclusionProof(param(c, 'leaf'))));
-    },
+export const PROVE_INCLUSION: Route = {
+  id: 'proveInclusion',
+  method: 'get',
+  path: '/v1/proofs/inclusion/{leaf}',
+  summary: 'Prove that a leaf is in the latest tree',
+  access: 'read',
+  params: { leaf: Leaf },
+  responses: { 200: { description: 'The proof, with the latest signed head.', schema: InclusionProof } },
+  async handle(call, service) {
+    return service.reply(inclusionProofJson(await service.log.inclusionProof(call.param('leaf'))));
   },
+};
+
+export const PROOF_ROUTES: Route[] = [
+  PROVE_INCLUSION,
   {
     id: 'proveInclusionAt',
     method: 'get',
@@ -26,8 +28,8 @@ export const PROOF_ROUTES: Route[] = [
     access: 'read',
     params: { leaf: Leaf, treeSize: Decimal },
     responses: { 200: { description: 'The proof, signed if a head was signed at that size.', schema: InclusionProof } },
-    async handle(c, service) {
-      const proof = await service.log.inclusionProof(param(c, 'leaf'), param(c, 'treeSize'));
+    async handle(call, service) {
+      const proof = await service.log.inclusionProof(call.param('leaf'), call.param('treeSize'));
       return service.reply(inclusionProofJson(proof), { cache: 'immutable' });
     },
   },
@@ -39,8 +41,8 @@ export const PROOF_ROUTES: Route[] = [
     access: 'read',
     params: { old: Decimal },
     responses: { 200: { description: 'The proof.', schema: ConsistencyProof } },
-    async handle(c, service) {
-      return service.json(await service.log.consistencyProof(param(c, 'old')));
+    async handle(call, service) {
+      return service.json(await service.log.consistencyProof(call.param('old')));
     },
   },
   {
@@ -51,8 +53,10 @@ export const PROOF_ROUTES: Route[] = [
     access: 'read',
     params: { old: Decimal, new: Decimal },
     responses: { 200: { description: 'The proof.', schema: ConsistencyProof } },
-    async handle(c, service) {
-      return service.json(await service.log.consistencyProof(param(c, 'old'), param(c, 'new')), { cache: 'immutable' });
+    async handle(call, service) {
+      return service.json(await service.log.consistencyProof(call.param('old'), call.param('new')), {
+        cache: 'immutable',
+      });
     },
   },
 ];

@@ -22,6 +22,8 @@ export class SqliteStore implements Store {
 
   constructor(path: string, access: 'read' | 'write') {
     this.#database = openDatabase(path, access);
+    // Reads are scattered, so a large page cache would only crowd the processor's. This holds the B-trees' upper pages.
+    this.#database.pragma('cache_size = -2048');
     if (access === 'write') this.#writer = new Writer(path);
   }
 
