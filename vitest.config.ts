@@ -2,7 +2,7 @@ import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
 /** Suites in folders of their own, which need more than Node or more than a moment. */
-const SLOW = ['package'];
+const SLOW = ['soak', 'package'];
 
 export default defineConfig({
   resolve: { alias: { '#digest': fileURLToPath(new URL('src/native/digest.ts', import.meta.url)) } },
@@ -18,7 +18,7 @@ export default defineConfig({
       },
       ...SLOW.map((name) => ({
         extends: true as const,
-        test: { name, include: [`test/${name}/**/*.test.ts`], testTimeout: 1_200_000, hookTimeout: 1_200_000 },
+        test: { name, include: [`test/${name}/**/*.test.ts`], testTimeout: 3_600_000, hookTimeout: 600_000 },
       })),
     ],
   },

@@ -20,8 +20,20 @@ export function answerDirectly(service: Service, incoming: IncomingMessage, outg
   const isAppend = method === 'POST' && url === APPEND_ENTRY.path && Number(length) <= MAX_BODY_BYTES;
   if (!isAppend && leaf === undefined) return false;
   const route: Route = isAppend ? APPEND_ENTRY : PROVE_INCLUSION;
-  service.answer(route, new DirectCall(incoming, outgoing, leaf)).then((reply) => send(outgoing, reply));
+  if (arrived.push({ service, route, call: new DirectCall(incoming, outgoing, leaf) }) === 1)
+    setImmediate(answerArrived);
   return true;
+}
+
+const arrived: { service: Service; route: Route; call: DirectCall }[] = [];
+
+/**
+ * Answers together the requests that were read in one turn of the event loop. They then pass each stage side by side
+ * (all the lookups, all the hashing, all the sending), and that stage's code stays in the processor's cache.
+ */
+function answerArrived(): void {
+  for (const { service, route, call } of arrived.splice(0))
+    service.answer(route, call).then((reply) => send(call.outgoing, reply));
 }
 
 function send(outgoing: ServerResponse, { status, headers, body }: Reply): void {

@@ -84,11 +84,14 @@ export class Service {
     return this.reply(`${JSON.stringify(value)}\n`, options);
   }
 
-  /** Counts a large answer against the server's memory until it has been sent, or refuses it. */
-  holdUntilSent({ incoming, outgoing }: Call, bytes: number): void {
-    if (!incoming || !outgoing || incoming.socket.destroyed) return;
+  /**
+   * Counts a large answer against the server's memory until it has been sent, or refuses it. Call it before making
+   * the answer, with an estimate. The returned function corrects that.
+   */
+  holdUntilSent({ incoming, outgoing }: Call, estimate: number): (bytes: number) => void {
+    if (!incoming || !outgoing || incoming.socket.destroyed) return () => {};
     const loan = new Loan(this.#responseBytes);
-    loan.take(bytes);
+    loan.take(estimate);
     // The answer to a pipelined request has no socket yet, and so would not hear of the connection's end.
     const { socket } = incoming;
     const repay = (): void => {
@@ -97,6 +100,10 @@ export class Service {
     };
     socket.setMaxListeners(0).once('close', repay);
     outgoing.once('close', repay);
+    return (bytes) => {
+      loan.repay();
+      if (!socket.destroyed) loan.take(bytes);
+    };
   }
 
   refuse(thrown: unknown): Reply {

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { TreeringError } from '../../formats/errors.js';
+import { LIMITS } from '../../formats/json/limits.js';
 import { joinLines } from '../../formats/json/lines.js';
 import { SERVER_LIMITS } from '../limits.js';
 import { type Route, readQuery } from '../route.js';
@@ -49,9 +50,10 @@ export const ENTRY_ROUTES: Route[] = [
       if (start > size)
         throw new TreeringError('not_found', `the log has ${size} entries, and has not reached ${query.start}`);
       const limit = Math.min(Number(query.limit ?? DEFAULT_PAGE), SERVER_LIMITS.pageEntries);
+      const hold = service.holdUntilSent(call, Math.min(SERVER_LIMITS.pageBytes, limit * LIMITS.entryBytes));
       const entries = await service.log.entries(start, limit, SERVER_LIMITS.pageBytes);
       const body = joinLines(entries);
-      service.holdUntilSent(call, body.length);
+      hold(body.length);
       const end = start + entries.length;
       const headers = { ...NO_SNIFFING, ...(end < size && nextPage(call, `start=${end}&limit=${limit}`)) };
       return service.reply(body, { type: 'application/jsonl', headers });

@@ -1,0 +1,121 @@
+import { once } from 'node:events';
+import { connect } from 'node:net';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { QUEUE_LIMITS } from '../../src/log/sequencer.js';
+import { createToken } from '../../src/log/tokens.js';
+import { appOf } from '../../src/server/app.js';
+import { SERVER_LIMITS } from '../../src/server/limits.js';
+import { Service } from '../../src/server/service.js';
+import { served, TOKEN, tempLog, tempServer } from '../support/logs.js';
+import { numbered } from '../support/reference.js';
+
+/** Holds up the log's commits until the returned function is called. */
+function stall({ parts: { store } }) {
+  const commit = store.commit.bind(store);
+  let resume = () => {};
+  const gate = new Promise((resolve) => {
+    resume = resolve;
+  });
+  const spy = vi.spyOn(store, 'commit').mockImplementation((argument) => gate.then(() => commit(argument)));
+  onTestFinished(() => resume());
+  return { resume, isStalled: () => spy.mock.calls.length > 0 };
+}
+
+function rawRequest(url, text) {
+  const socket = connect(Number(new URL(url).port), '127.0.0.1').on('error', () => {});
+  socket.write(text);
+  onTestFinished(() => socket.destroy());
+  return socket;
+}
+
+test.each([
+  ['entries', () => numbered(QUEUE_LIMITS.entries).map((entry) => Buffer.from(JSON.stringify(entry)))],
+  ['bytes', () => Array(QUEUE_LIMITS.bytes / 32_768).fill(Buffer.from(`{"a":"${'x'.repeat(32_760)}"}`))],
+])('a queue that is full of %s refuses at once, and takes writes again when it has drained', async (_name, filling) => {
+  const { log, get, post } = await tempServer();
+  const { resume, isStalled } = stall(log);
+  const waiting = [log.append({ first: true })];
+  await vi.waitUntil(isStalled, 10_000);
+  waiting.push(log.submit(filling()));
+  const refused = await post('/v1/entries', '{}');
+  expect([refused.status, refused.headers.get('retry-after'), (await refused.json()).code]).toEqual([
+    503,
+    '1',
+    'overloaded',
+  ]);
+  expect((await get('/v1/head')).status).toBe(200);
+  resume();
+  await Promise.all(waiting);
+  expect((await post('/v1/entries', '{}')).status).toBe(201);
+});
+
+test('uploads, long polls and unread answers are each bounded, and what a departed client held is given back', async () => {
+  const { log } = await tempLog();
+  await log.appendBatch(numbered(20).map((entry) => ({ ...entry, pad: 'x'.repeat(60_000) })));
+  const service = new Service(log, { token: TOKEN });
+  service.longPolls.take(SERVER_LIMITS.longPolls - 1);
+  const url = await served(appOf(service));
+  const headers = { authorization: `Bearer ${TOKEN}` };
+  const upload = `POST /v1/entries/batch HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer ${TOKEN}\r\nContent-Length: ${(32 << 20) - 4096}\r\n\r\n[`;
+  for (const [hogs, probe] of [
+    [Array(3).fill(upload), () => fetch(`${url}/v1/entries`, { method: 'POST', body: '{}', headers })],
+    [['GET /v1/head?after=99&wait=60 HTTP/1.1\r\nHost: a\r\n\r\n'], () => fetch(`${url}/v1/head?after=99&wait=1`)],
+    [['GET /v1/entries HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(200)], () => fetch(`${url}/v1/entries`)],
+  ]) {
+    const status = async () => {
+      const response = await probe();
+      await response.arrayBuffer();
+      return response.status;
+    };
+    const sockets = [];
+    const isFull = async () => {
+      // A probe may have held the room that a hog came for, so hogs keep coming.
+      sockets.push(...hogs.map((text) => rawRequest(url, text)));
+      return (await status()) === 503;
+    };
+    await vi.waitUntil(isFull, { timeout: 30_000, interval: 200 });
+    for (const socket of sockets) socket.destroy();
+    await vi.waitUntil(async () => (await status()) < 300, 30_000);
+  }
+});
+
+test('a client that stops halfway through its request is cut off', async () => {
+  const { url } = await tempServer({ limits: { ...SERVER_LIMITS, headerSeconds: 0.2, requestSeconds: 0.4 } });
+  const halves = [
+    'GET /v1/head HTTP/1.1\r\n',
+    `POST /v1/entries HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer ${TOKEN}\r\nContent-Length: 9\r\n\r\n{`,
+  ];
+  for (const [answer] of await Promise.all(halves.map((text) => once(rawRequest(url, text), 'data')))) {
+    expect(String(answer)).toMatch(/^HTTP\/1.1 408/);
+  }
+});
+
+test('each token has a rate of its own, counted in entries', async () => {
+  const { log, post } = await tempServer({ rateLimit: 2 });
+  expect((await post('/v1/entries/batch', JSON.stringify(numbered(201)))).status).toBe(200);
+  const refused = await post('/v1/entries', '{}');
+  expect([refused.status, (await refused.json()).code]).toEqual([429, 'rate_limited']);
+  expect(Number(refused.headers.get('retry-after'))).toSatisfy((seconds) => seconds > 50 && seconds <= 100);
+  const authorization = `Bearer ${await createToken(log.parts.store, 'other')}`;
+  expect((await post('/v1/entries', '{}', { authorization })).status).toBe(201);
+});
+
+test('metrics count entries, commits, duplicates and refusals', async () => {
+  const { get, post } = await tempServer();
+  await post('/v1/entries/batch', '{"n":0}{"n":1}{"n":0}');
+  await post('/v1/entries', '{"n":1}');
+  await post('/v1/entries', '{"n":1e999}');
+  const lines = (await (await get('/metrics')).text()).split('\n');
+  expect(lines).toEqual(
+    expect.arrayContaining([
+      'treering_tree_size 2',
+      'treering_commit_entries_sum 2',
+      'treering_commit_duration_seconds_count 1',
+      'treering_queue_entries 0',
+      'treering_duplicates_total 2',
+      'treering_refusals_total{code="number_out_of_range"} 1',
+      'treering_ready 1',
+      expect.stringMatching(/^treering_head_age_seconds \d+$/),
+    ]),
+  );
+});

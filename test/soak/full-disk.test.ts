@@ -1,0 +1,36 @@
+import { spawnSync } from 'node:child_process';
+import { rmSync, writeFileSync } from 'node:fs';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { Client } from '../../src/client/index.js';
+import { failure, tempFolder } from '../support/logs.js';
+import { MAIN, run, start, whenServing } from '../support/process.js';
+import { numbered, treeOf } from '../support/reference.js';
+
+// A small tmpfs in a mount namespace of its own, which goes away with the server.
+const UNSHARE = ['--map-root-user', '--mount', 'sh', '-c', 'mount -t tmpfs -o size=4m none "$0" && exec "$@"'];
+const canMount = spawnSync('unshare', [...UNSHARE, '/tmp', 'true']).status === 0;
+if (!canMount) console.warn('Skipping the full-disk test: it needs Linux with user namespaces.');
+
+test.skipIf(!canMount)('on a full disk reads go on, and writes resume when there is room', async () => {
+  const disk = tempFolder();
+  const call = [process.execPath, MAIN, 'serve', '--data', `${disk}/data`, '--port', '0', '--json'];
+  const { url, token, child, stop } = await whenServing(start('unshare', [...UNSHARE, disk, ...call]));
+  onTestFinished(() => stop());
+  const client = new Client({ url, token, retries: 0 });
+  const entries = numbered(300).map((entry) => ({ ...entry, pad: 'x'.repeat(1000) }));
+  await client.appendBatch(entries.slice(0, 100));
+
+  const ballast = `/proc/${child.pid}/root${disk}/ballast`;
+  expect(() => writeFileSync(ballast, Buffer.alloc(5 << 20))).toThrow(/ENOSPC/);
+  for (let i = 0; i < 3; i++)
+    await expect(client.appendBatch(entries)).rejects.toMatchObject(failure('commit_failed', /disk is full/));
+  expect((await fetch(`${url}/readyz`)).status).toBe(503);
+  expect(await client.entries(0)).toHaveLength(100);
+
+  rmSync(ballast);
+  await vi.waitUntil(async () => (await fetch(`${url}/readyz`)).ok, 20_000);
+  expect((await client.appendBatch(entries))[299].proof).toMatchObject(treeOf(entries).inclusionProof(299, 300));
+  const inside = ['--target', String(child.pid), '--user', '--mount', '--preserve-credentials'];
+  const check = await run('nsenter', [...inside, process.execPath, MAIN, 'check', '--data', `${disk}/data`]);
+  expect(check).toMatchObject({ code: 0, stdout: expect.stringContaining('300 entries') });
+});

@@ -1,0 +1,162 @@
+// Every parser of ours belongs here. A finding becomes a case in the quick tests.
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
+import canonicalize from 'canonicalize';
+import { test } from 'vitest';
+import { followEndorsements } from '../../src/formats/hcs27/endorsement.js';
+import { decodeHead } from '../../src/formats/hcs27/head.js';
+import { importKeys } from '../../src/formats/hcs27/keys.js';
+import { canonicalEntry, canonicalizePlainly } from '../../src/formats/json/entry.js';
+import { readJson } from '../../src/formats/json/parse.js';
+import { canonicalRecord, RecordSplitter } from '../../src/formats/json/records.js';
+import { toUtf8 } from '../../src/formats/json/text.js';
+import { readGuard } from '../../src/log/guard.js';
+import { generateKey, readPrivateKey } from '../../src/log/signer.js';
+import { verify } from '../../src/verify/index.js';
+import { ACCEPTED } from '../support/entry-cases.js';
+import { tempFolder, text } from '../support/logs.js';
+import { ROOT } from '../support/process.js';
+import { fuzz } from './mutate.js';
+
+const json = (path) => JSON.parse(readFileSync(ROOT + path, 'utf8'));
+const ENTRIES = [
+  ...ACCEPTED.map(([, input]) => input).filter(({ length }) => length < 500),
+  ...json('vectors/entries.json').accepted.map(({ input }) => input),
+];
+
+function same(actual, expected) {
+  if (!isDeepStrictEqual(actual, expected))
+    throw new Error(`expected ${JSON.stringify(expected)}, got ${JSON.stringify(actual)}`);
+}
+
+function outcome(action) {
+  try {
+    return action();
+  } catch (error) {
+    return error.code ?? error.name;
+  }
+}
+
+test('entries: both paths agree with each other, and with JSON.parse and the canonicalize package', () =>
+  fuzz(
+    ENTRIES,
+    (input) => {
+      const utf8 = toUtf8(input);
+      const ours = outcome(() => text(canonicalEntry(input)));
+      same(
+        ours,
+        outcome(() => text(canonicalizePlainly(utf8))),
+      );
+      if (ours.startsWith('{')) same(ours, canonicalize(JSON.parse(text(utf8))));
+      if (ours === 'invalid_json')
+        same(
+          outcome(() => JSON.parse(text(utf8))),
+          'SyntaxError',
+        );
+      canonicalEntry(input);
+    },
+    40_000,
+  ));
+
+test('records: the cuts in a stream do not matter, and an array reads as JSON.parse reads it', () => {
+  const texts = ENTRIES.filter((entry) => typeof entry === 'string' && entry.startsWith('{'));
+  const split = (input, size) => {
+    const splitter = new RecordSplitter();
+    const entries = [];
+    for (let at = 0; at <= input.length; at += size) {
+      for (const record of splitter.push(input.subarray(at, at + size), at + size > input.length))
+        entries.push(text(canonicalRecord(record)));
+    }
+    return entries;
+  };
+  const seeds = [
+    texts.join('\n'),
+    `[${texts}]`,
+    '[{"a":"]"} , {"b":["\\\\"]}]',
+    Buffer.from('\ufeff[{"😀":1},\r\n{}]', 'utf16le'),
+  ];
+  return fuzz(
+    seeds,
+    (input, random) => {
+      const [whole, cut] = [input.length + 1, 1 + random(9)].map((size) => outcome(() => split(input, size)));
+      same(Array.isArray(cut) && cut, Array.isArray(whole) && whole);
+      const source = text(toUtf8(input));
+      if (Array.isArray(whole) && /^\s*\[/.test(source))
+        same(
+          whole,
+          JSON.parse(source).map((value) => canonicalize(value)),
+        );
+      split(input, 7);
+    },
+    10_000,
+  );
+});
+
+test('proofs: what verifies says what the original said', async () => {
+  const { keys, proof, head } = json('vectors/signed-head.json');
+  const growth = json('vectors/consistency.json').at(-3);
+  for (const [seed, trust] of [
+    [proof, { keys }],
+    [head, { keys }],
+    [growth, { root: growth.oldRootHash, size: growth.oldTreeSize }],
+  ]) {
+    // A path does not bind the new size.
+    const { newTreeSize: _, ...original } = await verify(seed, trust);
+    await fuzz(
+      [JSON.stringify(seed)],
+      async (input) => {
+        const { newTreeSize: _, ...verdict } = await verify(input, trust);
+        if (verdict.kind === original.kind) same(verdict, original);
+      },
+      4000,
+    );
+  }
+});
+
+test('the header and payload of a head', () => {
+  const { header, payload } = json('vectors/signed-head.json');
+  return fuzz(
+    [`${JSON.stringify(header)}|${JSON.stringify(payload)}`],
+    (input) => {
+      const parts = input
+        .toString('latin1')
+        .split('|')
+        .map((part) => Buffer.from(part, 'latin1').toString('base64url'));
+      new Date(decodeHead(`${parts.join('.')}.AA`).timestamp * 1000).toISOString();
+    },
+    10_000,
+  );
+});
+
+test('key sets: no change to one brings in a key that was not endorsed', async () => {
+  const { keys, info } = json('test/fixtures/format-1/expected.json');
+  const first = await importKeys(keys.keys[0]);
+  await fuzz(
+    [JSON.stringify(keys)],
+    async (input) => {
+      const followed = await followEndorsements(first, readJson(input), info.raid);
+      same([...followed.keys()], keys.keys.map(({ kid }) => kid).slice(0, followed.size));
+      await importKeys(readJson(input));
+    },
+    3000,
+  );
+});
+
+test('private keys and the guard file', async () => {
+  const key = generateKey();
+  await fuzz(
+    [key.export({ type: 'pkcs8', format: 'pem' }), JSON.stringify(key.export({ format: 'jwk' }))],
+    (input) => readPrivateKey(input, 'key'),
+    2000,
+  );
+  const path = join(tempFolder(), 'guard');
+  await fuzz(
+    [readFileSync(`${ROOT}test/fixtures/format-1/data/keys/guard`)],
+    (input) => {
+      writeFileSync(path, input);
+      same(readGuard(path).treeSize <= 300n, true);
+    },
+    1000,
+  );
+});
