@@ -90,8 +90,7 @@ export class Keyring {
   async #keysIn(records: Records): Promise<KeySet> {
     if (this.#verifying?.records === records) return this.#verifying.keys;
     for (const key of records.keys) {
-      if (!key.x || !key.y || (await thumbprint(key)) !== key.kid)
-        throw damaged(`the public key ${key.kid} has changed`);
+      if ((await thumbprint(key)) !== key.kid) throw damaged(`the public key ${key.kid} has changed`);
     }
     const keys = await importKeys({ keys: records.keys });
     this.#verifying = { records, keys };

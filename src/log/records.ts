@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import { quote } from '../formats/errors.js';
 import { HEX_HASH } from '../formats/hcs27/encoding.js';
+import { COORDINATE } from '../formats/hcs27/keys.js';
 import type { Store } from '../store/store.js';
 import { damaged } from './damage.js';
 
@@ -11,8 +12,8 @@ const IdentityRecord = z.object({ origin: z.string(), raid: z.string(), noteKeys
 const KeyRecord = z.object({
   kty: z.literal('EC'),
   crv: z.literal('P-256'),
-  x: z.string(),
-  y: z.string(),
+  x: z.string().regex(COORDINATE),
+  y: z.string().regex(COORDINATE),
   kid: z.string(),
   alg: z.literal('ES256'),
   use: z.literal('sig'),

@@ -35,7 +35,7 @@ export class Service {
   readonly rateLimit: RateLimit | undefined;
   readonly requestBytes = new Budget('writes under way', SERVER_LIMITS.requestBytes);
   readonly longPolls = new Budget('long polls', SERVER_LIMITS.longPolls);
-  readonly #responseBytes = new Budget('large answers waiting to be read', SERVER_LIMITS.responseBytes);
+  readonly responseBytes = new Budget('large answers waiting to be read', SERVER_LIMITS.responseBytes);
   readonly #tokens: TokenChecker;
   readonly #cacheControl: Record<NonNullable<ReplyOptions['cache']>, string>;
 
@@ -90,7 +90,7 @@ export class Service {
    */
   holdUntilSent({ incoming, outgoing }: Call, estimate: number): (bytes: number) => void {
     if (!incoming || !outgoing || incoming.socket.destroyed) return () => {};
-    const loan = new Loan(this.#responseBytes);
+    const loan = new Loan(this.responseBytes);
     loan.take(estimate);
     // The answer to a pipelined request has no socket yet, and so would not hear of the connection's end.
     const { socket } = incoming;

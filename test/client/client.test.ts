@@ -185,6 +185,7 @@ test('a client that pinned a key follows endorsed rotations, and no other', asyn
   for (const forged of [
     [first, second, { ...third, endorsement: undefined }],
     [first, third],
+    [first, { ...second, x: `é${second.x.slice(1)}` }, third],
     [first, { ...third, endorsement: second.endorsement }],
   ]) {
     const tamper = (address, init) =>

@@ -55,27 +55,19 @@ test('uploads, long polls and unread answers are each bounded, and what a depart
   const service = new Service(log, { token: TOKEN });
   service.longPolls.take(SERVER_LIMITS.longPolls - 1);
   const url = await served(appOf(service));
-  const headers = { authorization: `Bearer ${TOKEN}` };
-  const upload = `POST /v1/entries/batch HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer ${TOKEN}\r\nContent-Length: ${(32 << 20) - 4096}\r\n\r\n[`;
-  for (const [hogs, probe] of [
-    [Array(3).fill(upload), () => fetch(`${url}/v1/entries`, { method: 'POST', body: '{}', headers })],
-    [['GET /v1/head?after=99&wait=60 HTTP/1.1\r\nHost: a\r\n\r\n'], () => fetch(`${url}/v1/head?after=99&wait=1`)],
-    [['GET /v1/entries HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(200)], () => fetch(`${url}/v1/entries`)],
+  const upload = `POST /v1/entries/batch HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer ${TOKEN}\r\nContent-Length: ${30 << 20}\r\n\r\n[`;
+  const refusals = vi.spyOn(service.metrics, 'countRefusal');
+  for (const [hogs, budget, whole] of [
+    [Array(4).fill(upload), service.requestBytes, SERVER_LIMITS.requestBytes],
+    [Array(2).fill('GET /v1/head?after=99&wait=60 HTTP/1.1\r\nHost: a\r\n\r\n'), service.longPolls, 1],
+    [['GET /v1/entries HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(200)], service.responseBytes, SERVER_LIMITS.responseBytes],
   ]) {
-    const status = async () => {
-      const response = await probe();
-      await response.arrayBuffer();
-      return response.status;
-    };
-    const sockets = [];
-    const isFull = async () => {
-      // A probe may have held the room that a hog came for, so hogs keep coming.
-      sockets.push(...hogs.map((text) => rawRequest(url, text)));
-      return (await status()) === 503;
-    };
-    await vi.waitUntil(isFull, { timeout: 30_000, interval: 200 });
+    refusals.mockClear();
+    const sockets = hogs.map((text) => rawRequest(url, text));
+    await vi.waitFor(() => expect(refusals).toHaveBeenCalledWith('overloaded'), 30_000);
+    expect(() => budget.take(whole)).toThrow(/too many/);
     for (const socket of sockets) socket.destroy();
-    await vi.waitUntil(async () => (await status()) < 300, 30_000);
+    await vi.waitFor(() => budget.take(whole), 30_000);
   }
 });
 

@@ -36,8 +36,7 @@ export async function followEndorsements(trusted: KeySet, jwks: unknown, raid: s
 }
 
 async function endorsedThumbprint(key: PublicKey, keys: KeySet, raid: string | undefined): Promise<string | undefined> {
-  if (typeof key.endorsement !== 'string' || typeof key.x !== 'string' || typeof key.y !== 'string') return;
-  if (!key.x || !key.y) return;
+  if (typeof key.endorsement !== 'string') return;
   try {
     const { kid, header, payload } = decodeJws(key.endorsement, 'endorsement');
     header.constant('typ', TYPE);

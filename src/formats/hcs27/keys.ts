@@ -4,6 +4,7 @@ import { quote, TreeringError } from '../errors.js';
 import { isJsonObject } from '../json/parse.js';
 
 export const MAX_KEYS = 1000;
+export const COORDINATE = /^[\w-]{43}$/;
 
 /** A P-256 public key as a JWK (RFC 7517). */
 export interface PublicKey {
@@ -38,6 +39,10 @@ export function es256KeysIn(jwks: unknown): PublicKey[] {
     (key) => isJsonObject(key) && key.kty === 'EC' && key.crv === 'P-256' && (key.use ?? 'sig') === 'sig',
   );
   if (keys.length === 0) throw badKeys('expected a JWKS, {"keys": […]}, with at least one P-256 key');
+  const isCoordinate = (value: unknown): boolean => typeof value === 'string' && COORDINATE.test(value);
+  const bad = keys.find(({ x, y, kid = '' }) => !isCoordinate(x) || !isCoordinate(y) || typeof kid !== 'string');
+  if (bad)
+    throw badKeys(`the key with kid ${quote(bad.kid)} needs x and y of 32 bytes in base64url, and a string as kid`);
   return keys;
 }
 
