@@ -14,10 +14,12 @@ const BELOW = {
   store: ['formats'],
   log: ['formats', 'store'],
   client: ['formats', 'verify'],
-  server: ['formats', 'log', 'version.js'],
+  audit: ['formats', 'verify', 'client', 'store'],
+  witness: ['formats', 'log'],
+  server: ['formats', 'log', 'client', 'version.js'],
   'index.ts': ['formats', 'log', 'server'],
   'version.ts': [],
-  cli: ['formats', 'verify', 'store', 'log', 'client', 'server', 'index.js', 'version.js'],
+  cli: ['audit', 'witness', 'formats', 'verify', 'store', 'log', 'client', 'server', 'index.js', 'version.js'],
 };
 const PORTABLE = ['formats', 'verify', 'client'];
 
@@ -30,7 +32,7 @@ test('dependencies point down, and the portable layers use nothing of Node', () 
       if (name.startsWith('.'))
         expect([layer, ...BELOW[layer]], file).toContain(posix.join(posix.dirname(file), name).split('/')[0]);
       else if (PORTABLE.includes(layer))
-        expect(name, file).toMatch(/^(#digest|@noble\/hashes|@scure\/base|canonicalize|jose)/);
+        expect(name, file).toMatch(/^(#digest|@noble\/(hashes|curves)|@scure\/base|canonicalize|jose)/);
     }
     if (PORTABLE.includes(layer)) expect(source, file).not.toMatch(/\b(Buffer|process)\.\w/);
   }

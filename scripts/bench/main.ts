@@ -2,10 +2,11 @@
 // Needs Linux and wrk; the tessera group needs Go. The table goes to stdout.
 import { cpus, totalmem } from 'node:os';
 import { positionals } from './measure.js';
+import { audit } from './rows/audit.js';
 import { proofs, scale } from './rows/scale.js';
 import { floors, tessera } from './rows/writes.js';
 
-const GROUPS: Record<string, () => Promise<void>> = { floors, tessera, proofs, scale };
+const GROUPS: Record<string, () => Promise<void>> = { floors, tessera, proofs, scale, audit };
 
 const unknown = positionals.find((name) => !(name in GROUPS));
 if (unknown) throw new Error(`there is no group "${unknown}"; there are ${Object.keys(GROUPS).join(', ')}`);

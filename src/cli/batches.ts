@@ -22,7 +22,7 @@ export async function* batchesOf(files: string[]): AsyncGenerator<Uint8Array[]> 
       if (batch.length > 0 && (await outlasts(reading, SILENCE_MS))) yield take();
       const { done, value } = await reading;
       if (done) break;
-      for (const entry of value.items) {
+      for (const entry of value) {
         bytes += entry.length;
         if (batch.push(entry) >= BATCH_ENTRIES || bytes >= BATCH_BYTES) yield take();
       }

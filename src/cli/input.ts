@@ -4,6 +4,7 @@ import { about, messageOf, naming, TreeringError } from '../formats/errors.js';
 import { LIMITS } from '../formats/json/limits.js';
 import { readJson } from '../formats/json/parse.js';
 import { canonicalRecord, type JsonRecord, RecordSplitter } from '../formats/json/records.js';
+import { decodeUtf8, toUtf8 } from '../formats/json/text.js';
 
 const REASONS: Record<string, string> = {
   ENOENT: 'there is no such file',
@@ -31,10 +32,14 @@ export async function* chunksOf(file: string): AsyncGenerator<Uint8Array> {
 }
 
 /** A small file, whole: keys, a policy, one entry. */
-export async function readSmallFile(file: string, limit: number = LIMITS.entryTextBytes): Promise<Uint8Array> {
+export async function readSmallFile(
+  file: string,
+  limit: number = LIMITS.entryTextBytes,
+  source: AsyncIterable<Uint8Array> = chunksOf(file),
+): Promise<Uint8Array> {
   const chunks: Uint8Array[] = [];
   let total = 0;
-  for await (const chunk of chunksOf(file)) {
+  for await (const chunk of source) {
     total += chunk.length;
     if (total > limit)
       throw new TreeringError('invalid_argument', `${nameOf(file)} passes the limit of ${limit} bytes`);
@@ -43,23 +48,28 @@ export async function readSmallFile(file: string, limit: number = LIMITS.entryTe
   return Buffer.concat(chunks);
 }
 
+export async function readTextFile(file: string): Promise<string> {
+  const bytes = await readSmallFile(file);
+  return naming(nameOf(file), () => decodeUtf8(toUtf8(bytes)));
+}
+
 export async function readJsonFile(file: string): Promise<unknown> {
   const bytes = await readSmallFile(file);
   return naming(nameOf(file), () => readJson(bytes));
 }
 
-/** Streams the JSON objects of a file of any size. Yields what `read` makes of those in each chunk, and its size. */
+/** Streams the JSON objects of a file of any size. Yields what `read` makes of those in each chunk. */
 export async function* recordsOf<T>(
   file: string,
   read: (record: JsonRecord) => T,
   chunks: AsyncIterable<Uint8Array> = chunksOf(file),
-): AsyncGenerator<{ items: T[]; bytesRead: number }> {
+): AsyncGenerator<T[]> {
   const splitter = new RecordSplitter();
   let total = 0;
-  const take = (chunk: Uint8Array, isLast: boolean): { items: T[]; bytesRead: number } => {
+  const take = (chunk: Uint8Array, isLast: boolean): T[] => {
     const items = naming(nameOf(file), () => Array.from(splitter.push(chunk, isLast), read));
     total += items.length;
-    return { items, bytesRead: chunk.length };
+    return items;
   };
   for await (const chunk of chunks) yield take(chunk, false);
   yield take(new Uint8Array(0), true);
@@ -68,5 +78,5 @@ export async function* recordsOf<T>(
 
 /** The canonical bytes of each entry in some files. */
 export async function* entriesOf(...files: string[]): AsyncGenerator<Uint8Array> {
-  for (const file of files) for await (const { items } of recordsOf(file, canonicalRecord)) yield* items;
+  for (const file of files) for await (const items of recordsOf(file, canonicalRecord)) yield* items;
 }

@@ -1,5 +1,6 @@
 import type { KeyObject } from 'node:crypto';
 import type { DataFolder } from '../log/folder.js';
+import type { StateFolder } from '../store/state-folder.js';
 import type { Store } from '../store/store.js';
 import { nameOf, readSmallFile } from './input.js';
 
@@ -22,6 +23,13 @@ export async function withStore<T>(
   } finally {
     await store.close();
   }
+}
+
+/** Runs a command that has a folder to itself. */
+export async function withState<T>(path: string, user: string, work: (folder: StateFolder) => Promise<T>): Promise<T> {
+  const { StateFolder } = await import('../store/state-folder.js');
+  const folder = new StateFolder(path, user);
+  return work(folder).finally(folder.release);
 }
 
 export async function readKeyFile(file: string | undefined): Promise<KeyObject | undefined> {

@@ -5,10 +5,13 @@ import { VERSION } from '../version.js';
 import { defineAdd } from './commands/add.js';
 import { defineBackup, defineCheck } from './commands/check.js';
 import { defineKeys } from './commands/keys.js';
+import { defineImport, defineMirror } from './commands/mirror.js';
+import { defineAudit, defineMonitor } from './commands/monitor.js';
 import { defineProve } from './commands/prove.js';
 import { defineServe } from './commands/serve.js';
 import { defineTokens } from './commands/tokens.js';
 import { defineVerify } from './commands/verify.js';
+import { defineWitness } from './commands/witness.js';
 import { EXIT, exitCodeOf } from './exit.js';
 import { note, printJson } from './output.js';
 
@@ -31,6 +34,11 @@ for (const define of [
   defineTokens,
   defineCheck,
   defineBackup,
+  defineMonitor,
+  defineAudit,
+  defineMirror,
+  defineImport,
+  defineWitness,
 ]) {
   define(program);
 }

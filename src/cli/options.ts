@@ -45,12 +45,17 @@ export interface ConnectionFlags {
 }
 
 /** The options of every command that talks to a log. */
-export function withConnection(command: Command, isRequired = true): Command {
+export function withConnection(
+  command: Command,
+  { needsUrl = true, hasKeys = true, needsKeys = false, origin = 'the origin that heads must name' } = {},
+): Command {
+  command
+    .addOption(setting('--url <url>', "the log's base URL").makeOptionMandatory(needsUrl))
+    .addOption(setting('--token <token>', 'the token to send; the variable keeps it out of process lists'));
+  const keys = `a file with the log's public keys${needsKeys ? '' : ' (default: those that the log shows)'}`;
+  if (hasKeys) command.addOption(new Option('--keys <jwks>', keys).makeOptionMandatory(needsKeys));
   return command
-    .addOption(setting('--url <url>', "the log's base URL").makeOptionMandatory(isRequired))
-    .addOption(setting('--token <token>', 'the token to send; the variable keeps it out of process lists'))
-    .option('--keys <jwks>', "a file with the log's public keys (default: those that the log shows)")
-    .option('--origin <fqdn>', 'the origin that heads must name')
+    .option('--origin <fqdn>', origin)
     .option('--timeout <seconds>', 'for each request', numberFrom(0.001, 86_400, false), 30)
     .option('--retries <count>', 'when the log is busy or cannot be reached', numberFrom(0, 1000), 4);
 }

@@ -13,6 +13,12 @@ export function printJson(...values: unknown[]): Promise<void> {
   return print(...values.map((value) => JSON.stringify(value)));
 }
 
+/** Text that a signature covers must stay as it is, unless it goes to a terminal. */
+export async function printSigned(text: string): Promise<void> {
+  if (process.stdout.isTTY) await print(...text.trimEnd().split('\n'));
+  else process.stdout.write(text);
+}
+
 export function note(line: string): void {
   process.stderr.write(`${process.stderr.isTTY ? '\r\x1b[K' : ''}${printable(line)}\n`);
 }

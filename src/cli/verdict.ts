@@ -13,6 +13,20 @@ export function describeVerdict(verdict: Verified, given: { entry?: string; size
       const what = given.entry === undefined ? `leaf hash ${verdict.leafHash}` : 'the entry';
       return `Verified: ${what} is at index ${verdict.leafIndex} in the tree of size ${verdict.treeSize}, ${vouched(verdict.signature)}`;
     }
+    case 'tlog-proof':
+    case 'checkpoint': {
+      const { origin, witnesses = [] } = verdict;
+      const signers = origin
+        ? `signed by ${origin}${witnesses.length > 0 ? ` and cosigned by ${witnesses.join(', ')}` : ''}.`
+        : vouched(undefined);
+      const what =
+        verdict.kind === 'checkpoint'
+          ? `the root ${verdict.rootHash} is that of`
+          : `the entry is at index ${verdict.leafIndex} in`;
+      return `Verified: ${what} the tree of size ${verdict.treeSize}, ${signers}`;
+    }
+    case 'fork':
+      return `Verified: the evidence holds. THE LOG HAS FORKED: ${verdict.signatures[0].origin ?? 'it'} signed two histories that differ at size ${verdict.treeSize}.`;
     case 'head':
       return `Verified: the tree of size ${verdict.treeSize} with root ${verdict.rootHash}, ${vouched(verdict.signature)}`;
     case 'consistency':

@@ -4,8 +4,11 @@ import { Fields } from '../formats/hcs27/fields.js';
 import type { Jwks } from '../formats/hcs27/keys.js';
 import {
   type ConsistencyProof,
+  consistencyProofOf,
   type Head,
+  headOf,
   type InclusionProof,
+  inclusionProofOf,
   inclusionProofUnder,
   type Receipt,
   readConsistencyProof,
@@ -15,11 +18,11 @@ import {
 } from '../formats/hcs27/proofs.js';
 import { canonicalBatch } from '../formats/json/batch.js';
 import { canonicalEntry, type Entry } from '../formats/json/entry.js';
-import { joinLines, splitLines } from '../formats/json/lines.js';
+import { joinLines } from '../formats/json/lines.js';
 import { checkConsistency, checkInclusion, type Inclusion } from '../formats/merkle/check.js';
-import { Frontier } from '../formats/merkle/frontier.js';
-import { EMPTY_ROOT, hashLeaf, sameHash } from '../formats/merkle/hash.js';
+import { EMPTY_ROOT, sameHash } from '../formats/merkle/hash.js';
 import { checkEntry } from '../verify/hcs27.js';
+import { verifiedPage } from './page.js';
 import { PinnedKeys } from './pinned-keys.js';
 import { checkExtends, type SizedRoot, Timeline } from './timeline.js';
 import { jsonIn, Transport, type TransportOptions } from './transport.js';
@@ -121,22 +124,10 @@ export class Client {
   /** A page of canonical entries from `start`. It may be shorter than `limit`, and is empty at the end of the log. */
   async entries(start: Size, limit = 1000): Promise<Uint8Array[]> {
     const first = readSize(start, 'the start');
-    const known = this.#timeline.largest.treeSize;
-    const entries = splitLines(
-      (await this.transport.request(`v1/entries?start=${first}&limit=${readSize(limit, 'the limit')}`)).body,
-    );
-    if (entries.length > limit || (entries.length === 0 && first < known)) {
-      throw new VerificationError('format', `asked for ${limit} entries from ${first}, and got ${entries.length}`);
-    }
-    if (entries.length === 0) return entries;
-    // The first entry's path gives all that comes before the page. With the page, that is a tree which the log must extend.
-    const proof = await this.#inclusion(first);
-    if (proof.treeSize > Number.MAX_SAFE_INTEGER)
-      throw new VerificationError('format', 'the tree is larger than 2^53 - 1');
-    const frontier = Frontier.before(Number(first), Number(proof.treeSize), proof.path);
-    for (const entry of entries) frontier.append(hashLeaf(entry));
-    await checkExtends(this.transport, { treeSize: BigInt(frontier.size), root: frontier.root() }, proof);
-    return entries;
+    const count = readSize(limit, 'the limit');
+    if (first + count > this.#timeline.largest.treeSize) await this.head();
+    const tree = this.#timeline.largest;
+    return first < tree.treeSize ? verifiedPage(this.transport, tree, first, count) : [];
   }
 
   /** Proves a leaf, named by index or by hex hash, in the latest tree or at an earlier size. */
@@ -158,14 +149,7 @@ export class Client {
     if (from === 0n && !sameHash(proof.oldRoot, EMPTY_ROOT))
       throw new VerificationError('consistency', 'oldRootHash is not the empty root');
     await this.#checkUnsigned({ treeSize: to, root: proof.newRoot });
-    return {
-      oldTreeSize: String(from),
-      newTreeSize: String(to),
-      oldRootHash: toBase64(proof.oldRoot),
-      newRootHash: toBase64(proof.newRoot),
-      consistencyPath: proof.path.map((hash) => toBase64(hash)),
-      treeVersion: 1,
-    };
+    return consistencyProofOf(proof);
   }
 
   /** The keys that this client trusts now, with any that they have endorsed. Keep them for the next time. */
@@ -217,15 +201,4 @@ export class Client {
 function expectSize(got: bigint, wanted: bigint | undefined): void {
   if (wanted !== undefined && got !== wanted)
     throw new VerificationError('format', `asked about size ${wanted}, and got ${got}`);
-}
-
-// Results are rebuilt from what was checked, so no unchecked field of an answer gets through.
-
-function headOf({ treeSize, root, signature }: TreeClaim): Head {
-  return { treeSize: String(treeSize), rootHash: toBase64(root), rootSignature: signature as string, treeVersion: 1 };
-}
-
-function inclusionProofOf(proof: Inclusion & TreeClaim): InclusionProof {
-  const path = proof.path.map((hash) => toBase64(hash));
-  return inclusionProofUnder(headOf(proof), toHex(proof.leafHash), String(proof.leafIndex), path);
 }

@@ -3,3 +3,4 @@ export { TreeringError, VerificationError } from '../formats/errors.js';
 export type { Jwks } from '../formats/hcs27/keys.js';
 export type { ConsistencyProof, Head, InclusionProof, Receipt } from '../formats/hcs27/proofs.js';
 export { Client, type ClientOptions } from './client.js';
+export { TileClient, type TileClientOptions } from './tile-client.js';

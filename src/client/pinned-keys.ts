@@ -20,6 +20,11 @@ export class PinnedKeys {
     if (given !== undefined) this.#listed = es256KeysIn(given);
   }
 
+  /** Holds later heads to the log that signed an earlier one. */
+  expectLogOf(earlier: Signature): void {
+    this.#first = earlier;
+  }
+
   async jwks(): Promise<Jwks> {
     await this.#load();
     return structuredClone({ keys: this.#listed as PublicKey[] });

@@ -15,6 +15,8 @@ export interface TransportOptions {
   /** Ends every request and every wait. */
   signal?: AbortSignal;
   fetch?: typeof fetch;
+  /** @internal The URL is no base but one resource, which `request('')` calls as it is. */
+  isEndpoint?: boolean;
 }
 
 export interface Call {
@@ -47,7 +49,7 @@ export class Transport {
   readonly #retries: number;
 
   constructor(options: TransportOptions) {
-    this.base = readBaseUrl(options.url);
+    this.base = readUrl(options.url, options.isEndpoint);
     this.#options = options;
     this.#timeoutMs = checkedInteger('timeoutMs', options.timeoutMs ?? 30_000, 1, 86_400_000);
     this.#retries = checkedInteger('retries', options.retries ?? 4, 0, 1000);
@@ -66,7 +68,8 @@ export class Transport {
       if (answer instanceof TreeringError) failure = answer;
       else {
         if ((answer.status >= 200 && answer.status < 300) || call.accept?.includes(answer.status)) return answer;
-        failure = refusalIn(answer, url);
+        // An endpoint's path is often its secret.
+        failure = refusalIn(answer, path === '' ? url.origin : url.href);
         if (!RETRIED.includes(answer.status) || failure.code === 'halted') throw failure;
         pause = Math.max(pause, retryAfterMs(answer.headers.get('retry-after')));
       }
@@ -137,17 +140,17 @@ export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
   });
 }
 
-function readBaseUrl(given: string | URL): URL {
+function readUrl(given: string | URL, isEndpoint = false): URL {
   const url = URL.canParse(String(given)) ? new URL(given) : undefined;
   if (url?.username || url?.password)
     throw new TreeringError('invalid_argument', 'the URL must not hold a user or a password');
-  if (!url || !/^https?:$/.test(url.protocol) || url.search) {
+  if (!url || !/^https?:$/.test(url.protocol) || (url.search && !isEndpoint)) {
     throw new TreeringError(
       'invalid_argument',
       `expected a URL such as https://log.example.com, got ${quote(String(given))}`,
     );
   }
-  if (!url.pathname.endsWith('/')) url.pathname += '/';
+  if (!isEndpoint && !url.pathname.endsWith('/')) url.pathname += '/';
   return url;
 }
 
@@ -170,7 +173,7 @@ async function readLimited(response: Response): Promise<Uint8Array> {
   return concatenate(chunks);
 }
 
-function refusalIn(answer: Answer, url: URL): TreeringError {
+function refusalIn(answer: Answer, url: string): TreeringError {
   const { status, headers } = answer;
   let problem: unknown;
   try {

@@ -31,6 +31,7 @@ export type ErrorCode =
   | 'internal'
   // A client or a verifier
   | 'unreachable'
+  | 'pending'
   | 'verification_failed';
 
 /** Every error that Treering raises on purpose. Match on `code`; the message is for people. */
@@ -46,7 +47,7 @@ export class TreeringError extends Error {
 
 /** The checks that a proof goes through. docs/verifying.md says what each one means. */
 export type VerificationStep =
-  'format' | 'entry' | 'inclusion' | 'consistency' | 'root' | 'head' | 'key' | 'signature' | 'origin';
+  'format' | 'entry' | 'inclusion' | 'consistency' | 'root' | 'head' | 'key' | 'signature' | 'origin' | 'quorum';
 
 /** A proof, a head or an answer from a log is wrong. `step` is the check that it failed. */
 export class VerificationError extends TreeringError {

@@ -1,8 +1,8 @@
 import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
 import { messageOf, TreeringError } from '../formats/errors.js';
+import { renameDurably, syncPath } from '../store/files.js';
 import { SqliteStore } from '../store/sqlite/store.js';
 import { type CheckReport, checkLog, type Progress } from './check.js';
-import { renameDurably, syncPath } from './files.js';
 import type { DataFolder } from './folder.js';
 
 /**

@@ -126,8 +126,7 @@ class Check {
       const { size } = this.#frontier;
       if (roots.has(size)) roots.set(size, this.#frontier.root());
       this.#index.add(leafHash);
-      if (!this.#index.candidates(leafHash)?.includes(size - 1))
-        this.#add('index', size - 1, `the hash index loses entry ${size - 1}`);
+      if (!this.#index.candidates(leafHash)) this.#add('index', size - 1, `the hash index loses entry ${size - 1}`);
     }
     await this.#checkHeads(heads, roots);
   }

@@ -3,13 +3,13 @@
 import { createPublicKey, generateKeyPairSync, type KeyObject, randomUUID } from 'node:crypto';
 import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { verifierKey } from '../formats/c2sp/verifier-key.js';
+import { verifierKey } from '../formats/c2sp/keys.js';
 import { quote, TreeringError } from '../formats/errors.js';
 import { toBase64 } from '../formats/hcs27/encoding.js';
 import { signHead } from '../formats/hcs27/head.js';
 import { EMPTY_ROOT } from '../formats/merkle/hash.js';
+import { renameDurably, syncPath, writeDurably } from '../store/files.js';
 import { createDatabase } from '../store/sqlite/schema.js';
-import { renameDurably, syncPath, writeDurably } from './files.js';
 import { type DataFolder, KeyFolder } from './folder.js';
 import { writeGuard } from './guard.js';
 import { logKeyOf, unixTime } from './keyring.js';

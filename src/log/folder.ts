@@ -2,8 +2,8 @@ import type { KeyObject } from 'node:crypto';
 import { existsSync, readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { messageOf, TreeringError } from '../formats/errors.js';
+import { writeDurably } from '../store/files.js';
 import { SqliteStore } from '../store/sqlite/store.js';
-import { writeDurably } from './files.js';
 import { readPrivateKey, type Signer, signerOf } from './signer.js';
 
 /** The folder with a log's secrets, and its guard. */

@@ -4,7 +4,7 @@ import { closeSync, existsSync, fdatasyncSync, openSync, readFileSync, statSync,
 import { open } from 'node:fs/promises';
 import { TreeringError } from '../formats/errors.js';
 import { decodeHead, type HeadClaims } from '../formats/hcs27/head.js';
-import { writeDurably } from './files.js';
+import { writeDurably } from '../store/files.js';
 
 // The file has three slots, each a line "<JWS> <its SHA-256>" padded to a disk block. Heads go to one slot, while the
 // one before it is being synced and the third is already safe. So a power cut can tear a slot but never all three,

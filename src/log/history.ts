@@ -61,11 +61,15 @@ export class History {
 
   /** Moves to a snapshot that has been committed. */
   advance(next: Snapshot, newLeafHashes: readonly Uint8Array[]): void {
+    const { tree, head } = this.#current;
+    // Of two heads of one tree, the later one stays.
+    if (next.tree.size < tree.size || (next.tree.size === tree.size && next.head.timestamp < head.timestamp)) return;
     for (const guard of this.#guards) guard.keep(next.head.wire.rootSignature);
-    for (const hash of newLeafHashes) this.#index.add(hash);
-    const hasGrown = next.tree.size > this.#current.tree.size;
+    // A catch-up may have found some of them in the store already.
+    const unindexed = next.tree.size - this.#index.size;
+    if (unindexed > 0) for (const hash of newLeafHashes.slice(-unindexed)) this.#index.add(hash);
     this.#current = next;
-    if (hasGrown) this.wakeWatchers();
+    if (next.tree.size > tree.size) this.wakeWatchers();
   }
 
   /** Moves to whatever the store now holds. Throws `halted` if that does not extend what has been shown. */
@@ -77,8 +81,7 @@ export class History {
     const conflict = await conflictWith({ tree: uncached, head: next.head }, tree.size, head.root);
     if (conflict) throw new TreeringError('halted', `the log has stopped signing: ${conflict}`);
     await this.#indexUpTo(this.#source.store, next.tree.size);
-    // An idle head may have been signed again; the one with the later time stays.
-    if (next.tree.size > tree.size || next.head.timestamp >= head.timestamp) this.advance(next, []);
+    this.advance(next, []);
   }
 
   /** Calls `watcher` whenever the tree grows, until the returned function is called. */

@@ -1,5 +1,8 @@
+import { toHex } from '../formats/hcs27/encoding.js';
+
+const MAX_ALIKE = 4;
 const SHARDS = 4096;
-const FIRST_SLOTS = 8;
+const FIRST_SLOTS = 16;
 const MAX_LOAD = 0.8;
 
 /** A slot keeps an index plus one in 32 bits, and 0 marks it empty. */
@@ -17,6 +20,8 @@ export class LeafIndex {
   readonly #used = new Uint32Array(SHARDS);
   /** Unknown to writers, who could otherwise search for entries that crowd one run of slots. */
   readonly #multiplier = crypto.getRandomValues(new Uint32Array(1))[0] | 1;
+  /** Hashes that an imported log holds many times over. Only their first few leaves get slots, or runs would grow long. */
+  readonly #repeated = new Set<string>();
   #size = 0;
 
   /** How many leaves have been added. */
@@ -28,8 +33,17 @@ export class LeafIndex {
   add(hashes: Uint8Array): void {
     for (let offset = 0; offset < hashes.length; offset += 32) {
       const shard = shardOf(hashes, offset);
-      if (++this.#used[shard] > (this.#shards[shard].length / 2) * MAX_LOAD) this.#grow(shard);
-      this.#put(this.#shards[shard], fingerprintOf(hashes, offset), ++this.#size);
+      if (this.#used[shard] >= (this.#shards[shard].length / 2) * MAX_LOAD) this.#grow(shard);
+      const table = this.#shards[shard];
+      const fingerprint = fingerprintOf(hashes, offset);
+      let at = this.#home(table, fingerprint);
+      let alike = 0;
+      for (; table[at + 1] !== 0; at = (at + 2) & (table.length - 1)) if (table[at] === fingerprint) alike++;
+      this.#size++;
+      if (alike >= MAX_ALIKE && this.#repeated.size === this.#repeated.add(toHex(hashes, offset)).size) continue;
+      this.#used[shard]++;
+      table[at] = fingerprint;
+      table[at + 1] = this.#size;
     }
   }
 

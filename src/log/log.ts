@@ -12,12 +12,13 @@ import { canonicalBatch } from '../formats/json/batch.js';
 import { canonicalEntry, type Entry } from '../formats/json/entry.js';
 import { hashLeaf, sameHash } from '../formats/merkle/hash.js';
 import type { Store } from '../store/store.js';
+import type { Checkpoints } from './checkpoints.js';
 import { damaged } from './damage.js';
 import type { Guard } from './guard.js';
 import type { History } from './history.js';
 import { type Keyring, unixTime } from './keyring.js';
 import type { Logger } from './observer.js';
-import type { Identity, RecordCache } from './records.js';
+import { type Identity, RECORD_NAMES, type RecordCache } from './records.js';
 import { type Sequenced, Sequencer } from './sequencer.js';
 import type { Tree } from './tree.js';
 
@@ -32,6 +33,7 @@ export interface LogParts {
   records: RecordCache;
   keyring: Keyring;
   history: History;
+  checkpoints: Checkpoints;
   guards: Guard[];
   logger: Logger;
   readOnly: boolean;
@@ -183,6 +185,13 @@ export class Log {
     await Promise.all([drained, this.#upkeep]);
   }
 
+  /** @internal Stops signing, also after a restart on this database, because of something that the log once signed. */
+  async halt(reason: string, evidence: string): Promise<void> {
+    this.sequencer.halt(new TreeringError('halted', `the log has stopped signing: ${reason}`));
+    this.parts.checkpoints.dropKey();
+    await this.parts.store.swapRecord(RECORD_NAMES.halted, undefined, JSON.stringify({ reason, evidence }));
+  }
+
   /** @internal Why the log is not doing its job, if it is not. */
   get problem(): TreeringError | undefined {
     return this.sequencer.problem ?? this.#upkeepProblem;
@@ -206,6 +215,7 @@ export class Log {
         // After a failure, the fresh head is also the probe that shows when the store works again.
         if (isStale || this.sequencer.problem) await this.sequencer.submit([]);
         for (const guard of guards) await guard.sync();
+        await this.parts.checkpoints.save(this.parts.store);
       }
       this.#upkeepProblem = undefined;
     } catch (error) {
@@ -218,6 +228,8 @@ export class Log {
   async #close(): Promise<void> {
     try {
       await this.stop();
+      // If this fails, the stored checkpoint is a second older, and no less true.
+      if (!this.sequencer.isHalted) await this.parts.checkpoints.save(this.parts.store).catch(() => {});
       await this.parts.store.close();
       for (const guard of this.parts.guards) guard.close();
     } finally {

@@ -5,6 +5,7 @@ import { messageOf, quote, TreeringError } from '../formats/errors.js';
 import { thumbprint } from '../formats/hcs27/keys.js';
 import { tryLock } from '../store/sqlite/lock.js';
 import type { Store } from '../store/store.js';
+import { Checkpoints, readNoteKey } from './checkpoints.js';
 import { checkOrigin, createIfAbsent } from './create.js';
 import { DataFolder } from './folder.js';
 import { Guard, readGuard, writeGuard } from './guard.js';
@@ -12,8 +13,10 @@ import { conflictWith, History, readSnapshot, type Snapshot } from './history.js
 import { Keyring } from './keyring.js';
 import { Log } from './log.js';
 import { type Logger, SILENT } from './observer.js';
-import { RecordCache } from './records.js';
+import { RECORD_NAMES, RecordCache } from './records.js';
 import { type Signer, signerOf } from './signer.js';
+
+const WAYS_OUT = 'Restore a newer copy of log.db, or serve this one with --read-only and start a new log';
 
 export interface LogOptions {
   /** The data folder. A log is created there if it holds none. */
@@ -74,7 +77,10 @@ export function lock(folder: DataFolder): () => void {
 async function start(store: Store, folder: DataFolder, options: LogOptions, release: () => void): Promise<Log> {
   const { readOnly = false, logger = SILENT, signer } = options;
   const records = new RecordCache(store);
-  const { identity, keys } = await records.current();
+  const { identity, keys, texts } = await records.current();
+  const halted = texts.get(RECORD_NAMES.halted);
+  if (halted && !readOnly)
+    throw new TreeringError('cannot_open', `refusing to sign: ${JSON.parse(halted).reason}. ${WAYS_OUT}`);
   if (options.origin !== undefined && options.origin !== identity.origin) {
     const origins = `${quote(identity.origin)}, not ${quote(options.origin)}`;
     throw new TreeringError('cannot_open', `this log's origin is ${origins}; an origin is fixed when a log is created`);
@@ -88,11 +94,13 @@ async function start(store: Store, folder: DataFolder, options: LogOptions, rele
 
   const source = { store, cache: new Map() };
   const snapshot = await readSnapshot(source, keyring);
+  const noteKey = readOnly ? undefined : readNoteKey(folder.keys.noteKey, identity);
   const guardFiles = new Set([folder.keys.guard, resolve(options.guard ?? folder.keys.guard)]);
   const guards = readOnly ? [] : await passGuards([...guardFiles], snapshot, identity.raid, options);
   try {
     const history = await History.from(snapshot, source, keyring, guards);
-    const log = new Log({ identity, store, records, keyring, history, guards, logger, readOnly, release });
+    const checkpoints = new Checkpoints(identity, noteKey, history, records);
+    const log = new Log({ identity, store, records, keyring, history, checkpoints, guards, logger, readOnly, release });
     await log.keepUp();
     return log;
   } catch (error) {
@@ -103,7 +111,6 @@ async function start(store: Store, folder: DataFolder, options: LogOptions, rele
 
 /** Opens the guards, unless one shows that the database lacks something that the log has signed. */
 async function passGuards(paths: string[], snapshot: Snapshot, raid: string, options: LogOptions): Promise<Guard[]> {
-  const waysOut = 'Restore a newer copy of log.db, or serve this one with --read-only and start a new log';
   const missing: string[] = [];
   for (const path of paths) {
     const head = readGuard(path);
@@ -114,7 +121,7 @@ async function passGuards(paths: string[], snapshot: Snapshot, raid: string, opt
     if (head.raid !== raid) throw new TreeringError('cannot_open', `the guard ${path} belongs to another log`);
     const conflict = await conflictWith(snapshot, Number(head.treeSize), head.root);
     if (conflict) {
-      throw new TreeringError('cannot_open', `refusing to sign: ${conflict}, as the guard ${path} shows. ${waysOut}`);
+      throw new TreeringError('cannot_open', `refusing to sign: ${conflict}, as the guard ${path} shows. ${WAYS_OUT}`);
     }
     // The database may be a copy that lacks only later signatures of the same tree. Time must still not go back.
     snapshot.head.timestamp = Math.max(snapshot.head.timestamp, head.timestamp);

@@ -32,6 +32,8 @@ export type StoredToken = z.infer<typeof TokenRecord>;
 
 export const RECORD_NAMES = {
   identity: 'identity',
+  checkpoint: 'checkpoint',
+  halted: 'halted',
   key: (generation: number): string => `key/${generation}`,
   token: (name: string): string => `token/${name}`,
 };

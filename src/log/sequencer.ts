@@ -47,6 +47,8 @@ export class Sequencer {
   #failure: TreeringError | undefined;
   /** Why no more entries are taken, for good. */
   #stopped: TreeringError | undefined;
+  /** Only for an import, which must reach the root of its source. */
+  keepsDuplicates = false;
   readonly commitListeners = new Set<(report: CommitReport) => void>();
 
   constructor(store: Store, history: History, keyring: Keyring, logger: Logger) {
@@ -58,6 +60,10 @@ export class Sequencer {
 
   get queuedEntries(): number {
     return this.#queued.entries;
+  }
+
+  get isHalted(): boolean {
+    return this.#stopped?.code === 'halted';
   }
 
   /** What keeps the log from taking entries, as far as it knows. */
@@ -88,7 +94,7 @@ export class Sequencer {
 
   /** Stops signing for good, also for the entries that are waiting. */
   halt(reason: TreeringError): void {
-    if (this.#stopped?.code !== 'halted') this.#logger.error({ reason: reason.message }, 'halted');
+    if (!this.isHalted) this.#logger.error({ reason: reason.message }, 'halted');
     this.#stopped = reason;
   }
 
@@ -116,7 +122,7 @@ export class Sequencer {
   }
 
   async #sequence(jobs: Job[]): Promise<void> {
-    if (this.#stopped?.code === 'halted') throw this.#stopped;
+    if (this.isHalted) throw this.#stopped;
     const started = performance.now();
     if (this.#failure) await this.#history.catchUp();
     const { placements, entries, leafHashes } = await this.#place(jobs);
@@ -147,8 +153,8 @@ export class Sequencer {
         if (++placed % ENTRIES_PER_TURN === 0) await nextTurn();
         const hash = hashLeaf(entry);
         const leafHash = toHex(hash);
-        const known =
-          added.get(leafHash) ?? (this.#history.mayHold(hash) ? await this.#history.find(hash, tree) : undefined);
+        let known = this.keepsDuplicates ? undefined : added.get(leafHash);
+        if (!this.keepsDuplicates && this.#history.mayHold(hash)) known ??= await this.#history.find(hash, tree);
         const leafIndex = known ?? tree.size + entries.length;
         ofJob.push({ leafHash, leafIndex, duplicate: known !== undefined });
         if (known !== undefined) continue;

@@ -10,6 +10,7 @@ import { APPEND_ROUTES } from './routes/append.js';
 import { ENTRY_ROUTES } from './routes/entries.js';
 import { HEAD_ROUTES } from './routes/heads.js';
 import { PROOF_ROUTES } from './routes/proofs.js';
+import { TILE_ROUTES } from './routes/tiles.js';
 import { type AppOptions, Service } from './service.js';
 
 export type { AppOptions };
@@ -20,6 +21,7 @@ export const ROUTES: Route[] = [
   ...ENTRY_ROUTES,
   ...HEAD_ROUTES,
   ...PROOF_ROUTES,
+  ...TILE_ROUTES,
   ...ABOUT_ROUTES,
   {
     id: 'getOpenApi',

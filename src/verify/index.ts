@@ -1,7 +1,5 @@
 // treering/verify: offline, and safe for browsers.
-import type { Entry } from '../formats/json/entry.js';
-import { readJson } from '../formats/json/parse.js';
-import { type Verified, verifyAny } from './recognise.js';
+import { readProof, type Subject, type Verified, verifyAny } from './recognise.js';
 import { Trust, type TrustOptions } from './trust.js';
 
 export { TreeringError, VerificationError } from '../formats/errors.js';
@@ -9,10 +7,7 @@ export type { Jwks } from '../formats/hcs27/keys.js';
 export type { ConsistencyProof, Head, InclusionProof } from '../formats/hcs27/proofs.js';
 export type { Verified };
 
-export interface VerifyOptions extends TrustOptions {
-  /** The entry that an inclusion proof must be of. */
-  entry?: Entry;
-}
+export interface VerifyOptions extends TrustOptions, Subject {}
 
 /**
  * Checks a proof, given as a value or as its text, against keys or a root that you trust. Resolves to what the proof
@@ -24,5 +19,5 @@ export interface VerifyOptions extends TrustOptions {
 export async function verify(proof: object | string | Uint8Array, options: VerifyOptions): Promise<Verified> {
   const trust = await Trust.from(options);
   const isText = typeof proof === 'string' || proof instanceof Uint8Array;
-  return verifyAny(isText ? readJson(proof) : proof, trust, options.entry);
+  return verifyAny(isText ? readProof(proof) : proof, trust, options);
 }

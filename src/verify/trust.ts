@@ -1,3 +1,5 @@
+import { readCheckpoint, readNote } from '../formats/c2sp/note.js';
+import { checkCheckpoint, type Policy, readPolicy } from '../formats/c2sp/policy.js';
 import { quote, TreeringError, VerificationError } from '../formats/errors.js';
 import { readRoot, readSize, type Size, toBase64 } from '../formats/hcs27/encoding.js';
 import { checkHead, type Signature } from '../formats/hcs27/head.js';
@@ -6,10 +8,12 @@ import type { TreeClaim } from '../formats/hcs27/proofs.js';
 import { readJson } from '../formats/json/parse.js';
 import { sameHash } from '../formats/merkle/hash.js';
 
-/** What you trust. Give `keys`, `root` or both; all that you give must hold. */
+/** What you trust. Give keys, a policy or a root; all that you give must hold. */
 export interface TrustOptions {
   /** The log's public keys: a JWKS, or its JSON text. */
   keys?: Jwks | string | Uint8Array;
+  /** For C2SP checkpoints: the text of a tlog-policy, or just the log's verifier key. */
+  policy?: string;
   /** A root in hex, base64, base64url or bytes. For a consistency proof, the old root. */
   root?: string | Uint8Array;
   /** The size of the tree that has `root`. A root alone does not vouch for the sizes in a proof. */
@@ -21,20 +25,21 @@ export interface TrustOptions {
 /** The keys or the root that a user trusts, ready to vouch for any number of proofs. */
 export class Trust {
   #keys: KeySet | undefined;
+  #policy: Policy | undefined;
   #root: Uint8Array | undefined;
   #size: bigint | undefined;
   #origin: string | undefined;
   /** The proofs of a batch share one head, and checking its signature costs more than all else. */
   #lastVouched: { claim: TreeClaim; signature: Signature } | undefined;
 
-  static async from({ keys, root, size, origin }: TrustOptions = {}): Promise<Trust> {
-    if (keys === undefined && root === undefined) {
+  static async from({ keys, policy, root, size, origin }: TrustOptions = {}): Promise<Trust> {
+    if (keys === undefined && policy === undefined && root === undefined) {
       throw new TreeringError(
         'invalid_argument',
         "a proof cannot vouch for itself, since anyone can make one that fits its own root: give the log's keys or a root that you trust",
       );
     }
-    if (origin !== undefined && keys === undefined) {
+    if (origin !== undefined && keys === undefined && policy === undefined) {
       throw new TreeringError(
         'invalid_argument',
         'an origin can be checked only with keys, since it is in the signature',
@@ -46,6 +51,7 @@ export class Trust {
     const trust = new Trust();
     const isText = typeof keys === 'string' || keys instanceof Uint8Array;
     if (keys !== undefined) trust.#keys = await importKeys(isText ? readJson(keys) : keys);
+    if (policy !== undefined) trust.#policy = readPolicy(policy, origin);
     if (root !== undefined) trust.#root = readRoot(root);
     if (size !== undefined) trust.#size = readSize(size, 'the size');
     trust.#origin = origin;
@@ -54,6 +60,27 @@ export class Trust {
 
   /** Throws unless all that is trusted vouches for the claim. Returns the signature, if keys checked one. */
   async vouchFor(claim: TreeClaim): Promise<Signature | undefined> {
+    if (this.#policy && !this.#keys)
+      throw new VerificationError('key', 'a C2SP key or policy cannot vouch for this proof; it needs a JWKS');
+    this.#checkRoot(claim);
+    if (!this.#keys) return;
+    const last = this.#lastVouched;
+    if (last && sameClaim(last.claim, claim)) return last.signature;
+    const signature = await checkHead(claim, this.#keys, this.#origin);
+    this.#lastVouched = { claim, signature };
+    return signature;
+  }
+
+  /** The same for a C2SP checkpoint. The origin and the witnesses come back only if a policy checked them. */
+  vouchForCheckpoint(note: string): Pick<TreeClaim, 'treeSize' | 'root'> & { origin?: string; witnesses?: string[] } {
+    if (this.#keys && !this.#policy)
+      throw new VerificationError('key', 'a JWKS cannot vouch for a checkpoint; it needs a C2SP key or policy');
+    const { treeSize, root } = readCheckpoint(readNote(note).text);
+    this.#checkRoot({ treeSize, root });
+    return this.#policy ? checkCheckpoint(note, this.#policy) : { treeSize, root };
+  }
+
+  #checkRoot(claim: Pick<TreeClaim, 'treeSize' | 'root'>): void {
     if (this.#root && !sameHash(this.#root, claim.root)) {
       const roots = `${quote(toBase64(claim.root))}, and the trusted root is ${quote(toBase64(this.#root))}`;
       throw new VerificationError('root', `the proof rests on the root ${roots}`);
@@ -64,12 +91,6 @@ export class Trust {
         `the proof rests on size ${claim.treeSize}, not on the trusted ${this.#size}`,
       );
     }
-    if (!this.#keys) return;
-    const last = this.#lastVouched;
-    if (last && sameClaim(last.claim, claim)) return last.signature;
-    const signature = await checkHead(claim, this.#keys, this.#origin);
-    this.#lastVouched = { claim, signature };
-    return signature;
   }
 }
 

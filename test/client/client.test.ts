@@ -1,11 +1,10 @@
-import { cpSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { Client } from '../../src/client/index.js';
 import { createApp } from '../../src/index.js';
 import { DataFolder } from '../../src/log/folder.js';
 import { rotateKey } from '../../src/log/rotate.js';
 import { generateKey } from '../../src/log/signer.js';
-import { failure, standIn, TOKEN, tempFolder, tempLog, tempServer, text } from '../support/logs.js';
+import { failure, standIn, TOKEN, tempLog, tempServer, text, twins } from '../support/logs.js';
 import { base64, hex, leaf, leafOf, numbered, treeOf } from '../support/reference.js';
 
 const failsAt = (step) => ({ code: 'verification_failed', step });
@@ -146,12 +145,7 @@ describe('a client is not fooled by', () => {
   });
 
   test('a fork signed with the right key', async () => {
-    const { log, data } = await tempLog();
-    await log.appendBatch(numbered(5));
-    await log.close();
-    const copy = tempFolder();
-    cpSync(data, copy, { recursive: true });
-    const [left, right] = [(await tempLog({ data })).log, (await tempLog({ data: copy })).log];
+    const [left, right] = await twins(numbered(5));
     let current = left;
     const client = clientOf(() => current);
     await client.append({ side: 'left' });

@@ -5,15 +5,10 @@ import { calculateJwkThumbprint, compactVerify, createLocalJWKSet } from 'jose';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { LeafIndex } from '../../src/log/leaf-index.js';
 import { verify } from '../../src/verify/index.js';
-import { expectSound, failure, payloadOf, tempLog, text } from '../support/logs.js';
+import { expectSound, failure, payloadOf, setClock, tempLog, text } from '../support/logs.js';
 import { base64, hex, leafOf, numbered, treeOf } from '../support/reference.js';
 
 const places = (receipts) => receipts.map(({ proof, duplicate }) => [Number(proof.leafIndex), duplicate]);
-
-function setClock(seconds) {
-  vi.setSystemTime(seconds * 1000);
-  onTestFinished(() => vi.useRealTimers());
-}
 
 test('a head is a JWS with exactly the fields of HCS-27, which jose verifies', async () => {
   setClock(1_800_000_000);

@@ -86,4 +86,8 @@ test('the hash index finds every leaf as it grows, and lists leaves with the sam
   expect(hashes.filter((hash, i) => !index.candidates(hash)?.includes(i))).toEqual([]);
   expect(index.candidates(twin)).toEqual([7, 100_000]);
   expect(index.candidates(leaf('absent'))).toBeUndefined();
+
+  // As an import can bring: one entry very many times, and then another with its fingerprint.
+  index.add(Buffer.concat([...Array(50_000).fill(twin), Buffer.from(twin).fill(1, 6)]));
+  expect(index.candidates(twin)).toEqual([7, 100_000, 100_001, 100_002, 100_003, 150_001]);
 });

@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { openLog } from '../../src/index.js';
 import { Guard, readGuard } from '../../src/log/guard.js';
 import { verify } from '../../src/verify/index.js';
-import { expectSound, failure, flipStoredBit, sql, tempFolder, tempLog, tempServer } from '../support/logs.js';
+import { copyOf, expectSound, failure, flipStoredBit, sql, tempFolder, tempLog, tempServer } from '../support/logs.js';
 import { ROOT } from '../support/process.js';
 import { numbered, treeOf } from '../support/reference.js';
 
@@ -14,12 +14,6 @@ async function grown(entries, options = {}) {
   await log.appendBatch(entries);
   await log.close();
   return data;
-}
-
-function copyOf(data) {
-  const copy = tempFolder();
-  cpSync(data, copy, { recursive: true });
-  return copy;
 }
 
 const take = (name, from, to) => {

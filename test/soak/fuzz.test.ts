@@ -4,6 +4,11 @@ import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import canonicalize from 'canonicalize';
 import { test } from 'vitest';
+import { readAddCheckpoint } from '../../src/formats/c2sp/messages.js';
+import { readCheckpoint, readNote } from '../../src/formats/c2sp/note.js';
+import { readPolicy } from '../../src/formats/c2sp/policy.js';
+import { readBundle, readTilePath, writeBundle } from '../../src/formats/c2sp/tiles.js';
+import { TreeringError } from '../../src/formats/errors.js';
 import { followEndorsements } from '../../src/formats/hcs27/endorsement.js';
 import { decodeHead } from '../../src/formats/hcs27/head.js';
 import { importKeys } from '../../src/formats/hcs27/keys.js';
@@ -16,7 +21,9 @@ import { generateKey, readPrivateKey } from '../../src/log/signer.js';
 import { verify } from '../../src/verify/index.js';
 import { ACCEPTED } from '../support/entry-cases.js';
 import { tempFolder, text } from '../support/logs.js';
+import { noteSigner } from '../support/notes.js';
 import { ROOT } from '../support/process.js';
+import { numbered, treeOf } from '../support/reference.js';
 import { fuzz } from './mutate.js';
 
 const json = (path) => JSON.parse(readFileSync(ROOT + path, 'utf8'));
@@ -158,5 +165,33 @@ test('private keys and the guard file', async () => {
       same(readGuard(path).treeSize <= 300n, true);
     },
     1000,
+  );
+});
+
+test('C2SP proofs, policies, witness requests, tile paths and bundles', async () => {
+  const [log, cosigner] = [noteSigner('log.example'), noteSigner('w', 4)];
+  const policy = `log ${log.vkey}\nwitness w ${cosigner.vkey} https://w.example\ngroup g 1 w\nquorum g\n`;
+  const { path, rootHash } = treeOf(numbered(7)).inclusionProof(4, 7);
+  const body = `log.example\n7\n${rootHash}\n`;
+  const rest = `${path.join('\n')}\n\n${body}\n${log.line(body)}${cosigner.line(body)}`;
+  await fuzz(
+    [`c2sp.org/tlog-proof@v1\nextra aGk=\nindex 4\n${rest}`],
+    async (input) => {
+      const { leafIndex, treeSize, witnesses } = await verify(input, { policy, entry: { n: 4 } });
+      same([leafIndex, treeSize, witnesses], ['4', '7', ['w']]);
+    },
+    2000,
+  );
+  await fuzz([policy, log.vkey], (input) => readPolicy(text(input)).hasQuorum(new Set()), 5000);
+  await fuzz([`old 3\n${rest}`], (input) => readCheckpoint(readNote(readAddCheckpoint(text(input)).note).text), 5000);
+  await fuzz(['\0\x02{}\0\0\0\x01a'], (input) => same(Buffer.from(writeBundle(readBundle(input))), input), 3000);
+  await fuzz(
+    ['tile/0/x001/234.p/5', 'tile/entries/000'],
+    (input) => {
+      const place = readTilePath(text(input));
+      if (!place) throw new TreeringError('not_found', 'no tile');
+      same([Number.isSafeInteger(place.index), place.width >= 1 && place.width <= 256], [true, true]);
+    },
+    5000,
   );
 });

@@ -1,9 +1,10 @@
-import { mkdtempSync, rmSync } from 'node:fs';
+import { cpSync, mkdtempSync, rmSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import Database from 'better-sqlite3';
 import { Hono } from 'hono';
-import { expect, onTestFinished } from 'vitest';
+import { expect, onTestFinished, vi } from 'vitest';
 import { Client } from '../../src/client/index.js';
 import { createApp, openLog } from '../../src/index.js';
 import { checkLog } from '../../src/log/check.js';
@@ -37,7 +38,7 @@ export async function tempServer(appOptions = {}, logOptions = {}) {
   const { log, data } = await tempLog(logOptions);
   const app = createApp(log, { token: TOKEN, ...appOptions });
   const { url, close } = await serveLog(log, { token: TOKEN, host: '127.0.0.1', port: 0, ...appOptions });
-  onTestFinished(() => close(() => log.stop()));
+  onTestFinished(() => close());
   const get = (path, headers = {}) => fetch(url + path, { headers });
   const post = (path, body, headers = {}) =>
     fetch(url + path, {
@@ -83,3 +84,51 @@ export async function expectSound(data, treeSize) {
 export const failure = (code, message = /./) => ({ code, message: expect.stringMatching(message) });
 export const text = (bytes) => Buffer.from(bytes).toString();
 export const payloadOf = (jws, part = 1) => JSON.parse(text(Buffer.from(jws.split('.')[part], 'base64url')));
+
+/** A plain web server for a folder. `seen` collects the paths asked for. */
+export function servedFolder(folder, seen = []) {
+  return standIn((_request, path) => {
+    seen.push(path);
+    return readFile(join(folder, path)).then(
+      (bytes) => new Response(bytes),
+      () => new Response('no such file', { status: 404 }),
+    );
+  });
+}
+
+export async function freePort() {
+  const { url, close } = await listen(new Hono(), { host: '127.0.0.1', port: 0 });
+  await close();
+  return Number(new URL(url).port);
+}
+
+export function copyOf(data) {
+  const copy = tempFolder();
+  cpSync(data, copy, { recursive: true });
+  return copy;
+}
+
+/** Two open logs with the same keys and the same first entries. */
+export async function twins(entries, options = {}) {
+  const { log, data } = await tempLog(options);
+  await log.appendBatch(entries);
+  await log.close();
+  const copy = copyOf(data);
+  return [(await tempLog({ data })).log, (await tempLog({ data: copy })).log];
+}
+
+/** A server that shows `front.log`, unless `front.lie(path, honest)` has another answer. Tests change both as they go. */
+export async function dishonestServer(log) {
+  const front = { log, lie: undefined, url: '' };
+  front.url = await standIn(async (request) => {
+    const { pathname, search } = new URL(request.url);
+    const honest = (path = pathname + search) => createApp(front.log).request(path);
+    return (await front.lie?.(pathname + search, honest)) ?? honest();
+  });
+  return front;
+}
+
+export function setClock(seconds) {
+  vi.setSystemTime(seconds * 1000);
+  onTestFinished(() => vi.useRealTimers());
+}

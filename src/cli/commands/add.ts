@@ -55,7 +55,7 @@ function checkFirst(files: string[]): Promise<number | undefined> {
     );
     let entries = 0;
     for (const file of readable) {
-      for await (const { items } of recordsOf(file, canonicalRecord)) {
+      for await (const items of recordsOf(file, canonicalRecord)) {
         entries += items.length;
         progress(entries);
       }

@@ -1,23 +1,39 @@
 import { existsSync } from 'node:fs';
-import type { Command } from 'commander';
-import { about, quote, TreeringError } from '../../formats/errors.js';
+import { type Command, Option } from 'commander';
+import { TileClient } from '../../client/tile-client.js';
+import { about, quote, TreeringError, VerificationError } from '../../formats/errors.js';
 import { toHex } from '../../formats/hcs27/encoding.js';
 import { hashLeaf } from '../../formats/merkle/hash.js';
 import { entriesOf, nameOf } from '../input.js';
-import { type ConnectionFlags, connect, example, jsonOption, noteUnpinned, withConnection } from '../options.js';
-import { printJson } from '../output.js';
+import {
+  type ConnectionFlags,
+  clientOptions,
+  connect,
+  example,
+  jsonOption,
+  noteUnpinned,
+  withConnection,
+} from '../options.js';
+import { note, printJson, printSigned } from '../output.js';
+import { type PolicyFlags, policyText, servedNoteKeys, withPolicy } from '../policy.js';
 
-interface ProveFlags extends ConnectionFlags {
+interface ProveFlags extends ConnectionFlags, PolicyFlags {
+  format: 'hcs27' | 'tlog-proof';
   from?: string;
   size?: string;
 }
 
 export function defineProve(program: Command): void {
-  withConnection(program.command('prove'))
+  withPolicy(withConnection(program.command('prove')))
     .description('fetch a proof from a log, verify it and print it')
     .argument('[leaf]', 'an index, a leaf hash in hex, or a file of entries; with --from, the new size')
     .option('--from <size>', 'prove instead that the log extends its tree of this size')
     .option('--size <size>', 'prove against the tree of this size (default: the latest)')
+    .addOption(
+      new Option('--format <format>', 'tlog-proof is built from C2SP tiles, and is checked with --policy or --vkey')
+        .choices(['hcs27', 'tlog-proof'])
+        .default('hcs27'),
+    )
     .addOption(jsonOption().hideHelp())
     .addHelpText(
       'after',
@@ -30,6 +46,9 @@ export function defineProve(program: Command): void {
 }
 
 async function prove(leaf: string | undefined, flags: ProveFlags): Promise<void> {
+  if (flags.format === 'tlog-proof') return proveFromTiles(leaf, flags);
+  if (flags.policy ?? flags.vkey)
+    throw new TreeringError('invalid_argument', '--policy and --vkey go with --format tlog-proof');
   const client = await connect(flags);
   if (flags.from !== undefined) {
     if (leaf !== undefined && flags.size !== undefined)
@@ -48,6 +67,28 @@ async function prove(leaf: string | undefined, flags: ProveFlags): Promise<void>
     }
   }
   noteUnpinned(flags);
+}
+
+async function proveFromTiles(leaf: string | undefined, flags: ProveFlags): Promise<void> {
+  const names: string[] = [];
+  for await (const { name } of leaf === undefined ? [] : leavesNamedBy(leaf)) if (names.push(name) > 1) break;
+  if (names.length !== 1 || (flags.from ?? flags.size) !== undefined) {
+    throw new TreeringError(
+      'invalid_argument',
+      "a tlog-proof is of one leaf in the log's checkpoint, so it takes no --from or --size",
+    );
+  }
+  const given = await policyText(flags);
+  const tiles = new TileClient({ ...(await clientOptions(flags)), policy: given ?? (await servedNoteKeys(flags)) });
+  // Tiles cannot be searched by hash, so that takes the log's own API.
+  const isHash = names[0].length === 64;
+  const index = isHash ? (await (await connect(flags)).inclusionProof(names[0])).leafIndex : names[0];
+  if (isHash && toHex(hashLeaf(await tiles.entry(index))) !== names[0].toLowerCase()) {
+    throw new VerificationError('entry', `the checkpoint's tree has another entry at index ${index}`);
+  }
+  await printSigned(await tiles.tlogProof(index));
+  if (given === undefined)
+    note('Checked against the key that the log itself shows; give --policy or --vkey to use your own copy.');
 }
 
 async function* leavesNamedBy(argument: string): AsyncGenerator<{ name: string; subject: string }> {

@@ -1,9 +1,11 @@
 import type { Command } from 'commander';
+import { readPolicy } from '../../formats/c2sp/policy.js';
 import type { Log } from '../../log/log.js';
 import { readKeyFile } from '../local.js';
 import { createLogger } from '../logger.js';
 import { dataOption, example, jsonOption, numberFrom, setting } from '../options.js';
 import { print, printJson } from '../output.js';
+import { policyText } from '../policy.js';
 import { stopSignal, whenAborted } from '../signals.js';
 
 interface ServeFlags {
@@ -17,6 +19,7 @@ interface ServeFlags {
   newGuard?: boolean;
   key?: string;
   rateLimit?: number;
+  policy?: string;
   logLevel: string;
   json?: boolean;
 }
@@ -40,6 +43,7 @@ export function defineServe(program: Command): void {
         .choices(['info', 'warn', 'error', 'silent'])
         .default('info'),
     )
+    .addOption(setting('--policy <file>', 'a C2SP tlog-policy, whose witnesses are asked to cosign'))
     .addOption(jsonOption())
     .addHelpText('after', '\nTREERING_TOKEN, if set, is accepted as a write token.')
     .addHelpText('after', example('treering serve --data ./data --origin log.example.com'))
@@ -51,18 +55,20 @@ async function serve(flags: ServeFlags): Promise<void> {
   const { openLog } = await import('../../log/open.js');
   const { serveLog } = await import('../../server/serve.js');
   const { data, origin, readOnly, guard, newGuard, rateLimit, host, port } = flags;
+  const text = await policyText({ policy: flags.policy });
+  const policy = text === undefined ? undefined : readPolicy(text);
   const logger = await createLogger(flags.logLevel);
   const log = await openLog({ data, origin, readOnly, guard, newGuard, key: await readKeyFile(flags.key), logger });
   try {
     const token = process.env.TREERING_TOKEN?.trim() || undefined;
-    const listener = await serveLog(log, { token, private: flags.private, rateLimit, host, port });
+    const listener = await serveLog(log, { token, private: flags.private, rateLimit, host, port, policy });
     try {
       const { treeSize } = await log.head();
       logger.info({ url: listener.url, origin: log.parts.identity.origin, treeSize, readOnly }, 'listening');
       await greet(listener.url, flags, token === undefined && !readOnly ? await firstToken(log) : undefined);
       await whenAborted(stopping);
     } finally {
-      await listener.close(() => log.stop());
+      await listener.close();
     }
   } finally {
     await log.close();

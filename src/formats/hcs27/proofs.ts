@@ -1,5 +1,6 @@
 // The proof objects of the HCS-27 Merkle profile as they travel, and how to read them.
 import type { Consistency, Inclusion } from '../merkle/check.js';
+import { toBase64, toHex } from './encoding.js';
 import { Fields } from './fields.js';
 
 /** A tree's size and root, with the log's signature on them. */
@@ -95,4 +96,26 @@ export function inclusionProofUnder(
   return rootSignature === undefined
     ? { leafHash, leafIndex, treeSize, path, rootHash, treeVersion: 1 }
     : { leafHash, leafIndex, treeSize, path, rootHash, rootSignature, treeVersion: 1 };
+}
+
+// These write back what was read, so no unchecked field of an answer gets through.
+
+export function headOf({ treeSize, root, signature }: TreeClaim): Head {
+  return { treeSize: String(treeSize), rootHash: toBase64(root), rootSignature: signature as string, treeVersion: 1 };
+}
+
+export function inclusionProofOf(proof: Inclusion & TreeClaim): InclusionProof {
+  const path = proof.path.map((hash) => toBase64(hash));
+  return inclusionProofUnder(headOf(proof), toHex(proof.leafHash), String(proof.leafIndex), path);
+}
+
+export function consistencyProofOf({ oldSize, newSize, oldRoot, newRoot, path }: Consistency): ConsistencyProof {
+  return {
+    oldTreeSize: String(oldSize),
+    newTreeSize: String(newSize),
+    oldRootHash: toBase64(oldRoot),
+    newRootHash: toBase64(newRoot),
+    consistencyPath: path.map((hash) => toBase64(hash)),
+    treeVersion: 1,
+  };
 }

@@ -50,3 +50,16 @@ export function notAnObject(got: string): TreeringError {
 export function textTooLarge(): TreeringError {
   return new TreeringError('entry_too_large', `the entry's text passes the limit of ${LIMITS.entryTextBytes} bytes`);
 }
+
+/** Whether these are exactly the bytes that a log may hold. */
+export function isCanonical(bytes: Uint8Array): boolean {
+  try {
+    const canonical = canonicalText(bytes, START);
+    if (canonical.length !== bytes.length) return false;
+    for (let i = 0; i < bytes.length; i++) if (canonical[i] !== bytes[i]) return false;
+    return true;
+  } catch (error) {
+    if (error instanceof TreeringError) return false;
+    throw error;
+  }
+}

@@ -1,0 +1,104 @@
+import type { Command } from 'commander';
+import { readMatch } from '../../audit/match.js';
+import type { Finding, Notice } from '../../audit/monitor.js';
+import { isAlarm, watch } from '../../audit/watch.js';
+import { Transport } from '../../client/transport.js';
+import { messageOf, naming } from '../../formats/errors.js';
+import { EXIT } from '../exit.js';
+import { withState } from '../local.js';
+import { type ConnectionFlags, clientOptions, example, jsonOption, numberFrom, withConnection } from '../options.js';
+import { count, note, print, printJson } from '../output.js';
+import { repeatable } from '../policy.js';
+import { withProgress } from '../progress.js';
+import { stopSignal } from '../signals.js';
+
+interface MonitorFlags extends ConnectionFlags {
+  state: string;
+  once?: boolean;
+  maxAge: number;
+  grace: number;
+  match?: string[];
+  from?: number;
+  webhook?: string;
+  json?: boolean;
+}
+
+export function defineMonitor(program: Command): void {
+  withConnection(program.command('monitor'))
+    .description('follow a log, and catch it if it forks, shrinks, stalls or withholds a proof')
+    .requiredOption('--state <dir>', 'where the trusted keys and head are kept')
+    .option('--once', 'look once and exit: 0 if all is well, 1 on an alarm, 3 if it cannot tell')
+    .option('--max-age <seconds>', 'after which a head is stale; 0 for never', numberFrom(0, 1e10), 600)
+    .option('--grace <seconds>', 'for which a smaller tree or no answer is not yet an alarm', numberFrom(0, 1e10), 300)
+    .option(
+      '--match <pointer=value>',
+      'print entries with this value, such as /name=left-pad; may be repeated',
+      repeatable,
+    )
+    .option(
+      '--from <index>',
+      'search from here (default: where the last run ended, or 0)',
+      numberFrom(0, Number.MAX_SAFE_INTEGER),
+    )
+    .option('--webhook <url>', 'POST each alarm here, as JSON')
+    .addOption(jsonOption())
+    .addHelpText('after', example('treering monitor --url https://log.example.com --state ./watch --keys keys.json'))
+    .action(monitor);
+}
+
+async function monitor(flags: MonitorFlags): Promise<void> {
+  const { Monitor } = await import('../../audit/monitor.js');
+  const { maxAge, grace, from, once = false, webhook: url } = flags;
+  const signal = stopSignal();
+  const matchers = (flags.match ?? []).map(readMatch);
+  const webhook =
+    url === undefined
+      ? undefined
+      : naming('--webhook', () => new Transport({ url, isEndpoint: true, timeoutMs: 10_000, retries: 3 }));
+
+  function notify(notice: Notice | Finding): Promise<void> {
+    if (flags.json) return printJson(notice);
+    if (notice.event === 'match') return print(`match: entry ${notice.leafIndex}: ${JSON.stringify(notice.entry)}`);
+    return print(
+      `${'fingerprints' in notice || !isAlarm(notice.event) ? '' : 'ALARM '}${notice.event}: ${notice.detail}`,
+    );
+  }
+  async function alarm(finding: Finding): Promise<boolean> {
+    try {
+      await webhook?.request('', { body: JSON.stringify({ url: flags.url, ...finding }) });
+      return true;
+    } catch (error) {
+      note(`The webhook failed: ${messageOf(error)}`);
+      return false;
+    }
+  }
+
+  const options = { ...(await clientOptions(flags)), signal, maxAge, grace, matchers, from, notify };
+  const status = await withState(flags.state, 'monitor', (folder) =>
+    watch(new Monitor(folder, options), { once, signal, grace, report: notify, alarm }),
+  );
+  if (status === 'fork' || (once && status !== 'ok'))
+    process.exitCode = status && isAlarm(status) ? EXIT.failed : EXIT.cannotTell;
+}
+
+export function defineAudit(program: Command): void {
+  withConnection(program.command('audit'), { needsKeys: true })
+    .description('download every entry, check that it is canonical, and rebuild the tree against the signed heads')
+    .option('--state <dir>', 'keep the progress here, and resume from it')
+    .addOption(jsonOption())
+    .addHelpText('after', example('treering audit --url https://log.example.com --keys keys.json --state ./audit'))
+    .action(async (flags: ConnectionFlags & { state?: string; json?: boolean }) => {
+      const { auditLog } = await import('../../audit/audit.js');
+      const options = await clientOptions(flags);
+      const { head, from, heads } = await withProgress('entries audited', (progress) =>
+        flags.state === undefined
+          ? auditLog(options, undefined, progress)
+          : withState(flags.state, 'audit', (folder) => auditLog(options, folder, progress)),
+      );
+      if (flags.json) return printJson({ verified: true, ...head, from: String(from), heads });
+      const resumed = from > 0 ? `, from entry ${from} on` : '';
+      await print(
+        `Verified: ${count(Number(head.treeSize), 'entry', 'entries')} give the signed root ${head.rootHash}. Checked ${count(heads, 'head')}${resumed}.`,
+      );
+    });
+}

@@ -1,0 +1,53 @@
+import type { Command } from 'commander';
+import { readPolicy } from '../../formats/c2sp/policy.js';
+import { createLogger } from '../logger.js';
+import { example, jsonOption, numberFrom } from '../options.js';
+import { count, print, printJson } from '../output.js';
+import { type PolicyFlags, policyText, withPolicy } from '../policy.js';
+import { stopSignal, whenAborted } from '../signals.js';
+
+interface WitnessFlags extends PolicyFlags {
+  data: string;
+  name?: string;
+  host: string;
+  port: number;
+  json?: boolean;
+}
+
+export function defineWitness(program: Command): void {
+  withPolicy(program.command('witness'))
+    .description("cosign other logs' checkpoints, as a C2SP tlog-witness; --vkey or --policy names the logs")
+    .option('--data <dir>', "the folder with the witness's key and memory", './witness')
+    .option('--name <name>', 'such as witness.example.com; needed at the first start, and then fixed')
+    .option('--host <address>', 'the address to listen on', '127.0.0.1')
+    .option('--port <port>', '0 picks a free one', numberFrom(0, 65_535), 8028)
+    .addOption(jsonOption())
+    .addHelpText('after', example('treering witness --name witness.example.com --policy logs.policy'))
+    .action(async (flags: WitnessFlags) => {
+      const stopping = stopSignal();
+      const { Witness } = await import('../../witness/witness.js');
+      const { witnessApp } = await import('../../witness/app.js');
+      const { listen } = await import('../../server/listen.js');
+      const text = await policyText(flags);
+      const logs = text === undefined ? [] : readPolicy(text).logs;
+      const witness = new Witness(flags.data, flags.name, logs);
+      try {
+        const { url, close } = await listen(witnessApp(witness, await createLogger()), {
+          host: flags.host,
+          port: flags.port,
+        });
+        const { verifierKey } = witness;
+        if (flags.json) await printJson({ url, verifierKey });
+        else
+          await print(
+            `Witnessing for ${count(logs.length, 'log key')}. The line for a log's policy:`,
+            '',
+            `  witness NAME ${verifierKey} ${url}`,
+          );
+        await whenAborted(stopping);
+        await close();
+      } finally {
+        witness.close();
+      }
+    });
+}

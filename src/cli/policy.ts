@@ -1,0 +1,50 @@
+import { type Command, Option } from 'commander';
+import { Transport } from '../client/transport.js';
+import { readPolicy } from '../formats/c2sp/policy.js';
+import { naming, TreeringError } from '../formats/errors.js';
+import { Fields } from '../formats/hcs27/fields.js';
+import { nameOf, readTextFile } from './input.js';
+import { type ConnectionFlags, clientOptions } from './options.js';
+
+export interface PolicyFlags {
+  policy?: string;
+  vkey?: string[];
+  origin?: string;
+}
+
+export function repeatable(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
+}
+
+/** The two ways to say whom to trust for C2SP checkpoints. */
+export function withPolicy(command: Command): Command {
+  return command
+    .option(
+      '--policy <file>',
+      "a C2SP tlog-policy with the log's key and the witness quorum, or a file of verifier keys",
+    )
+    .addOption(
+      new Option('--vkey <key>', "the log's C2SP verifier key; may be repeated")
+        .argParser(repeatable)
+        .conflicts('policy'),
+    );
+}
+
+/** The policy's text, checked. */
+export async function policyText({ policy, vkey, origin }: PolicyFlags): Promise<string | undefined> {
+  const text = policy === undefined ? vkey?.join('\n') : await readTextFile(policy);
+  if (text !== undefined) naming(policy === undefined ? '--vkey' : nameOf(policy), () => readPolicy(text, origin));
+  return text;
+}
+
+/** The verifier keys that a Treering log itself shows, for a user who brought none. */
+export async function servedNoteKeys(flags: ConnectionFlags): Promise<string> {
+  const info = await new Transport(await clientOptions(flags)).json('v1/info').catch((error) => {
+    if (error instanceof TreeringError && error.code === 'unreachable') throw error;
+    throw new TreeringError(
+      'invalid_argument',
+      `this log does not show its key (${error.message}); give --vkey or --policy`,
+    );
+  });
+  return new Fields(info, 'the answer').list('noteKeys', 100).join('\n');
+}

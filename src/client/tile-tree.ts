@@ -1,0 +1,145 @@
+import { countAt, HEIGHT, placeIn, readBundle, type TilePlace, tilePath, WIDTH } from '../formats/c2sp/tiles.js';
+import { TreeringError, VerificationError } from '../formats/errors.js';
+import { HASH_SIZE, hashChildren, hashLeaf, sameHash } from '../formats/merkle/hash.js';
+import { foldRightEdge, type NodeReader, proveConsistency, proveInclusion } from '../formats/merkle/prove.js';
+import type { SizedRoot } from './timeline.js';
+
+/** Gives the file at a path below a log's prefix, or throws `not_found`. */
+export type ReadFile = (path: string) => Promise<Uint8Array>;
+
+/** A tile's hashes, then each level of nodes above them. */
+type Levels = Uint8Array[][];
+
+const CACHED_TILES = 64;
+
+/** A tree of trusted size and root, read from untrusted C2SP tiles. Each tile is checked before any of it is used. */
+export class TileTree {
+  readonly size: number;
+  readonly #read: ReadFile;
+  readonly #edge: Levels[] = [];
+  readonly #cache = new Map<string, Promise<Levels>>();
+
+  private constructor(size: number, read: ReadFile) {
+    this.size = size;
+    this.#read = read;
+  }
+
+  static async open({ treeSize, root }: SizedRoot, read: ReadFile): Promise<TileTree> {
+    if (treeSize > Number.MAX_SAFE_INTEGER) throw new VerificationError('format', 'the tree is larger than 2^53 - 1');
+    const tree = new TileTree(Number(treeSize), read);
+    for (let level = 0; countAt(level, tree.size) > 0; level++) {
+      tree.#edge.push(await tree.#fetch(placeIn(tree.size, level, countAt(level + 1, tree.size))));
+    }
+    if (!sameHash(foldRightEdge(tree.size, nodesIn(tree.#edge)).root, root)) {
+      throw new VerificationError('root', `the tiles do not give the checkpoint's root at size ${treeSize}`);
+    }
+    return tree;
+  }
+
+  get levels(): number {
+    return this.#edge.length;
+  }
+
+  async hashes(level: number, index: number): Promise<Uint8Array[]> {
+    return (await this.#tile(level, index))[0];
+  }
+
+  /** The entries of a bundle, each checked against its leaf hash. */
+  async entries(index: number): Promise<Uint8Array[]> {
+    const place = placeIn(this.size, 'entries', index);
+    const [hashes, bundle] = await Promise.all([this.hashes(0, index), this.#readOrFull(place)]);
+    const entries = readBundle(bundle).slice(0, place.width);
+    const bad = firstMismatch(hashes, entries);
+    if (bad >= 0)
+      throw new VerificationError('entry', `entry ${index * WIDTH + bad} is missing or does not match its leaf hash`);
+    return entries;
+  }
+
+  /** Whether these bytes are exactly the bundle. */
+  async holds(index: number, bundle: Uint8Array): Promise<boolean> {
+    const hashes = await this.hashes(0, index);
+    try {
+      const entries = readBundle(bundle);
+      return entries.length === hashes.length && firstMismatch(hashes, entries) < 0;
+    } catch {
+      return false;
+    }
+  }
+
+  async rootAt(size: number): Promise<Uint8Array> {
+    return foldRightEdge(size, nodesIn(await this.#tilesAbove(size))).root;
+  }
+
+  async inclusionPath(leafIndex: number): Promise<Uint8Array[]> {
+    return proveInclusion(leafIndex, this.size, await this.#nodesNear(leafIndex));
+  }
+
+  async consistencyPath(oldSize: number): Promise<Uint8Array[]> {
+    return proveConsistency(oldSize, this.size, await this.#nodesNear(Math.max(0, oldSize - 1)));
+  }
+
+  async #nodesNear(leafIndex: number): Promise<NodeReader<Uint8Array>> {
+    const complete = nodesIn(await this.#tilesAbove(leafIndex));
+    const { incomplete } = foldRightEdge(this.size, nodesIn(this.#edge));
+    return (level, index) =>
+      index < Math.floor(this.size / 2 ** level) ? complete(level, index) : (incomplete[level] as Uint8Array);
+  }
+
+  #tilesAbove(leafIndex: number): Promise<Levels[]> {
+    return Promise.all(this.#edge.map((_, level) => this.#tile(level, countAt(level + 1, leafIndex))));
+  }
+
+  async #tile(level: number, index: number): Promise<Levels> {
+    if (index === countAt(level + 1, this.size)) return this.#edge[level];
+    const key = `${level}/${index}`;
+    const tile = this.#cache.get(key) ?? this.#fullTile(level, index);
+    // The most recently used goes last, and the first is dropped.
+    this.#cache.delete(key);
+    this.#cache.set(key, tile);
+    if (this.#cache.size > CACHED_TILES) this.#cache.delete(this.#cache.keys().next().value as string);
+    return tile;
+  }
+
+  async #fullTile(level: number, index: number): Promise<Levels> {
+    const place = { level, index, width: WIDTH };
+    const [tile, parent] = await Promise.all([this.#fetch(place), this.hashes(level + 1, Math.floor(index / WIDTH))]);
+    if (sameHash(tile[HEIGHT][0], parent[index % WIDTH])) return tile;
+    throw new VerificationError('inclusion', `${tilePath(place)} is not part of the checkpoint's tree`);
+  }
+
+  async #fetch(place: TilePlace): Promise<Levels> {
+    const bytes = place.width === 0 ? new Uint8Array(0) : await this.#readOrFull(place);
+    if (bytes.length !== place.width * HASH_SIZE && bytes.length !== WIDTH * HASH_SIZE) {
+      throw new VerificationError(
+        'format',
+        `${tilePath(place)} has ${bytes.length} bytes, not ${place.width * HASH_SIZE}`,
+      );
+    }
+    const levels = [Array.from({ length: place.width }, (_, i) => bytes.subarray(i * HASH_SIZE, (i + 1) * HASH_SIZE))];
+    for (let below = levels[0]; below.length > 1; levels.push(below)) {
+      const children = below;
+      below = Array.from({ length: children.length >> 1 }, (_, i) =>
+        hashChildren(children[2 * i], children[2 * i + 1]),
+      );
+    }
+    return levels;
+  }
+
+  /** A log may drop a partial tile once the full one exists. */
+  async #readOrFull(place: TilePlace): Promise<Uint8Array> {
+    try {
+      return await this.#read(tilePath(place));
+    } catch (error) {
+      if (place.width === WIDTH || !(error instanceof TreeringError) || error.code === 'unreachable') throw error;
+      return this.#read(tilePath({ ...place, width: WIDTH })).catch(() => Promise.reject(error));
+    }
+  }
+}
+
+function nodesIn(tiles: Levels[]): NodeReader<Uint8Array> {
+  return (level, index) => tiles[Math.floor(level / HEIGHT)][level % HEIGHT][index % (WIDTH >> (level % HEIGHT))];
+}
+
+function firstMismatch(hashes: Uint8Array[], entries: Uint8Array[]): number {
+  return hashes.findIndex((hash, i) => !entries[i] || !sameHash(hashLeaf(entries[i]), hash));
+}

@@ -1,0 +1,95 @@
+// Verifier keys of C2SP signed-note: `name+id+key`.
+import { ed25519 } from '@noble/curves/ed25519.js';
+import { p256, p384, p521 } from '@noble/curves/nist.js';
+import { base64, hex } from '@scure/base';
+import { quote, TreeringError } from '../errors.js';
+import { concatenate, encodeUtf8 } from '../json/text.js';
+import { sha256 } from '../merkle/hash.js';
+
+export const ED25519 = 0x01;
+const ECDSA = 0x02;
+/** Ed25519 over the text and a time (tlog-cosignature). */
+export const COSIGNATURE = 0x04;
+
+export const KEY_NAME = /^[^\s+\p{Cc}]{1,255}$/u;
+
+/** Each curve with the DER of a SubjectPublicKeyInfo up to its uncompressed point. */
+const CURVES = [
+  [p256, '3059301306072a8648ce3d020106082a8648ce3d030107034200'],
+  [p384, '3076301006072a8648ce3d020106052b81040022036200'],
+  [p521, '30819b301006072a8648ce3d020106052b8104002303818600'],
+] as const;
+
+export interface NoteKey {
+  name: string;
+  /** Eight hex digits */
+  id: string;
+  type: number;
+  /** The public key, in hex */
+  material: string;
+  verifies(text: string, signature: Uint8Array): boolean;
+}
+
+function keyId(name: string, typed: Uint8Array): string {
+  const hashed = typed[0] === ECDSA ? typed.subarray(1) : concatenate([encodeUtf8(`${name}\n`), typed]);
+  return hex.encode(sha256(hashed).subarray(0, 4));
+}
+
+/** The verifier key of a raw Ed25519 public key. */
+export function verifierKey(name: string, publicKey: Uint8Array, type: number = ED25519): string {
+  const typed = concatenate([Uint8Array.of(type), publicKey]);
+  return `${name}+${keyId(name, typed)}+${base64.encode(typed)}`;
+}
+
+/** What a cosignature signs. */
+export function cosignedText(text: string, time: bigint): string {
+  return `cosignature/v1\ntime ${time}\n${text}`;
+}
+
+export function decodeBase64(text: string): Uint8Array | undefined {
+  try {
+    return base64.decode(text);
+  } catch {
+    return undefined;
+  }
+}
+
+export function readVerifierKey(vkey: string): NoteKey {
+  const bad = (reason: string): TreeringError =>
+    new TreeringError('invalid_argument', `cannot use the verifier key: ${reason}`);
+  if (vkey.startsWith('PRIVATE+KEY+')) throw bad('it is a private key');
+  // The base64 may hold "+" too.
+  const [, name = '', id, encoded = ''] = /^([^+]+)\+([0-9a-f]{8})\+(.{1,4096})$/.exec(vkey) ?? [];
+  const typed = decodeBase64(encoded);
+  if (!KEY_NAME.test(name) || !typed) throw bad(`expected name+id+key, got ${quote(vkey)}`);
+  const [type, material] = [typed[0], typed.subarray(1)];
+  const check = checkerFor(type, material);
+  if (!check) throw bad(`${quote(name)} is not an Ed25519, ECDSA or cosignature/v1 key`);
+  if (keyId(name, typed) !== id) throw bad(`the id of ${quote(name)} does not fit its name and key`);
+  function verifies(text: string, signature: Uint8Array): boolean {
+    try {
+      return check?.(text, signature) === true;
+    } catch {
+      // The signature has the wrong length or form.
+      return false;
+    }
+  }
+  return { name, id, type, material: hex.encode(material), verifies };
+}
+
+function checkerFor(type: number, key: Uint8Array): NoteKey['verifies'] | undefined {
+  const edwards: NoteKey['verifies'] = (text, signature) =>
+    ed25519.verify(signature, encodeUtf8(text), key, { zip215: false });
+  if (type === ED25519 && key.length === 32) return edwards;
+  if (type === COSIGNATURE && key.length === 32) {
+    return (text, signature) => {
+      const time = BigInt(`0x${hex.encode(signature.subarray(0, 8))}`);
+      return time < 2n ** 63n && edwards(cosignedText(text, time), signature.subarray(8));
+    };
+  }
+  const [curve, prefix] = (type === ECDSA && CURVES.find(([, start]) => hex.encode(key).startsWith(start))) || [];
+  if (!curve || !prefix) return;
+  const options = { format: 'der', prehash: false, lowS: false } as const;
+  return (text, signature) =>
+    curve.verify(signature, sha256(encodeUtf8(text)), key.subarray(prefix.length / 2), options);
+}

@@ -1,0 +1,58 @@
+// Two C2SP texts of one shape: some lines, a path, a blank line and a signed checkpoint.
+import { quote } from '../errors.js';
+import { fromBase64, fromDecimal } from '../hcs27/encoding.js';
+import { decodeBase64 } from './keys.js';
+import { malformed } from './note.js';
+
+export const TLOG_PROOF_HEADER = 'c2sp.org/tlog-proof@v1';
+/** tlog-witness sets this for consistency proofs. It serves any tree below 2^63. */
+const MAX_PATH = 63;
+
+interface PathMessage {
+  number: bigint;
+  path: Uint8Array[];
+  note: string;
+}
+
+function write(firstLines: string[], path: string[], note: string): string {
+  return `${[...firstLines, ...path].join('\n')}\n\n${note}`;
+}
+
+function read(what: string, keyword: string, text: string): PathMessage {
+  const split = text.indexOf('\n\n');
+  if (split < 0) throw malformed(what, 'it has no blank line before its checkpoint');
+  const [first, ...lines] = text.slice(0, split).split('\n');
+  const number = first.startsWith(`${keyword} `) ? fromDecimal(first.slice(keyword.length + 1)) : undefined;
+  if (number === undefined) throw malformed(what, `expected "${keyword}" and a number, got ${quote(first)}`);
+  if (lines.length > MAX_PATH) throw malformed(what, `its path passes the limit of ${MAX_PATH} hashes`);
+  const path = lines.map((line) => {
+    const hash = fromBase64(line);
+    if (!hash) throw malformed(what, `expected a hash in base64, got ${quote(line)}`);
+    return hash;
+  });
+  return { number, path, note: text.slice(split + 2) };
+}
+
+export function writeTlogProof(index: bigint | number, path: string[], note: string): string {
+  return write([TLOG_PROOF_HEADER, `index ${index}`], path, note);
+}
+
+/** `number` is the leaf's index. The optional `extra` line is not authenticated, and is dropped. */
+export function readTlogProof(text: string): PathMessage {
+  const [start, extra = ''] = /^c2sp\.org\/tlog-proof@v1\n(?:extra (.*)\n)?/.exec(text) ?? [];
+  if (!start) throw malformed('a tlog-proof', `it must start with the line ${TLOG_PROOF_HEADER}`);
+  if (!decodeBase64(extra)) throw malformed('a tlog-proof', 'its extra line is not base64');
+  return read('a tlog-proof', 'index', text.slice(start.length));
+}
+
+/** The media type of the size in a witness's 409. */
+export const SIZE_TYPE = 'text/x.tlog.size';
+
+export function writeAddCheckpoint(oldSize: bigint | number, path: string[], note: string): string {
+  return write([`old ${oldSize}`], path, note);
+}
+
+/** `number` is the size that the witness is thought to hold. */
+export function readAddCheckpoint(text: string): PathMessage {
+  return read('an add-checkpoint request', 'old', text);
+}

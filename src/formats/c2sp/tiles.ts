@@ -1,0 +1,55 @@
+// C2SP tlog-tiles: where tiles are, and how entries are bundled.
+import { concatenate } from '../json/text.js';
+import { malformed } from './note.js';
+
+export const HEIGHT = 8;
+export const WIDTH = 256;
+
+export interface TilePlace {
+  /** A level of hash tiles, or the entry bundles. */
+  level: number | 'entries';
+  index: number;
+  /** Below 256 for a partial tile. */
+  width: number;
+}
+
+/** How many hashes, or entries, a level has in a tree. */
+export function countAt(level: TilePlace['level'], treeSize: number): number {
+  return Math.floor(treeSize / WIDTH ** (level === 'entries' ? 0 : level));
+}
+
+/** A tile as wide as it is in a tree, which may be 0. */
+export function placeIn(treeSize: number, level: TilePlace['level'], index: number): TilePlace {
+  return { level, index, width: Math.max(0, Math.min(WIDTH, countAt(level, treeSize) - index * WIDTH)) };
+}
+
+export function tilePath({ level, index, width }: TilePlace): string {
+  const digits = String(index);
+  const groups = digits.padStart(Math.ceil(digits.length / 3) * 3, '0').replace(/\d{3}(?!$)/g, 'x$&/');
+  return `tile/${level}/${groups}${width < WIDTH ? `.p/${width}` : ''}`;
+}
+
+/** Accepts only a path that is written back the same. */
+export function readTilePath(path: string): TilePlace | undefined {
+  const [, level, groups, width] = /^tile\/(entries|\d\d?)\/([x\d/]{3,28})(?:\.p\/([1-9]\d{0,2}))?$/.exec(path) ?? [];
+  if (!level || Number(level) > 63) return;
+  const index = Number(groups.replace(/\D/g, ''));
+  const place: TilePlace = { level: level === 'entries' ? level : Number(level), index, width: Number(width ?? WIDTH) };
+  return Number.isSafeInteger(index) && tilePath(place) === path ? place : undefined;
+}
+
+export function writeBundle(entries: readonly Uint8Array[]): Uint8Array {
+  return concatenate(entries.flatMap((entry) => [Uint8Array.of(entry.length >> 8, entry.length), entry]));
+}
+
+export function readBundle(bundle: Uint8Array): Uint8Array[] {
+  const entries: Uint8Array[] = [];
+  for (let at = 0; at < bundle.length; ) {
+    const end = at + 2 + ((bundle[at] << 8) | bundle[at + 1]);
+    if (end > bundle.length) throw malformed('an entry bundle', `its entry ${entries.length} is cut short`);
+    if (entries.push(bundle.subarray(at + 2, end)) > WIDTH)
+      throw malformed('an entry bundle', `it has over ${WIDTH} entries`);
+    at = end;
+  }
+  return entries;
+}

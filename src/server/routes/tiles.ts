@@ -1,0 +1,75 @@
+// C2SP tlog-tiles.
+import { promisify } from 'node:util';
+import { gzip } from 'node:zlib';
+import { z } from 'zod';
+import { HEIGHT, placeIn, readTilePath, WIDTH, writeBundle } from '../../formats/c2sp/tiles.js';
+import { quote, TreeringError } from '../../formats/errors.js';
+import { LIMITS } from '../../formats/json/limits.js';
+import { concatenate } from '../../formats/json/text.js';
+import { damaged } from '../../log/damage.js';
+import { TILE_HEIGHT } from '../../log/tile.js';
+import type { Call, Reply } from '../exchange.js';
+import { SERVER_LIMITS } from '../limits.js';
+import type { Route } from '../route.js';
+import type { Service } from '../service.js';
+
+const BINARY = { type: 'application/octet-stream', cache: 'immutable' } as const;
+
+export const TILE_ROUTES: Route[] = [
+  {
+    id: 'getCheckpoint',
+    method: 'get',
+    path: '/checkpoint',
+    summary: "The C2SP checkpoint: a signed note, with its witnesses' cosignatures",
+    access: 'read',
+    responses: { 200: { description: 'The note.', type: 'text/plain' } },
+    async handle(_call, service) {
+      return service.reply((await service.log.parts.checkpoints.published()).note, {
+        type: 'text/plain; charset=utf-8',
+      });
+    },
+  },
+  {
+    id: 'getTile',
+    method: 'get',
+    path: '/tile/{path}',
+    summary: 'A C2SP hash tile or entry bundle, full or partial',
+    access: 'read',
+    params: { path: z.string().describe('Such as 0/x001/234, 1/000.p/17 or entries/005') },
+    responses: { 200: { description: 'Its bytes.', type: BINARY.type } },
+    async handle(call, service) {
+      const path = `tile/${call.param('path')}`;
+      const place = readTilePath(path);
+      if (!place) throw new TreeringError('invalid_argument', `${quote(path)} is not the path of a C2SP tile`);
+      const { level, index, width } = place;
+      const { tree } = service.log.parts.history.current;
+      if (width > placeIn(tree.size, level, index).width)
+        throw new TreeringError('not_found', `the log has not reached ${path}`);
+      if (level === 'entries') return bundle(call, service, index * WIDTH, width);
+      return service.reply(
+        concatenate(await tree.hashes((level * HEIGHT) / TILE_HEIGHT, index * WIDTH, width)),
+        BINARY,
+      );
+    },
+  },
+];
+
+async function bundle(call: Call, service: Service, start: number, width: number): Promise<Reply> {
+  // Few bundles come near their 16 MB, so room is taken a page at a time.
+  const hold = service.holdUntilSent(call, 0);
+  const entries: Uint8Array[] = [];
+  for (let bytes = 0; entries.length < width; ) {
+    hold(bytes + Math.min(SERVER_LIMITS.pageBytes, width * LIMITS.entryBytes));
+    const page = await service.log.entries(start + entries.length, width - entries.length, SERVER_LIMITS.pageBytes);
+    if (page.length === 0) throw damaged(`entry ${start + entries.length} is missing`);
+    entries.push(...page);
+    for (const entry of page) bytes += entry.length;
+  }
+  const takesGzip = /(^|,)\s*gzip\s*(;\s*q=(?!0(\.0*)?\s*(,|$))|,|$)/i.test(call.header('accept-encoding') ?? '');
+  const body = takesGzip ? await promisify(gzip)(writeBundle(entries), { level: 1 }) : writeBundle(entries);
+  hold(body.length);
+  return service.reply(body, {
+    ...BINARY,
+    headers: { vary: 'Accept-Encoding', ...(takesGzip && { 'content-encoding': 'gzip' }) },
+  });
+}

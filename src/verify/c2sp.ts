@@ -1,0 +1,43 @@
+import { readTlogProof } from '../formats/c2sp/messages.js';
+import { TreeringError } from '../formats/errors.js';
+import { toBase64, toHex } from '../formats/hcs27/encoding.js';
+import { checkInclusion } from '../formats/merkle/check.js';
+import { hashLeaf } from '../formats/merkle/hash.js';
+import type { Trust } from './trust.js';
+
+export interface VerifiedCheckpoint {
+  kind: 'checkpoint';
+  treeSize: string;
+  rootHash: string;
+  /** Present when a policy was given: who signed, and which of its witnesses cosigned. */
+  origin?: string;
+  witnesses?: string[];
+}
+
+export interface VerifiedTlogProof extends Omit<VerifiedCheckpoint, 'kind'> {
+  kind: 'tlog-proof';
+  leafIndex: string;
+  leafHash: string;
+}
+
+export function verifyCheckpoint(note: string, trust: Trust): VerifiedCheckpoint {
+  const { treeSize, root, origin, witnesses } = trust.vouchForCheckpoint(note);
+  return { kind: 'checkpoint', treeSize: String(treeSize), rootHash: toBase64(root), origin, witnesses };
+}
+
+export function verifyTlogProof(text: string, trust: Trust, leaf: Uint8Array | undefined): VerifiedTlogProof {
+  if (!leaf) throw new TreeringError('invalid_argument', 'a tlog-proof does not name its leaf, so give the entry too');
+  const { number: leafIndex, path, note } = readTlogProof(text);
+  const { treeSize, root, origin, witnesses } = trust.vouchForCheckpoint(note);
+  const leafHash = hashLeaf(leaf);
+  checkInclusion({ leafHash, leafIndex, treeSize, path, root });
+  return {
+    kind: 'tlog-proof',
+    leafIndex: String(leafIndex),
+    leafHash: toHex(leafHash),
+    treeSize: String(treeSize),
+    rootHash: toBase64(root),
+    origin,
+    witnesses,
+  };
+}

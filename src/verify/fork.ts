@@ -1,0 +1,49 @@
+// Evidence that a log signed two histories. docs/monitoring.md describes the file.
+import { TreeringError, VerificationError } from '../formats/errors.js';
+import { Fields } from '../formats/hcs27/fields.js';
+import type { Signature } from '../formats/hcs27/head.js';
+import { type ConsistencyProof, type Head, readConsistencyProof, readHead } from '../formats/hcs27/proofs.js';
+import { checkConsistency } from '../formats/merkle/check.js';
+import { EMPTY_ROOT, sameHash } from '../formats/merkle/hash.js';
+import type { Trust } from './trust.js';
+
+export const FORK_EVIDENCE = 'treering-fork-evidence/v1';
+
+export interface ForkEvidence {
+  type: typeof FORK_EVIDENCE;
+  smaller: Head;
+  larger: Head;
+  /** When the sizes differ: shows which root the larger tree really had at the smaller size. */
+  proof?: ConsistencyProof;
+}
+
+/** The evidence holds: the log is dishonest. */
+export interface VerifiedFork {
+  kind: 'fork';
+  /** The size at which the two histories differ */
+  treeSize: string;
+  signatures: Signature[];
+}
+
+export async function verifyFork(value: unknown, trust: Trust): Promise<VerifiedFork> {
+  new Fields(value, 'evidence').constant('type', FORK_EVIDENCE);
+  const evidence = value as ForkEvidence;
+  const [smaller, larger] = [readHead(evidence.smaller), readHead(evidence.larger)];
+  const [first, second] = [await trust.vouchFor(smaller), await trust.vouchFor(larger)];
+  if (!first || !second)
+    throw new TreeringError('invalid_argument', "evidence of a fork can be checked only with the log's keys");
+  if (first.raid !== second.raid || first.origin !== second.origin) {
+    throw new VerificationError('origin', 'the two heads are of different logs');
+  }
+
+  let prefixRoot = larger.root;
+  if (smaller.treeSize === 0n) prefixRoot = EMPTY_ROOT;
+  else if (smaller.treeSize !== larger.treeSize) {
+    const { oldRoot, path } = readConsistencyProof(evidence.proof);
+    checkConsistency({ oldSize: smaller.treeSize, newSize: larger.treeSize, oldRoot, newRoot: larger.root, path });
+    prefixRoot = oldRoot;
+  }
+  if (sameHash(prefixRoot, smaller.root))
+    throw new VerificationError('consistency', 'the two heads agree, so they show no fork');
+  return { kind: 'fork', treeSize: String(smaller.treeSize), signatures: [first, second] };
+}

@@ -1,0 +1,156 @@
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { readPolicy } from '../../src/formats/c2sp/policy.js';
+import { openLog } from '../../src/index.js';
+import { SILENT } from '../../src/log/observer.js';
+import { verify } from '../../src/verify/index.js';
+import { witnessApp } from '../../src/witness/app.js';
+import { Witness } from '../../src/witness/witness.js';
+import { copyOf, failure, freePort, served, standIn, tempFolder, tempLog, tempServer } from '../support/logs.js';
+import { noteSigner } from '../support/notes.js';
+import { base64, hex, numbered, sha256, treeOf } from '../support/reference.js';
+
+async function witnessOf(vkey, name = 'w.example', folder = tempFolder()) {
+  const witness = new Witness(folder, name, readPolicy(vkey).logs);
+  onTestFinished(() => witness.close());
+  return { vkey: witness.verifierKey, url: await served(witnessApp(witness, SILENT)) };
+}
+
+async function newLog() {
+  const { log, data } = await tempLog({ origin: 'log.example' });
+  await log.appendBatch(numbered(3));
+  await log.close();
+  return { data, vkey: log.parts.identity.noteKeys[0] };
+}
+
+const SOON = { timeout: 30_000, interval: 100 };
+
+test("a witness answers with the protocol's statuses, and remembers across a restart", async () => {
+  const log = noteSigner('log.example');
+  const [tree, fork] = [treeOf(numbered(20)), treeOf(numbered(20, 100))];
+  const folder = tempFolder();
+  let witness = await witnessOf(log.vkey, 'w.example', folder);
+  const textOf = (size, of = tree, origin = 'log.example') => `${origin}\n${size}\n${base64(of.root(size))}\n`;
+  async function send(old, text, { path = [], line = log.line(text) } = {}) {
+    const response = await fetch(`${witness.url}/add-checkpoint`, {
+      method: 'POST',
+      body: `${[`old ${old}`, ...path].join('\n')}\n\n${text}\n${line}`,
+    });
+    return { status: response.status, type: response.headers.get('content-type'), body: await response.text() };
+  }
+  const pathOf = (old, size, of = tree) => ({ path: of.consistencyProof(old, size).consistencyPath });
+
+  expect((await send(0, textOf(5), pathOf(3, 5))).status).toBe(422);
+  expect((await send(0, textOf(5).replace('\n5', '\n0'))).status).toBe(422);
+  const { body } = await send(0, textOf(5));
+  const policy = `log ${log.vkey}\nwitness w ${witness.vkey}\nquorum w`;
+  await verify(`${textOf(5)}\n${log.line(textOf(5))}${body}`, { policy });
+
+  witness = await witnessOf(log.vkey, undefined, folder);
+  expect(await send(0, textOf(9))).toEqual({ status: 409, type: 'text/x.tlog.size', body: '5\n' });
+  for (const [status, ...request] of [
+    [404, 5, textOf(9, tree, 'other.example')],
+    [403, 5, textOf(9), { line: noteSigner('log.example').line(textOf(9)) }],
+    [403, 5, textOf(9), { line: log.line(textOf(8)) }],
+    [400, 5, textOf(4)],
+    [400, '05', textOf(9)],
+    [422, 5, textOf(5, fork)],
+    [422, 5, textOf(9, fork), pathOf(5, 9, fork)],
+    [413, 5, textOf(9), { line: 'x'.repeat(200_000) }],
+    [200, 5, textOf(5)],
+  ]) {
+    expect((await send(...request)).status, JSON.stringify(request).slice(0, 200)).toBe(status);
+  }
+  const racing = await Promise.all([9, 12, 20].map((size) => send(5, textOf(size), pathOf(5, size))));
+  expect(racing.map(({ status }) => status).sort()).toEqual([200, 409, 409]);
+  const shown = await (await fetch(`${witness.url}/${hex(sha256(Buffer.from('log.example')))}/checkpoint`)).text();
+  expect((await verify(shown, { policy })).treeSize).toBe(
+    String([9, 12, 20][racing.findIndex(({ status }) => status === 200)]),
+  );
+  expect(() => new Witness(folder, 'another.example', [])).toThrow(/cannot change/);
+});
+
+test('a log publishes what its quorum cosigned, whatever the silent, dead and lying witnesses do, and keeps it over a restart', async () => {
+  const { data, vkey } = await newLog();
+  const good = await witnessOf(vkey);
+  const silent = await standIn(
+    (request) => new Promise((resolve) => request.signal.addEventListener('abort', () => resolve(new Response()))),
+  );
+  const lying = noteSigner('lying', 4);
+  const others = [
+    [noteSigner('silent', 4).vkey, silent],
+    [noteSigner('dead', 4).vkey, `http://127.0.0.1:${await freePort()}`],
+    [lying.vkey, await standIn(() => new Response(lying.line('another text\n')))],
+  ]
+    .map(([key, url], i) => `witness w${i} ${key} ${url}\n`)
+    .join('');
+  const policyWith = (url) =>
+    `log ${vkey}\n${others}witness good ${good.vkey} ${url}\ngroup one any w0 w1 w2 good\nquorum one\n`;
+  const policy = policyWith(good.url);
+  const published = async ({ get }) => verify(await (await get('/checkpoint')).text(), { policy });
+
+  const first = await tempServer({ policy: readPolicy(policy) }, { data });
+  for (const size of [10, 300]) {
+    await first.log.appendBatch(numbered(size));
+    await vi.waitFor(
+      async () => expect(await published(first)).toMatchObject({ treeSize: String(size), witnesses: ['w.example'] }),
+      SOON,
+    );
+  }
+  await first.log.close();
+
+  const second = await tempServer({ policy: readPolicy(policyWith(silent)) }, { data });
+  expect((await second.client.append({ n: 300 })).proof.treeSize).toBe('301');
+  expect(await published(second)).toMatchObject({ treeSize: '300' });
+});
+
+test('a witness that only claims to have seen more raises an alarm, and stops nothing', async () => {
+  const { data, vkey } = await newLog();
+  const forger = noteSigner('log.example');
+  const forged = `log.example\n99\n${base64(sha256())}\n`;
+  const url = await standIn((_request, path) =>
+    path === '/add-checkpoint'
+      ? new Response('99\n', { status: 409, headers: { 'content-type': 'text/x.tlog.size' } })
+      : new Response(`${forged}\n${forger.line(forged)}`),
+  );
+  const { get, client } = await tempServer(
+    { policy: readPolicy(`log ${vkey}\nwitness w ${noteSigner('w', 4).vkey} ${url}\nquorum w`) },
+    { data },
+  );
+  await vi.waitFor(
+    async () =>
+      expect(await (await get('/metrics')).text()).toMatch(/treering_witnesses_failing 1.*treering_witness_alarms 1/s),
+    SOON,
+  );
+  expect((await client.append({})).proof.treeSize).toBe('4');
+});
+
+test.each([
+  ['is behind', 0, /ends at size 3, but the log has signed size 10/],
+  ['has since grown another way', 30, /differs from the head signed at size 10/],
+])(
+  'a log that was rolled back with its guard and %s stops signing when a witness shows it, for good',
+  async (_name, added, message) => {
+    const { data, vkey } = await newLog();
+    const restored = copyOf(data);
+    const witness = await witnessOf(vkey);
+    const policy = `log ${vkey}\nwitness w ${witness.vkey} ${witness.url}\nquorum w`;
+    const original = await tempServer({ policy: readPolicy(policy) }, { data });
+    await original.log.appendBatch(numbered(10));
+    await vi.waitFor(
+      async () =>
+        expect((await verify(await (await original.get('/checkpoint')).text(), { policy })).treeSize).toBe('10'),
+      SOON,
+    );
+    if (added > 0) {
+      const { log } = await tempLog({ data: restored });
+      await log.appendBatch(numbered(added, 100));
+      await log.close();
+    }
+
+    const { log, get } = await tempServer({ policy: readPolicy(policy) }, { data: restored });
+    await vi.waitUntil(async () => (await get('/readyz')).status === 503, SOON);
+    await expect(log.append({})).rejects.toMatchObject(failure('halted', message));
+    await log.close();
+    await expect(openLog({ data: restored })).rejects.toMatchObject(failure('cannot_open', message));
+  },
+);
