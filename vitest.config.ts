@@ -18,7 +18,7 @@ export default defineConfig({
       },
       ...SLOW.map((name) => ({
         extends: true as const,
-        test: { name, include: [`test/${name}/**/*.test.ts`], testTimeout: 3_600_000, hookTimeout: 600_000 },
+        test: { name, include: [`test/${name}/*.test.ts`], testTimeout: 3_600_000, hookTimeout: 600_000 },
       })),
     ],
   },

@@ -3,10 +3,11 @@
 import { cpus, totalmem } from 'node:os';
 import { positionals } from './measure.js';
 import { audit } from './rows/audit.js';
+import { batch } from './rows/batch.js';
 import { proofs, scale } from './rows/scale.js';
 import { floors, tessera } from './rows/writes.js';
 
-const GROUPS: Record<string, () => Promise<void>> = { floors, tessera, proofs, scale, audit };
+const GROUPS: Record<string, () => Promise<void>> = { floors, tessera, proofs, scale, audit, batch };
 
 const unknown = positionals.find((name) => !(name in GROUPS));
 if (unknown) throw new Error(`there is no group "${unknown}"; there are ${Object.keys(GROUPS).join(', ')}`);

@@ -2,7 +2,7 @@
 import { createReadStream } from 'node:fs';
 import { about, messageOf, naming, TreeringError } from '../formats/errors.js';
 import { LIMITS } from '../formats/json/limits.js';
-import { readJson } from '../formats/json/parse.js';
+import { parseJson, readJson } from '../formats/json/parse.js';
 import { canonicalRecord, type JsonRecord, RecordSplitter } from '../formats/json/records.js';
 import { decodeUtf8, toUtf8 } from '../formats/json/text.js';
 
@@ -79,4 +79,15 @@ export async function* recordsOf<T>(
 /** The canonical bytes of each entry in some files. */
 export async function* entriesOf(...files: string[]): AsyncGenerator<Uint8Array> {
   for (const file of files) for await (const items of recordsOf(file, canonicalRecord)) yield* items;
+}
+
+/** A record's text as it was written, once it is known to be sound JSON. Some spellings need more than its canonical form. */
+export function recordText(record: JsonRecord): string {
+  const text = decodeUtf8(record.utf8, record);
+  parseJson(text, { start: record, readNumber: Number });
+  return text;
+}
+
+export async function* recordTextsOf(file: string): AsyncGenerator<string> {
+  for await (const texts of recordsOf(file, recordText)) yield* texts;
 }

@@ -3,10 +3,13 @@ import { Command, CommanderError } from 'commander';
 import { messageOf, TreeringError, VerificationError } from '../formats/errors.js';
 import { VERSION } from '../version.js';
 import { defineAdd } from './commands/add.js';
+import { defineBatch } from './commands/batch.js';
 import { defineBackup, defineCheck } from './commands/check.js';
+import { defineHedera } from './commands/hedera.js';
 import { defineKeys } from './commands/keys.js';
 import { defineImport, defineMirror } from './commands/mirror.js';
 import { defineAudit, defineMonitor } from './commands/monitor.js';
+import { defineOts } from './commands/ots.js';
 import { defineProve } from './commands/prove.js';
 import { defineServe } from './commands/serve.js';
 import { defineTokens } from './commands/tokens.js';
@@ -39,6 +42,9 @@ for (const define of [
   defineMirror,
   defineImport,
   defineWitness,
+  defineHedera,
+  defineBatch,
+  defineOts,
 ]) {
   define(program);
 }

@@ -1,6 +1,7 @@
 import { naming } from '../formats/errors.js';
 import { parseJson } from '../formats/json/parse.js';
 import { decodeUtf8, Utf8Transcoder } from '../formats/json/text.js';
+import { isOts } from '../formats/opentimestamps/codec.js';
 import { isC2sp, readProof } from '../verify/recognise.js';
 import { chunksOf, nameOf, readSmallFile, recordsOf } from './input.js';
 
@@ -20,6 +21,7 @@ export async function* proofsOf(file: string): AsyncGenerator<unknown[]> {
     yield start;
     yield* source;
   }
+  if (isOts(start)) return yield [await readSmallFile(file, undefined, whole())];
   const peeked = naming(nameOf(file), () => new Utf8Transcoder().push(start.subarray(0, PEEK_BYTES), false));
   if (isC2sp(Buffer.from(peeked).toString())) {
     const bytes = await readSmallFile(file, undefined, whole());

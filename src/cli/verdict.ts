@@ -3,7 +3,7 @@ import type { Verified } from '../verify/recognise.js';
 import { isoTime } from './output.js';
 
 /** Says in one line what a proof showed, and what it did not. */
-export function describeVerdict(verdict: Verified, given: { entry?: string; size?: string }): string {
+export function describeVerdict(verdict: Verified, given: { entry?: string; size?: string; header?: string }): string {
   const vouched = (signature: Signature | undefined): string =>
     signature
       ? `signed by ${signature.origin ?? 'the log'} at ${isoTime(signature.timestamp)} with key ${signature.kid}.`
@@ -24,6 +24,26 @@ export function describeVerdict(verdict: Verified, given: { entry?: string; size
           ? `the root ${verdict.rootHash} is that of`
           : `the entry is at index ${verdict.leafIndex} in`;
       return `Verified: ${what} the tree of size ${verdict.treeSize}, ${signers}`;
+    }
+    case 'seal':
+      return `Verified: the log holds ${JSON.stringify(verdict.entry)} at index ${verdict.leafIndex}, ${vouched(verdict.signature)}`;
+    case 'batch': {
+      const { spelling, seal } = verdict;
+      const what = spelling
+        ? `the record, in ${spelling === 'python' ? "Python's" : "RFC 8785's"} spelling,`
+        : `the hash ${verdict.leafHash}`;
+      const basis = seal
+        ? `sealed at index ${seal.leafIndex} of a log, ${vouched(seal.signature)}`
+        : vouched(undefined);
+      return `Verified: ${what} is leaf ${verdict.leafIndex} of the batch of ${verdict.totalLeaves} with root ${verdict.rootHash}, ${basis}`;
+    }
+    case 'opentimestamps': {
+      const what =
+        verdict.stamped === 'root'
+          ? 'the root (its 32 bytes were stamped as they are)'
+          : 'the file (its hash was stamped)';
+      const caveat = given.header === undefined ? '' : " The height is the proof's word: a header has none.";
+      return `Verified: ${what} existed by Bitcoin block ${verdict.height} (${verdict.blockHash}), dated ${isoTime(verdict.time)}.${caveat}`;
     }
     case 'fork':
       return `Verified: the evidence holds. THE LOG HAS FORKED: ${verdict.signatures[0].origin ?? 'it'} signed two histories that differ at size ${verdict.treeSize}.`;

@@ -17,6 +17,8 @@ export interface TransportOptions {
   fetch?: typeof fetch;
   /** @internal The URL is no base but one resource, which `request('')` calls as it is. */
   isEndpoint?: boolean;
+  /** @internal */
+  headers?: Record<string, string>;
 }
 
 export interface Call {
@@ -86,7 +88,7 @@ export class Transport {
   async #attempt(url: URL, { body, type = 'application/json', wait = 0 }: Call): Promise<Answer | TreeringError> {
     const { token, signal, fetch: send = fetch } = this.#options;
     signal?.throwIfAborted();
-    const headers: Record<string, string> = {};
+    const headers = { ...this.#options.headers };
     if (token) headers.authorization = `Bearer ${token}`;
     if (body !== undefined) headers['content-type'] = type;
     const limitMs = this.#timeoutMs + wait * 1000;

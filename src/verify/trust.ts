@@ -7,6 +7,7 @@ import { importKeys, type Jwks, type KeySet } from '../formats/hcs27/keys.js';
 import type { TreeClaim } from '../formats/hcs27/proofs.js';
 import { readJson } from '../formats/json/parse.js';
 import { sameHash } from '../formats/merkle/hash.js';
+import { type BlockHeader, readBlockHeader } from '../formats/opentimestamps/bitcoin.js';
 
 /** What you trust. Give keys, a policy or a root; all that you give must hold. */
 export interface TrustOptions {
@@ -18,6 +19,8 @@ export interface TrustOptions {
   root?: string | Uint8Array;
   /** The size of the tree that has `root`. A root alone does not vouch for the sizes in a proof. */
   size?: Size;
+  /** For OpenTimestamps: the header of the Bitcoin block, in hex. */
+  header?: string;
   /** The origin that a signed head must name. */
   origin?: string;
 }
@@ -27,13 +30,14 @@ export class Trust {
   #keys: KeySet | undefined;
   #policy: Policy | undefined;
   #root: Uint8Array | undefined;
+  #header: BlockHeader | undefined;
   #size: bigint | undefined;
   #origin: string | undefined;
   /** The proofs of a batch share one head, and checking its signature costs more than all else. */
   #lastVouched: { claim: TreeClaim; signature: Signature } | undefined;
 
-  static async from({ keys, policy, root, size, origin }: TrustOptions = {}): Promise<Trust> {
-    if (keys === undefined && policy === undefined && root === undefined) {
+  static async from({ keys, policy, root, size, header, origin }: TrustOptions = {}): Promise<Trust> {
+    if ((keys ?? policy ?? root ?? header) === undefined) {
       throw new TreeringError(
         'invalid_argument',
         "a proof cannot vouch for itself, since anyone can make one that fits its own root: give the log's keys or a root that you trust",
@@ -48,7 +52,11 @@ export class Trust {
     if (size !== undefined && root === undefined) {
       throw new TreeringError('invalid_argument', 'a size belongs to a root: give that root too');
     }
+    if (header !== undefined && (keys ?? policy ?? root) !== undefined) {
+      throw new TreeringError('invalid_argument', 'a block header vouches only for a timestamp, and so goes alone');
+    }
     const trust = new Trust();
+    if (header !== undefined) trust.#header = readBlockHeader(header);
     const isText = typeof keys === 'string' || keys instanceof Uint8Array;
     if (keys !== undefined) trust.#keys = await importKeys(isText ? readJson(keys) : keys);
     if (policy !== undefined) trust.#policy = readPolicy(policy, origin);
@@ -80,7 +88,23 @@ export class Trust {
     return this.#policy ? checkCheckpoint(note, this.#policy) : { treeSize, root };
   }
 
-  #checkRoot(claim: Pick<TreeClaim, 'treeSize' | 'root'>): void {
+  /** The same for a tree that has no signature of its own. */
+  vouchForBareRoot(root: Uint8Array, treeSize?: bigint): void {
+    if (this.#keys || this.#policy)
+      throw new VerificationError(
+        'signature',
+        'this proof has no signature, so keys can vouch for it only through a seal',
+      );
+    this.#checkRoot({ root, treeSize });
+  }
+
+  blockHeader(): BlockHeader {
+    if (this.#header) return this.#header;
+    throw new TreeringError('invalid_argument', 'only the header of a Bitcoin block can vouch for a timestamp');
+  }
+
+  #checkRoot(claim: { treeSize?: bigint; root: Uint8Array }): void {
+    if (this.#header) throw new VerificationError('key', 'a block header cannot vouch for this proof');
     if (this.#root && !sameHash(this.#root, claim.root)) {
       const roots = `${quote(toBase64(claim.root))}, and the trusted root is ${quote(toBase64(this.#root))}`;
       throw new VerificationError('root', `the proof rests on the root ${roots}`);

@@ -4,6 +4,8 @@ import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import canonicalize from 'canonicalize';
 import { test } from 'vitest';
+import { Batch, Digests } from '../../src/batch/batch.js';
+import { readDigestList } from '../../src/batch/digest-list.js';
 import { readAddCheckpoint } from '../../src/formats/c2sp/messages.js';
 import { readCheckpoint, readNote } from '../../src/formats/c2sp/note.js';
 import { readPolicy } from '../../src/formats/c2sp/policy.js';
@@ -12,10 +14,13 @@ import { TreeringError } from '../../src/formats/errors.js';
 import { followEndorsements } from '../../src/formats/hcs27/endorsement.js';
 import { decodeHead } from '../../src/formats/hcs27/head.js';
 import { importKeys } from '../../src/formats/hcs27/keys.js';
+import { readMessage, writeMessage } from '../../src/formats/hcs27/ledger.js';
 import { canonicalEntry, canonicalizePlainly } from '../../src/formats/json/entry.js';
 import { readJson } from '../../src/formats/json/parse.js';
 import { canonicalRecord, RecordSplitter } from '../../src/formats/json/records.js';
 import { toUtf8 } from '../../src/formats/json/text.js';
+import { MAGIC, readOts, writeOts } from '../../src/formats/opentimestamps/codec.js';
+import { claimsOf } from '../../src/formats/opentimestamps/tree.js';
 import { readGuard } from '../../src/log/guard.js';
 import { generateKey, readPrivateKey } from '../../src/log/signer.js';
 import { verify } from '../../src/verify/index.js';
@@ -23,7 +28,7 @@ import { ACCEPTED } from '../support/entry-cases.js';
 import { tempFolder, text } from '../support/logs.js';
 import { noteSigner } from '../support/notes.js';
 import { ROOT } from '../support/process.js';
-import { numbered, treeOf } from '../support/reference.js';
+import { hex, numbered, treeOf } from '../support/reference.js';
 import { fuzz } from './mutate.js';
 
 const json = (path) => JSON.parse(readFileSync(ROOT + path, 'utf8'));
@@ -193,5 +198,48 @@ test('C2SP proofs, policies, witness requests, tile paths and bundles', async ()
       same([Number.isSafeInteger(place.index), place.width >= 1 && place.width <= 256], [true, true]);
     },
     5000,
+  );
+});
+
+test('ledger messages, batch proofs, digest lists and timestamps', async () => {
+  const root = { treeSize: 7n, root: new Uint8Array(32) };
+  const sig = { alg: 'ES256', kid: 'k', b64u: 'AAAA' };
+  const pointer = `{"p":"hcs-27","op":"register","metadata":"hcs://1/0.0.7","metadata_digest":{"alg":"sha-256","b64u":"${'A'.repeat(43)}"},"m":"x"}`;
+  await fuzz(
+    [writeMessage({ stream: { registry: 'r', logId: 'l' }, ...root, prev: root, sig }), pointer],
+    (input) => readMessage(readJson(input)),
+    5000,
+  );
+
+  const batch = Batch.ofRecords(numbered(5));
+  const proof = [...batch.proofs()][4];
+  await fuzz(
+    [JSON.stringify(proof)],
+    async (input) => same((await verify(input, { root: batch.rootHash, size: 5 })).leafHash, proof.leaf_hash),
+    5000,
+  );
+  await fuzz(
+    [`${proof.proof_hashes.join('\r\n')}  name\n\n`],
+    async (input, random) => {
+      const [digests, cut] = [new Digests(), random(input.length + 1)];
+      await readDigestList([input.subarray(0, cut), input.subarray(cut)], digests);
+      const lines = text(toUtf8(input)).toLowerCase().split('\n');
+      same(hex(digests.bytes), lines.map((line) => /[0-9a-f]{64}/.exec(line)?.[0] ?? '').join(''));
+    },
+    5000,
+  );
+
+  const body = 'f002abcd08ff0083dfe30d2ef90c8e020161fff3670011111111111111110100f1010203f2000588960d73d7190102ac02';
+  await fuzz(
+    [Buffer.concat([MAGIC, Buffer.of(1, 8), Buffer.alloc(32), Buffer.from(body, 'hex')])],
+    (input) => {
+      const [ots, again] = [readOts(input), readOts(writeOts(readOts(input)))];
+      same(
+        ...[ots, again].map(({ timestamp, digest }) =>
+          claimsOf(timestamp, digest).map(({ tag, message }) => tag + hex(message)),
+        ),
+      );
+    },
+    10_000,
   );
 });

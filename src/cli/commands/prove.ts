@@ -4,6 +4,7 @@ import { TileClient } from '../../client/tile-client.js';
 import { about, quote, TreeringError, VerificationError } from '../../formats/errors.js';
 import { toHex } from '../../formats/hcs27/encoding.js';
 import { hashLeaf } from '../../formats/merkle/hash.js';
+import { type AnchorageFlags, anchorageOf, withAnchorage } from '../anchorage.js';
 import { entriesOf, nameOf } from '../input.js';
 import {
   type ConnectionFlags,
@@ -17,14 +18,14 @@ import {
 import { note, printJson, printSigned } from '../output.js';
 import { type PolicyFlags, policyText, servedNoteKeys, withPolicy } from '../policy.js';
 
-interface ProveFlags extends ConnectionFlags, PolicyFlags {
+interface ProveFlags extends ConnectionFlags, PolicyFlags, AnchorageFlags {
   format: 'hcs27' | 'tlog-proof';
   from?: string;
   size?: string;
 }
 
 export function defineProve(program: Command): void {
-  withPolicy(withConnection(program.command('prove')))
+  withAnchorage(withPolicy(withConnection(program.command('prove'))))
     .description('fetch a proof from a log, verify it and print it')
     .argument('[leaf]', 'an index, a leaf hash in hex, or a file of entries; with --from, the new size')
     .option('--from <size>', 'prove instead that the log extends its tree of this size')
@@ -46,6 +47,13 @@ export function defineProve(program: Command): void {
 }
 
 async function prove(leaf: string | undefined, flags: ProveFlags): Promise<void> {
+  const isAnchored = (flags.topic ?? flags.payer ?? flags.mirror ?? flags.stream) !== undefined;
+  if (isAnchored && (flags.format !== 'hcs27' || (flags.from ?? flags.size) !== undefined)) {
+    throw new TreeringError(
+      'invalid_argument',
+      'with --topic the ledger decides the size, so it takes no --from, --size or --format',
+    );
+  }
   if (flags.format === 'tlog-proof') return proveFromTiles(leaf, flags);
   if (flags.policy ?? flags.vkey)
     throw new TreeringError('invalid_argument', '--policy and --vkey go with --format tlog-proof');
@@ -60,10 +68,11 @@ async function prove(leaf: string | undefined, flags: ProveFlags): Promise<void>
       'name an index, a leaf hash or a file, or give --from for a consistency proof',
     );
   } else {
+    const proofOf = isAnchored
+      ? await (await import('../../hedera/audit.js')).anchoredProver(client, await anchorageOf(flags), flags.stream)
+      : (name: string) => client.inclusionProof(name, flags.size);
     for await (const { name, subject } of leavesNamedBy(leaf)) {
-      await printJson(
-        await client.inclusionProof(name, flags.size).catch((error) => Promise.reject(about(subject, error))),
-      );
+      await printJson(await proofOf(name).catch((error) => Promise.reject(about(subject, error))));
     }
   }
   noteUnpinned(flags);

@@ -3,7 +3,7 @@ import { about, TreeringError, VerificationError } from '../../formats/errors.js
 import { verifyAny } from '../../verify/recognise.js';
 import { Trust } from '../../verify/trust.js';
 import { EXIT } from '../exit.js';
-import { entriesOf, nameOf, readSmallFile } from '../input.js';
+import { nameOf, readJsonFile, readSmallFile, recordTextsOf } from '../input.js';
 import { example, jsonOption, readKeysFile } from '../options.js';
 import { note, print, printJson } from '../output.js';
 import { type PolicyFlags, policyText, withPolicy } from '../policy.js';
@@ -12,6 +12,8 @@ import { describeVerdict } from '../verdict.js';
 
 interface VerifyFlags extends PolicyFlags {
   leaf?: string;
+  seal?: string;
+  header?: string;
   keys?: string;
   root?: string;
   size?: string;
@@ -28,7 +30,12 @@ export function defineVerify(program: Command): void {
     .option('--root <hash>', 'a root in hex, base64 or base64url; for a consistency proof, the old root')
     .option('--size <size>', 'the size of the tree that has that root')
     .option('--entry <file>', 'the entry that the proof must be of; for several proofs, their entries in order')
-    .option('--leaf <file>', 'in place of --entry, for a log that is not JSON: the exact bytes of the leaf')
+    .option(
+      '--leaf <file>',
+      'in place of --entry: the exact bytes of a leaf that is not JSON, or of a timestamped file',
+    )
+    .option('--seal <file>', 'for a proof without a signature: the seal that ties its root to a log')
+    .option('--header <hex>', 'for an .ots file: the header of the Bitcoin block')
     .option('--origin <fqdn>', 'the origin that the signed head must name')
     .addOption(jsonOption())
     .addHelpText('after', example('treering verify proof.json --keys keys.json --entry entry.json'))
@@ -36,15 +43,16 @@ export function defineVerify(program: Command): void {
 }
 
 async function verify(file: string, flags: VerifyFlags): Promise<void> {
-  const { root, size, origin } = flags;
+  const { root, size, header, origin } = flags;
+  const seal = flags.seal === undefined ? undefined : ((await readJsonFile(flags.seal)) as object);
   const keys = flags.keys === undefined ? undefined : await readKeysFile(flags.keys);
   const policy = await policyText(flags);
   const leaf = flags.leaf === undefined ? undefined : await readSmallFile(flags.leaf);
-  const trust = await Trust.from({ keys, policy, root, size, origin }).catch((error) => {
-    if ((keys ?? policy ?? root) === undefined) error.message += ' (--keys, --policy or --root)';
+  const trust = await Trust.from({ keys, policy, root, size, header, origin }).catch((error) => {
+    if ((keys ?? policy ?? root ?? header) === undefined) error.message += ' (--keys, --policy or --root)';
     throw error;
   });
-  const entries = flags.entry === undefined ? undefined : entriesOf(flags.entry);
+  const entries = flags.entry === undefined ? undefined : recordTextsOf(flags.entry);
   const mismatch = (more: string): TreeringError => new TreeringError('invalid_argument', `there are more ${more}`);
 
   let position = 0;
@@ -54,7 +62,7 @@ async function verify(file: string, flags: VerifyFlags): Promise<void> {
       const entry = await entries?.next();
       if (entry?.done) throw mismatch(`proofs in ${nameOf(file)} than entries in ${flags.entry}`);
       try {
-        const verdict = await verifyAny(proof, trust, { entry: entry?.value, leaf });
+        const verdict = await verifyAny(proof, trust, { entry: entry?.value, leaf, seal });
         await (flags.json ? printJson({ verified: true, ...verdict }) : print(describeVerdict(verdict, flags)));
       } catch (error) {
         if (!(error instanceof VerificationError)) throw about(subject, error);

@@ -23,7 +23,11 @@ export function toBase64Url(hash: Uint8Array): string {
 
 export function fromHex(text: string): Uint8Array | undefined {
   if (!HEX_HASH.test(text)) return;
-  return new Uint8Array(32).map((_, i) => Number.parseInt(text.slice(2 * i, 2 * i + 2), 16));
+  // The low four bits of a digit are its value, and those of a letter are 9 short.
+  const nibble = (at: number): number => (text.charCodeAt(at) & 15) + (text.charCodeAt(at) >> 6) * 9;
+  const hash = new Uint8Array(32);
+  for (let i = 0; i < 32; i++) hash[i] = (nibble(2 * i) << 4) | nibble(2 * i + 1);
+  return hash;
 }
 
 export function fromBase64(text: string): Uint8Array | undefined {

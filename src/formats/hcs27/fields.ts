@@ -36,6 +36,21 @@ export class Fields {
     return this.#object[name] === undefined ? undefined : this.text(name);
   }
 
+  object(name: string): Fields {
+    const value = this.read(name, 'an object', (given) => (isJsonObject(given) ? given : undefined));
+    return new Fields(value, name, `${this.#prefix}${name}.`);
+  }
+
+  optionalObject(name: string): Fields | undefined {
+    return this.#object[name] === undefined ? undefined : this.object(name);
+  }
+
+  integer(name: string): number {
+    return this.read(name, 'a JSON integer from 0', (value) =>
+      Number.isSafeInteger(value) && (value as number) >= 0 ? (value as number) : undefined,
+    );
+  }
+
   constant(name: string, wanted: string | number): void {
     this.read(name, quote(wanted), (value) => (value === wanted ? value : undefined));
   }

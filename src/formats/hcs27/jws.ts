@@ -24,6 +24,10 @@ export async function signJws(header: object, payload: object, sign: Sign): Prom
   return `${signed}.${base64urlnopad.encode(await sign(encodeUtf8(signed)))}`;
 }
 
+function readNumber(literal: string): bigint | number {
+  return /[.eE]/.test(literal) ? Number(literal) : BigInt(literal);
+}
+
 /** Opens a JWS without checking its signature. Integers come as bigint, since a tree's size may pass 2^53. */
 export function decodeJws(jws: string, name: string): DecodedJws {
   let parts: unknown[];
@@ -32,7 +36,7 @@ export function decodeJws(jws: string, name: string): DecodedJws {
     // This decoder refuses stray bits in a last character, so no part has a second spelling.
     const segments = jws.split('.').map((segment) => base64urlnopad.decode(segment));
     if (segments.length !== 3) throw new Error(`expected 3 parts, got ${segments.length}`);
-    parts = segments.slice(0, 2).map((bytes) => parseJson(decodeUtf8(bytes), { bigIntegers: true }));
+    parts = segments.slice(0, 2).map((bytes) => parseJson(decodeUtf8(bytes), { readNumber }));
   } catch (error) {
     throw new VerificationError('format', `${name} is not a compact JWS: ${messageOf(error)}`);
   }

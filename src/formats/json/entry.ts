@@ -20,6 +20,13 @@ export function canonicalEntry(entry: Entry): Uint8Array {
   return canonicalText(toUtf8(entry), START);
 }
 
+/** An entry's JSON text, for spellings other than RFC 8785. */
+export function entryText(entry: Entry): string {
+  if (typeof entry !== 'string' && !(entry instanceof Uint8Array)) return JSON.stringify(toJsonValue(entry));
+  if (entry.length > LIMITS.entryTextBytes) throw textTooLarge();
+  return decodeUtf8(toUtf8(entry));
+}
+
 /** Canonicalizes an entry that is already known to be in UTF-8, and begins at `start` in its file. */
 export function canonicalText(utf8: Uint8Array, start: Place): Uint8Array {
   return canonicalizeQuickly(utf8) ?? canonicalizePlainly(utf8, start);

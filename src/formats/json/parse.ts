@@ -8,8 +8,8 @@ export type JsonObject = Record<string, unknown>;
 export interface ParseOptions {
   /** Where the text begins in its file, for messages. */
   start?: Place;
-  /** Reads every integer literal exactly, as a bigint. */
-  bigIntegers?: boolean;
+  /** Makes each number from its spelling, in place of the double that RFC 8785 wants. */
+  readNumber?(literal: string): unknown;
 }
 
 export function isJsonObject(value: unknown): value is JsonObject {
@@ -107,7 +107,7 @@ class Parser {
     return value;
   }
 
-  #number(): number | bigint {
+  #number(): unknown {
     const start = this.#at;
     const match = this.#match(NUMBER);
     if (!match) throw this.#unexpected('a JSON value');
@@ -117,8 +117,8 @@ class Parser {
       const problem = `the number ${quote(literal)} is too large for a double`;
       throw this.#error('number_out_of_range', problem, start, 'send it as a string');
     }
+    if (this.#options.readNumber) return this.#options.readNumber(literal);
     if (fraction !== undefined || exponent !== undefined) return value;
-    if (this.#options.bigIntegers) return BigInt(literal);
     if (!Number.isSafeInteger(value) && spelledInteger(value) !== BigInt(literal)) {
       const problem = `the integer ${literal} would change to ${value}`;
       throw this.#error('unsafe_integer', problem, start, 'send it as a string');

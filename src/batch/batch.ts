@@ -1,0 +1,140 @@
+import type { Client } from '../client/client.js';
+import { naming, quote, TreeringError } from '../formats/errors.js';
+import { fromHex, toHex } from '../formats/hcs27/encoding.js';
+import type { Entry } from '../formats/json/entry.js';
+import { HASH_SIZE } from '../formats/merkle/hash.js';
+import { arrange, buildLayers, pathSteps, sortedOrder } from '../formats/merkle/paired.js';
+import { HEX_PAIRING, hashRecord, type MerkleProof, type Spelling } from '../formats/trackforge/proof.js';
+import { SEAL, type Seal } from '../verify/seal.js';
+import { batchEntry } from '../verify/trackforge.js';
+
+/** Building takes about 110 bytes of memory a leaf. */
+export const MAX_LEAVES = 2 ** 24;
+
+/** @internal Gathers digests side by side. */
+export class Digests {
+  #bytes = new Uint8Array(1024 * HASH_SIZE);
+  count = 0;
+
+  add(digest: Uint8Array): void {
+    if (this.count === MAX_LEAVES)
+      throw new TreeringError('batch_too_large', `a batch holds at most ${MAX_LEAVES} records`);
+    if (this.count * HASH_SIZE === this.#bytes.length) {
+      const larger = new Uint8Array(2 * this.#bytes.length);
+      larger.set(this.#bytes);
+      this.#bytes = larger;
+    }
+    this.#bytes.set(digest, this.count++ * HASH_SIZE);
+  }
+
+  get bytes(): Uint8Array {
+    return this.#bytes.subarray(0, this.count * HASH_SIZE);
+  }
+}
+
+/**
+ * A finished set of records under one root, with a TrackForge proof for each.
+ *
+ * @example
+ * const batch = Batch.ofRecords(tracks);
+ * const proof = batch.prove(batch.hashOf(tracks[0]));
+ */
+export class Batch {
+  /** In hex */
+  readonly rootHash: string;
+  readonly totalLeaves: number;
+  /** @internal Undefined for a batch of ready digests. */
+  readonly spelling: Spelling | undefined;
+  /** @internal */
+  readonly layers: Uint8Array[];
+
+  /** @internal */
+  constructor(layers: Uint8Array[], spelling: Spelling | undefined) {
+    this.layers = layers;
+    this.spelling = spelling;
+    this.rootHash = toHex(layers[layers.length - 1]);
+    this.totalLeaves = layers[0].length / HASH_SIZE;
+  }
+
+  /** For Python's spelling, give records as JSON text: a JavaScript value cannot tell 10.0 from 10. */
+  static ofRecords(records: Iterable<Entry>, { canonical = 'rfc8785' }: { canonical?: Spelling } = {}): Batch {
+    if (canonical !== 'rfc8785' && canonical !== 'python') {
+      throw new TreeringError('invalid_argument', `canonical must be "rfc8785" or "python", got ${quote(canonical)}`);
+    }
+    const digests = new Digests();
+    for (const record of records)
+      digests.add(naming(`record ${digests.count + 1}`, () => hashRecord(record, canonical)));
+    return Batch.of(digests, canonical, (position) => `record ${position + 1}`);
+  }
+
+  /** From SHA-256 digests in hex of either case. */
+  static ofHashes(hashes: Iterable<string>): Batch {
+    const digests = new Digests();
+    for (const hash of hashes) digests.add(readDigest(hash));
+    return Batch.of(digests, undefined, (position) => `hash ${position + 1}`);
+  }
+
+  /** @internal `nameOf` says where a digest came from, for a refusal. */
+  static of({ bytes }: Digests, spelling: Spelling | undefined, nameOf: (position: number) => string): Batch {
+    if (bytes.length === 0) throw new TreeringError('empty_batch', 'the batch is empty, and so has no root');
+    const { leaves, repeats } = arrange(bytes, HASH_SIZE, sortedOrder(bytes, HASH_SIZE));
+    if (repeats.length > 0) {
+      const named = repeats.map(
+        ([first, second]) => `${nameOf(second)} repeats ${nameOf(first)} (${toHex(bytes, first * HASH_SIZE)})`,
+      );
+      throw new TreeringError('invalid_argument', `a batch cannot hold equal records: ${named.join('; ')}`);
+    }
+    return new Batch(buildLayers(leaves, HEX_PAIRING), spelling);
+  }
+
+  /** A record's leaf hash, in this batch's spelling. */
+  hashOf(record: Entry): string {
+    return toHex(hashRecord(record, this.spelling ?? 'rfc8785'));
+  }
+
+  /** Throws `not_found` if the batch has no such leaf. */
+  prove(leafHash: string): MerkleProof {
+    const wanted = toHex(readDigest(leafHash));
+    let [low, high] = [0, this.totalLeaves - 1];
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if (this.#hashAt(0, middle) < wanted) low = middle + 1;
+      else high = middle;
+    }
+    if (this.#hashAt(0, low) !== wanted) throw new TreeringError('not_found', `the batch has no leaf ${wanted}`);
+    return this.#proofAt(low);
+  }
+
+  /** Every leaf's proof, in sorted order. */
+  *proofs(): Generator<MerkleProof> {
+    for (let index = 0; index < this.totalLeaves; index++) yield this.#proofAt(index);
+  }
+
+  /** Appends the root to a log, which gives it a signature and a place in a history. Doing it again is safe. */
+  async seal(client: Pick<Client, 'append'>): Promise<Seal> {
+    const entry = batchEntry(this.rootHash, this.totalLeaves);
+    return { type: SEAL, entry, proof: (await client.append(entry)).proof };
+  }
+
+  #proofAt(index: number): MerkleProof {
+    const steps = pathSteps(index, this.totalLeaves);
+    return {
+      leaf_hash: this.#hashAt(0, index),
+      proof_hashes: steps.map(({ sibling }, layer) => this.#hashAt(layer, sibling)),
+      proof_directions: steps.map(({ side }) => side),
+      root_hash: this.rootHash,
+      leaf_index: index,
+      total_leaves: this.totalLeaves,
+    };
+  }
+
+  #hashAt(layer: number, index: number): string {
+    return toHex(this.layers[layer], index * HASH_SIZE);
+  }
+}
+
+function readDigest(text: string): Uint8Array {
+  const digest = fromHex(String(text).toLowerCase());
+  if (digest) return digest;
+  throw new TreeringError('invalid_argument', `expected a SHA-256 digest of 64 hex digits, got ${quote(text)}`);
+}

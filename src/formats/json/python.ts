@@ -1,0 +1,45 @@
+// JSON as Python's json.dumps(value, sort_keys=True, separators=(",", ":")) spells it. TrackForge and STAC's reference
+// tool hash this form. It tells 10.0 from 10, so numbers must be read with their spelling.
+import { type ParseOptions, parseJson } from './parse.js';
+
+export class NumberLiteral {
+  readonly text: string;
+
+  constructor(text: string) {
+    this.text = text;
+  }
+
+  get isInteger(): boolean {
+    return !/[.eE]/.test(this.text);
+  }
+}
+
+export function parseWithLiterals(text: string, options?: ParseOptions): unknown {
+  return parseJson(text, { ...options, readNumber: (literal) => new NumberLiteral(literal) });
+}
+
+export function pythonJson(value: unknown): string {
+  if (value instanceof NumberLiteral)
+    return value.isInteger ? value.text.replace(/^-0$/, '0') : pythonFloat(Number(value.text));
+  if (Array.isArray(value)) return `[${value.map(pythonJson).join(',')}]`;
+  if (typeof value !== 'object' || value === null) {
+    return JSON.stringify(value).replace(/[^ -~]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
+  }
+  const members = Object.entries(value).sort(([a], [b]) => compareCodePoints(a, b));
+  return `{${members.map(([key, member]) => `${pythonJson(key)}:${pythonJson(member)}`).join(',')}}`;
+}
+
+/** repr(float): the same shortest digits as JavaScript's, with an exponent below 1e-4 and from 1e16. */
+function pythonFloat(value: number): string {
+  if (Object.is(value, -0)) return '-0.0';
+  const [mantissa, exponent] = value.toExponential().split('e');
+  if (Number(exponent) < -4 || Number(exponent) >= 16)
+    return `${mantissa}e${exponent[0]}${exponent.slice(1).padStart(2, '0')}`;
+  return Number.isInteger(value) ? `${value}.0` : String(value);
+}
+
+function compareCodePoints(a: string, b: string): number {
+  let at = 0;
+  while (at < a.length && a[at] === b[at]) at++;
+  return (a.codePointAt(at) ?? -1) - (b.codePointAt(at) ?? -1);
+}

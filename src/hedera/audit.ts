@@ -1,0 +1,146 @@
+// Holds a log to the checkpoints that its operator has put on the ledger.
+import type { Client } from '../client/client.js';
+import { quote, TreeringError, VerificationError } from '../formats/errors.js';
+import { type Size, toBase64 } from '../formats/hcs27/encoding.js';
+import { decodeHead } from '../formats/hcs27/head.js';
+import {
+  type LedgerCheckpoint,
+  ledgerSignatureOf,
+  readStream,
+  type Stream,
+  streamName,
+} from '../formats/hcs27/ledger.js';
+import type { Head, InclusionProof } from '../formats/hcs27/proofs.js';
+import { dateOf } from './mirror-node.js';
+import { type Anchorage, type Judged, judgeTopic } from './topic.js';
+
+interface Place {
+  sequenceNumber: number;
+  consensusTimestamp: string;
+}
+
+export interface LedgerReport {
+  stream?: string;
+  accepted: (Place & { treeSize: string; rootHash: string; signed: boolean })[];
+  rejected: (Place & { reason: string })[];
+  /** Any of these means that the log has failed the audit. */
+  alarms: { kind: 'contradiction' | 'withheld' | 'stale'; sequenceNumber?: number; reason: string }[];
+}
+
+/** The stream that a log publishes to, unless it is given another. */
+export function defaultStream({ rootSignature }: Head): Stream {
+  const { origin, raid } = decodeHead(rootSignature);
+  return { registry: origin ?? 'treering', logId: raid ?? 'default' };
+}
+
+/** The topic's messages, less those of other streams. */
+async function readStreamOf(
+  anchorage: Anchorage,
+  head: Head,
+  given: string | undefined,
+): Promise<{ stream?: string; messages: Judged[] }> {
+  const wanted = given === undefined ? undefined : streamName(readStream(given));
+  const all: Judged[] = [];
+  for await (const judged of judgeTopic(anchorage)) all.push(judged);
+  const streams = [...new Set(all.flatMap(({ checkpoint, stream }) => (checkpoint ? (stream as string) : [])))];
+  const stream =
+    wanted ?? (streams.length > 1 ? streams.find((name) => name === streamName(defaultStream(head))) : streams[0]);
+  if (streams.length > 0 && !streams.includes(stream as string)) {
+    throw new TreeringError(
+      'invalid_argument',
+      `pick one of the topic's streams with --stream: ${streams.slice(0, 20).map(quote).join(', ')}`,
+    );
+  }
+  return { stream, messages: all.filter((judged) => (judged.stream ?? stream) === stream) };
+}
+
+export async function auditLedger(
+  client: Client,
+  anchorage: Anchorage,
+  options: { stream?: string; maxAge?: number },
+): Promise<LedgerReport> {
+  const { stream, messages } = await readStreamOf(anchorage, await client.head(), options.stream);
+  const report: LedgerReport = { stream, accepted: [], rejected: [], alarms: [] };
+  for (const { sequenceNumber, consensusTimestamp, checkpoint, reason } of messages) {
+    if (!checkpoint) {
+      report.rejected.push({ sequenceNumber, consensusTimestamp, reason: reason as string });
+      continue;
+    }
+    const { treeSize, root, sig } = checkpoint;
+    report.accepted.push({
+      sequenceNumber,
+      consensusTimestamp,
+      treeSize: String(treeSize),
+      rootHash: toBase64(root),
+      signed: Boolean(sig),
+    });
+    try {
+      await checkAgainstLog(client, checkpoint);
+    } catch (error) {
+      if (!(error instanceof TreeringError)) throw error;
+      // A log that has gone down withholds nothing, and this then throws.
+      await client.transport.request('v1/head');
+      report.alarms.push({
+        kind: error instanceof VerificationError ? 'contradiction' : 'withheld',
+        sequenceNumber,
+        reason: error.message,
+      });
+    }
+  }
+  const last = report.accepted.at(-1);
+  const age = last
+    ? Math.floor((Date.now() - dateOf(last.consensusTimestamp).getTime()) / 1000)
+    : Number.POSITIVE_INFINITY;
+  if (options.maxAge !== undefined && age > options.maxAge) {
+    const reason = last
+      ? `the last checkpoint is ${age} s old, and ${options.maxAge} s are allowed`
+      : 'the topic has no checkpoint';
+    report.alarms.push({ kind: 'stale', reason });
+  }
+  return report;
+}
+
+async function checkAgainstLog(client: Client, { treeSize, root, prev, sig }: LedgerCheckpoint): Promise<void> {
+  // The client ties this proof to a head that the log has signed.
+  const proof = await client.consistencyProof(prev?.treeSize ?? 0, treeSize);
+  const differs = (size: bigint): VerificationError =>
+    new VerificationError('root', `the log has another root at size ${size} than the ledger`);
+  if (proof.newRootHash !== toBase64(root)) throw differs(treeSize);
+  if (prev && proof.oldRootHash !== toBase64(prev.root)) throw differs(prev.treeSize);
+  if (!sig) return;
+  const { alg, kid, b64u } = ledgerSignatureOf((await client.head(treeSize)).rootSignature);
+  if (sig.alg !== alg || sig.kid !== kid || sig.b64u !== b64u) {
+    throw new VerificationError('signature', `the ledger's sig is not that of the log's head at size ${treeSize}`);
+  }
+}
+
+export interface AnchoredProof extends InclusionProof {
+  anchor: Place & { topic: string; payer: string; stream: string; time: string };
+}
+
+/** Makes a prover of leaves against the first checkpoint on the ledger that covers them. */
+export async function anchoredProver(
+  client: Client,
+  anchorage: Anchorage,
+  given?: string,
+): Promise<(leaf: Size) => Promise<AnchoredProof>> {
+  const { stream = '', messages } = await readStreamOf(anchorage, await client.head(), given);
+  return async (leaf) => {
+    const { leafIndex } = await client.inclusionProof(leaf);
+    const first = messages.find(({ checkpoint }) => checkpoint && checkpoint.treeSize > BigInt(leafIndex));
+    if (!first?.checkpoint)
+      throw new TreeringError('pending', `no checkpoint on the ledger covers entry ${leafIndex} yet`);
+    const { sequenceNumber, consensusTimestamp, checkpoint } = first;
+    await checkAgainstLog(client, checkpoint);
+    const { topic, payer } = anchorage;
+    const anchor = {
+      topic,
+      payer,
+      stream,
+      sequenceNumber,
+      consensusTimestamp,
+      time: dateOf(consensusTimestamp).toISOString(),
+    };
+    return { ...(await client.inclusionProof(leafIndex, checkpoint.treeSize)), anchor };
+  };
+}

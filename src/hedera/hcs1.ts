@@ -1,0 +1,63 @@
+// HCS-1: a file kept in a topic of its own.
+import { brotliDecompressSync } from 'node:zlib';
+import { decompress } from 'fzstd';
+import { z } from 'zod';
+import { TreeringError, VerificationError } from '../formats/errors.js';
+import { toHex } from '../formats/hcs27/encoding.js';
+import { sha256 } from '../formats/merkle/hash.js';
+import type { MirrorNode } from './mirror-node.js';
+
+/** A checkpoint's metadata is a kilobyte or two. */
+const MAX_FILE_BYTES = 64 * 1024;
+const MAX_PARTS = 128;
+
+const Part = z.object({ o: z.number().int().nonnegative(), c: z.string() });
+
+/** Throws a VerificationError if the file is wrong, and any other error if the mirror node is. */
+export async function readHcs1File(mirror: MirrorNode, topic: string): Promise<Uint8Array> {
+  const bad = (reason: string): VerificationError =>
+    new VerificationError('format', `the HCS-1 file ${topic} ${reason}`);
+  const memo = await mirror.memo(topic).catch((error) => {
+    throw error instanceof TreeringError && error.code === 'not_found' ? bad('does not exist') : error;
+  });
+  const [, digest, algorithm] = /^([0-9a-f]{64}):(zstd|brotli):base64$/i.exec(memo) ?? [];
+  if (!digest) throw bad('has no memo of the form <sha256>:<zstd|brotli>:base64');
+
+  const parts = new Map<number, string>();
+  let count = 0;
+  for await (const { bytes } of mirror.messages(topic)) {
+    if (++count > MAX_PARTS) throw bad(`passes the limit of ${MAX_PARTS} messages`);
+    const part = partIn(bytes);
+    if (part && !parts.has(part.o)) parts.set(part.o, part.c);
+  }
+  const joined = [...parts]
+    .sort(([a], [b]) => a - b)
+    .map(([, text]) => text)
+    .join('');
+  const file = inflate(Buffer.from(joined.replace(/^data:[^,]*;base64,/, ''), 'base64'), algorithm.toLowerCase());
+  if (!file) throw bad(`is not valid ${algorithm}, or passes the limit of ${MAX_FILE_BYTES} bytes`);
+  if (toHex(sha256(file)) !== digest.toLowerCase()) throw bad('does not have the hash in its memo');
+  return file;
+}
+
+function partIn(bytes: Uint8Array | undefined): z.infer<typeof Part> | undefined {
+  try {
+    return Part.parse(JSON.parse(Buffer.from(bytes ?? []).toString()));
+  } catch {
+    return undefined;
+  }
+}
+
+function inflate(compressed: Uint8Array, algorithm: string): Uint8Array | undefined {
+  try {
+    if (compressed.length > MAX_FILE_BYTES) return;
+    if (algorithm === 'brotli') return brotliDecompressSync(compressed, { maxOutputLength: MAX_FILE_BYTES });
+    // Given a buffer, fzstd allocates no window, whatever the frame asks for. It does not say how much it wrote, but
+    // JSON has no zero byte.
+    const output = new Uint8Array(MAX_FILE_BYTES + 1);
+    decompress(compressed, output);
+    return output.includes(0) ? output.subarray(0, output.indexOf(0)) : undefined;
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,121 @@
+// A Hedera mirror node's REST API.
+import { z } from 'zod';
+import { Transport, type TransportOptions } from '../client/transport.js';
+import { naming, quote, TreeringError } from '../formats/errors.js';
+
+const PAGE = 100;
+/** The SDKs' own limit is 20. */
+const MAX_CHUNKS = 64;
+const MAX_OPEN_MESSAGES = 1000;
+const Timestamp = z.string().regex(/^\d{1,12}\.\d{1,9}$/);
+
+const Page = z.object({
+  messages: z.array(
+    z.object({
+      message: z.string().max(8192),
+      sequence_number: z.number().int(),
+      consensus_timestamp: Timestamp,
+      payer_account_id: z.string(),
+      chunk_info: z.object({ initial_transaction_id: z.unknown(), number: z.number(), total: z.number() }).nullish(),
+    }),
+  ),
+  links: z.object({ next: z.string().nullish() }).optional(),
+});
+const Topic = z.object({ memo: z.string() });
+const Blocks = z.object({ blocks: z.array(z.object({ timestamp: z.object({ to: Timestamp }) })).min(1) });
+
+export interface TopicMessage {
+  /** For a message in chunks, those of the chunk that completed it. */
+  sequenceNumber: number;
+  consensusTimestamp: string;
+  payer: string;
+  /** Absent if its chunks are wrong or never all came. */
+  bytes?: Uint8Array;
+}
+
+export function readEntityId(text: string, what: string): string {
+  // A checksum such as "-vfmkw" may follow.
+  const id = /^((?:(?:0|[1-9]\d{0,18})\.){2}(?:0|[1-9]\d{0,18}))(?:-[a-z]{5})?$/.exec(text.trim())?.[1];
+  if (id) return id;
+  throw new TreeringError('invalid_argument', `expected ${what} such as 0.0.1234, got ${quote(text)}`);
+}
+
+export function dateOf(consensusTimestamp: string): Date {
+  return new Date(Math.floor(Number(consensusTimestamp) * 1000));
+}
+
+export class MirrorNode {
+  readonly #transport: Transport;
+
+  constructor({ url, ...options }: Omit<TransportOptions, 'token'>) {
+    this.#transport = naming(
+      'the mirror node',
+      () => new Transport({ ...options, url: String(url).replace(/\/api\/v1\/?$/, '') }),
+    );
+  }
+
+  /** A topic's whole messages after a sequence number, in consensus order. Those never completed come last. */
+  async *messages(topic: string, after = 0): AsyncGenerator<TopicMessage> {
+    const open = new Map<string, { first: TopicMessage; chunks: Uint8Array[] }>();
+    for (let last = after, hasMore = true; hasMore; ) {
+      // The query is made here and not taken from links.next, which could lead anywhere.
+      const page = await this.#get(`topics/${topic}/messages?limit=${PAGE}&order=asc&sequencenumber=gt:${last}`, Page);
+      hasMore = page.messages.length > 0 && Boolean(page.links?.next);
+      for (const { message, sequence_number, consensus_timestamp, payer_account_id, chunk_info } of page.messages) {
+        if (sequence_number !== ++last)
+          throw new TreeringError('unreachable', `the mirror node skips message ${last} of ${topic}; try another`);
+        const place = { sequenceNumber: last, consensusTimestamp: consensus_timestamp, payer: payer_account_id };
+        const bytes = Buffer.from(message, 'base64');
+        if (!chunk_info || chunk_info.total === 1) {
+          yield { ...place, bytes };
+          continue;
+        }
+        // With the payer in the key, a stranger cannot add a chunk to someone else's message.
+        const { number, total, initial_transaction_id } = chunk_info;
+        const key = JSON.stringify([place.payer, initial_transaction_id, total]);
+        const group = open.get(key) ?? { first: place, chunks: [] };
+        if (
+          !Number.isInteger(number) ||
+          number < 1 ||
+          number > total ||
+          total > MAX_CHUNKS ||
+          group.chunks[number - 1]
+        ) {
+          yield place;
+          continue;
+        }
+        group.chunks[number - 1] = bytes;
+        open.set(key, group);
+        if (Object.keys(group.chunks).length === total && open.delete(key))
+          yield { ...place, bytes: Buffer.concat(group.chunks) };
+        if (open.size <= MAX_OPEN_MESSAGES) continue;
+        const [[oldestKey, oldest]] = open;
+        open.delete(oldestKey);
+        yield oldest.first;
+      }
+    }
+    for (const { first } of open.values()) yield first;
+  }
+
+  async memo(topic: string): Promise<string> {
+    return (await this.#get(`topics/${topic}`, Topic)).memo;
+  }
+
+  /** The consensus time, in milliseconds, up to which the node has everything. Undefined if it does not tell. */
+  async horizon(): Promise<number | undefined> {
+    try {
+      return dateOf((await this.#get('blocks?limit=1&order=desc', Blocks)).blocks[0].timestamp.to).getTime();
+    } catch (error) {
+      if (!(error instanceof TreeringError) || error.code !== 'not_found') throw error;
+    }
+  }
+
+  async #get<T>(path: string, schema: z.ZodType<T>): Promise<T> {
+    const { body } = await this.#transport.request(`api/v1/${path}`);
+    try {
+      return schema.parse(JSON.parse(Buffer.from(body).toString()));
+    } catch (cause) {
+      throw new TreeringError('unreachable', `the answer to ${path} is not that of a mirror node`, { cause });
+    }
+  }
+}

@@ -1,0 +1,42 @@
+import { sleep } from '../client/transport.js';
+import { TreeringError, VerificationError } from '../formats/errors.js';
+import type { Publisher, Step } from './publisher.js';
+
+const RETRY_MS = 2000;
+/** With `once`, how long to keep at a checkpoint that is on its way. Longer than a transaction is valid. */
+const PATIENCE_MS = 180_000;
+
+export interface Schedule {
+  once: boolean;
+  intervalSeconds: number;
+  signal: AbortSignal;
+  report(step: Step): Promise<void>;
+}
+
+/** Publishes until the signal or, with `once`, until the ledger has the head. Throws if the log contradicts the ledger. */
+export async function keepPublishing(
+  publisher: Publisher,
+  { once, intervalSeconds, signal, report }: Schedule,
+): Promise<Step | undefined> {
+  const deadline = performance.now() + PATIENCE_MS;
+  let last: Step | undefined;
+  for (let waits = 0; !signal.aborted; ) {
+    const step = await publisher.step().catch((error): Step => {
+      const isFatal =
+        !(error instanceof TreeringError) || (error instanceof VerificationError && error.step !== 'format');
+      if (!signal.aborted && (once || isFatal)) throw error;
+      return { event: 'waiting', detail: error.message };
+    });
+    if (signal.aborted && step.event === 'waiting') break;
+    if (JSON.stringify(step) !== JSON.stringify(last)) await report(step);
+    last = step;
+    const isUnderWay = step.event === 'waiting' && !step.isRefusal;
+    waits = isUnderWay ? waits + 1 : 0;
+    if (once && (!isUnderWay || performance.now() > deadline)) break;
+    await sleep(
+      Math.min(intervalSeconds * 1000, isUnderWay ? RETRY_MS * Math.ceil(waits / 5) : Number.POSITIVE_INFINITY),
+      signal,
+    );
+  }
+  return last;
+}

@@ -1,0 +1,84 @@
+import { quote, TreeringError, VerificationError } from '../formats/errors.js';
+import {
+  checkLink,
+  type LedgerCheckpoint,
+  type LedgerRoot,
+  readMessage,
+  readMetadata,
+  streamName,
+} from '../formats/hcs27/ledger.js';
+import { parseJson } from '../formats/json/parse.js';
+import { decodeUtf8 } from '../formats/json/text.js';
+import { sameHash, sha256 } from '../formats/merkle/hash.js';
+import { readHcs1File } from './hcs1.js';
+import type { MirrorNode, TopicMessage } from './mirror-node.js';
+
+/** Where a log's checkpoints are. The publisher is the account that paid for a message, never a field in it. */
+export interface Anchorage {
+  mirror: MirrorNode;
+  topic: string;
+  payer: string;
+}
+
+export interface Judged {
+  sequenceNumber: number;
+  consensusTimestamp: string;
+  /** Known once a message is from the payer and well formed. */
+  stream?: string;
+  /** One of these two */
+  checkpoint?: LedgerCheckpoint;
+  reason?: string;
+}
+
+/**
+ * Applies the message and chain rules to a topic's messages after a sequence number. A bad message is rejected alone.
+ * `tips` holds the last accepted root of each stream, by name, and is kept up to date.
+ */
+export async function* judgeTopic(
+  { mirror, topic, payer }: Anchorage,
+  after = 0,
+  tips = new Map<string, LedgerRoot>(),
+): AsyncGenerator<Judged> {
+  const lastMessages = new Map<string, Uint8Array>();
+  for await (const message of mirror.messages(topic, after)) {
+    const judged: Judged = { sequenceNumber: message.sequenceNumber, consensusTimestamp: message.consensusTimestamp };
+    try {
+      const checkpoint = await checkpointIn(message, mirror, payer);
+      judged.stream = streamName(checkpoint.stream);
+      checkLink(tips.get(judged.stream), checkpoint);
+      // A checkpoint that is its own prev passes the chain rules however often it comes.
+      const digest = sha256(message.bytes as Uint8Array);
+      if (sameHash(digest, lastMessages.get(judged.stream) ?? new Uint8Array(0))) {
+        throw new VerificationError('consistency', 'it repeats the last accepted message');
+      }
+      lastMessages.set(judged.stream, digest);
+      tips.set(judged.stream, checkpoint);
+      judged.checkpoint = checkpoint;
+    } catch (error) {
+      if (!(error instanceof VerificationError)) throw error;
+      judged.reason = error.message;
+    }
+    yield judged;
+  }
+}
+
+async function checkpointIn(message: TopicMessage, mirror: MirrorNode, payer: string): Promise<LedgerCheckpoint> {
+  if (message.payer !== payer)
+    throw new VerificationError('key', `it was paid for by ${quote(message.payer)}, not by ${payer}`);
+  if (!message.bytes) throw new VerificationError('format', 'its chunks are incomplete, repeated or too many');
+  const content = readMessage(jsonIn(message.bytes));
+  if (!('topic' in content)) return content;
+  const file = await readHcs1File(mirror, content.topic);
+  if (content.digest && !sameHash(sha256(file), content.digest)) {
+    throw new VerificationError('format', `the HCS-1 file ${content.topic} does not match metadata_digest`);
+  }
+  return readMetadata(jsonIn(file));
+}
+
+function jsonIn(bytes: Uint8Array): unknown {
+  try {
+    return parseJson(decodeUtf8(bytes), { readNumber: Number });
+  } catch (error) {
+    throw error instanceof TreeringError ? new VerificationError('format', error.message) : error;
+  }
+}

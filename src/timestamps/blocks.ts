@@ -1,0 +1,58 @@
+// Block headers from a source that the user trusts.
+import { jsonIn, Transport } from '../client/transport.js';
+import { messageOf, quote, TreeringError } from '../formats/errors.js';
+import { type BlockHeader, readBlockHeader } from '../formats/opentimestamps/bitcoin.js';
+
+export type HeaderSource = (height: number) => Promise<BlockHeader>;
+
+export function esplora(url: string, timeoutMs: number): HeaderSource {
+  const transport = new Transport({ url, timeoutMs, retries: 2 });
+  const get = async (path: string): Promise<string> => Buffer.from((await transport.request(path)).body).toString();
+  return headersFrom(
+    (height) => get(`block-height/${height}`),
+    (hash) => get(`block/${hash}/header`),
+  );
+}
+
+/** Bitcoin Core's JSON-RPC. `cookie` is "user:password", which may be in the URL instead. */
+export function bitcoinNode(given: string, cookie: string | undefined, timeoutMs: number): HeaderSource {
+  if (!URL.canParse(given))
+    throw new TreeringError('invalid_argument', "expected the node's URL, such as http://127.0.0.1:8332");
+  const url = new URL(given);
+  const login = cookie?.trim() ?? decodeURIComponent(`${url.username}:${url.password}`);
+  url.username = url.password = '';
+  const headers = { authorization: `Basic ${Buffer.from(login).toString('base64')}` };
+  const transport = new Transport({ url, timeoutMs, retries: 2, isEndpoint: true, headers });
+  async function call(method: string, ...params: unknown[]): Promise<string> {
+    // It answers an error with status 500, and the reason in the body.
+    const answer = await transport.request('', {
+      body: JSON.stringify({ jsonrpc: '1.0', id: 1, method, params }),
+      accept: [500],
+    });
+    const { result, error } = jsonIn(answer) as { result?: unknown; error?: { message?: unknown } };
+    if (typeof result !== 'string') throw new Error(`${method} gave ${quote(error?.message)}`);
+    return result;
+  }
+  return headersFrom(
+    (height) => call('getblockhash', height),
+    (hash) => call('getblockheader', hash, false),
+  );
+}
+
+function headersFrom(
+  hashAt: (height: number) => Promise<string>,
+  headerOf: (hash: string) => Promise<string>,
+): HeaderSource {
+  return async (height) => {
+    try {
+      const hash = (await hashAt(height)).trim();
+      if (!/^[0-9a-f]{64}$/.test(hash)) throw new Error(`expected a block hash, got ${quote(hash)}`);
+      const header = readBlockHeader(await headerOf(hash));
+      if (header.hash !== hash) throw new Error('the header is not that of the block');
+      return header;
+    } catch (error) {
+      // A source that fails says nothing about the proof.
+      throw new TreeringError('unreachable', `cannot get block ${height}: ${messageOf(error)}`);
+    }
+  };
+}

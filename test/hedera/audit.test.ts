@@ -1,0 +1,204 @@
+import { brotliCompressSync } from 'node:zlib';
+import { expect, test } from 'vitest';
+import { verify } from '../../src/verify/index.js';
+import { dishonestServer, payloadOf, setClock, tempFolder, tempLog } from '../support/logs.js';
+import { mirrorNode } from '../support/mirror-node.js';
+import { treering } from '../support/process.js';
+import { hex, numbered, sha256, treeOf } from '../support/reference.js';
+
+/** Made by libzstd: the metadata of an empty log's checkpoint in the stream r/l. */
+const ZSTD =
+  'KLUv/WDRAxUGACLNKhcQnwOWi2SeG4T6z0mCtQI8JSIAAIACAfmP8+u+kL830Rx6UOB3wViWtOvWNbpDVzJ8rdWFg8g9FaPCmhQtyDtPI8qDymL1xDvf75TrPZ4fd35+3/iF/A2laEgzfuc7u8a9feGDYHZ73QGZVAFT7OwLryTGIKLyO3+y4uPO58++82Uani/7wsfvvB3Pcnr2+HHnW7HHs/zCF/Uwu+kLr2RHyUF2xXe+w/b8eAYA4/MSHTYNok4MXhCgOUOIa0YB';
+const ZSTD_SHA256 = '263d3431f0337a08cff3f041e504473dbafa698cf403da89dffa59e65db37ba6';
+const [TOPIC, PAYER] = ['0.0.500', '0.0.100'];
+const tree = treeOf(numbered(30));
+const rootAt = (size, of = tree) => ({ treeSize: String(size), rootHashB64u: of.root(size).toString('base64url') });
+const metadata = (size, prev?, extra = {}) => ({
+  type: 'ans-checkpoint-v1',
+  stream: { registry: 'r', log_id: 'l' },
+  log: { alg: 'sha-256', leaf: 'sha256(jcs(event))', merkle: 'rfc9162' },
+  root: rootAt(size),
+  prev: prev === undefined ? undefined : rootAt(prev),
+  ...extra,
+});
+const message = (content, extra = {}) => JSON.stringify({ p: 'hcs-27', op: 'register', metadata: content, ...extra });
+
+/** A log with heads at 10, 20 and 30, and an empty topic. */
+async function world() {
+  const { log } = await tempLog();
+  for (const size of [10, 20, 30]) await log.appendBatch(numbered(size));
+  const [front, mirror, keys] = [await dishonestServer(log), await mirrorNode(), JSON.stringify(await log.keys())];
+  const post = (text, payer = PAYER, chunk = null) => mirror.append(TOPIC, payer, text, chunk);
+  const call = (...args) =>
+    treering([...args, '--topic', TOPIC, '--payer', PAYER, '--mirror', mirror.url, '--url', front.url, '--keys', '-'], {
+      input: keys,
+    });
+  async function audit(...flags) {
+    const { code, stdout, stderr } = await call('hedera', 'audit', '--json', ...flags);
+    return { code, stderr, ...JSON.parse(stdout) };
+  }
+  async function sigAt(size) {
+    const { rootSignature } = await log.head(size);
+    return { sig: { alg: 'ES256', kid: payloadOf(rootSignature, 0).kid, b64u: rootSignature.split('.')[2] } };
+  }
+  return { front, mirror, keys, post, call, audit, sigAt };
+}
+
+test('a dry run prints the message that the standard describes, and needs no account and no SDK', async () => {
+  const { front, mirror, post, sigAt } = await world();
+  const call = ['hedera', 'publish', '--dry-run', '--url', front.url];
+  expect((await treering([...call, '--stream', 'r/l'])).stdout).toBe(
+    `${message(metadata(30, undefined, await sigAt(30)))}\n`,
+  );
+  post(message(metadata(10)));
+  const next = await treering([
+    ...call,
+    '--stream',
+    'r/l',
+    '--topic',
+    TOPIC,
+    '--account',
+    PAYER,
+    '--mirror',
+    mirror.url,
+  ]);
+  expect(next.stdout).toBe(`${message(metadata(30, 10, await sigAt(30)))}\n`);
+  expect(await treering([...call, '--stream', `r/${'x'.repeat(500)}`])).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('too long'),
+  });
+
+  const create = (...flags) =>
+    treering(['hedera', 'create-topic', '--account', PAYER, ...flags], {
+      cwd: tempFolder(),
+      env: { TREERING_HEDERA_KEY: '00', NODE_PATH: '' },
+    });
+  expect(await create()).toMatchObject({ code: 2, stderr: expect.stringContaining('there is no default') });
+  expect(await create('--network', '127.0.0.1:1=0.0.3')).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('npm install @hiero-ledger/sdk'),
+  });
+});
+
+test('bad, repeated and foreign messages are rejected one by one, through paging and 429s, and the rest is accepted', async () => {
+  const { mirror, post, audit, sigAt } = await world();
+  const first = message(metadata(10, undefined, await sigAt(10)), { unknown: 1, m: '😀'.repeat(299) });
+  post(first);
+  const bad = [
+    [first, /repeats/],
+    ['{"p":', /not JSON/],
+    [Buffer.of(0xff), /UTF-8/],
+    [message(metadata(20, 10), { op: 'update' }), /op must be/],
+    [message(metadata(20, 10), { m: 'x'.repeat(300) }), /299/],
+    [message(metadata(20, 10, { root: { ...rootAt(20), treeSize: 20 } })), /root.treeSize/],
+    [
+      message(metadata(20, 10, { root: { ...rootAt(20), rootHashB64u: tree.root(20).toString('base64') } })),
+      /base64url/,
+    ],
+    [message(metadata(20, 10, { stream: { registry: '', log_id: 'l' } })), /registry/],
+    [message(metadata(20)), /no prev/],
+    [message(metadata(20, 9)), /not the last accepted/],
+    [message(metadata(5, 10)), /below the size 10/],
+  ];
+  for (const [text] of bad) post(text);
+  while (mirror.topic(TOPIC).messages.length < 197)
+    post(message(metadata(20, 10, { root: rootAt(20, treeOf(numbered(20, 9))) })), '0.0.666');
+  const long = message(metadata(25, 10), { pad: 'x'.repeat(1000) });
+  const chunk = (number) => ({
+    initial_transaction_id: { account_id: PAYER, transaction_valid_start: '1.2' },
+    number,
+    total: 2,
+  });
+  post(long.slice(1024), PAYER, chunk(2));
+  post('a stranger claims to have the first chunk', '0.0.666', chunk(1));
+  post(long.slice(0, 1024), PAYER, chunk(1));
+  mirror.refusals = 2;
+
+  const { code, accepted, rejected, alarms } = await audit();
+  expect([code, alarms]).toEqual([0, []]);
+  expect(accepted).toMatchObject([
+    { sequenceNumber: 1, treeSize: '10', signed: true },
+    { sequenceNumber: 200, treeSize: '25' },
+  ]);
+  expect(rejected.slice(0, bad.length).map(({ reason }) => reason)).toEqual(
+    bad.map(([, reason]) => expect.stringMatching(reason)),
+  );
+  expect(rejected.slice(bad.length).map(({ reason }) => reason)).toEqual(
+    Array(197 - bad.length).fill(expect.stringContaining('0.0.666')),
+  );
+});
+
+test('pointers to HCS-1 files are resolved, within bounds', async () => {
+  const { mirror, post, audit } = await world();
+  function pointer(compressed, digest, algorithm, extra = {}) {
+    const id = `0.0.${600 + mirror.topics.size}`;
+    const text = `data:application/json;base64,${compressed.toString('base64')}`;
+    mirror.topic(id, `${digest}:${algorithm}:base64`);
+    for (const o of [1, 0])
+      mirror.append(id, PAYER, JSON.stringify({ o, c: o === 0 ? text.slice(0, 50) : text.slice(50) }));
+    post(message(`hcs://1/${id}`, extra));
+  }
+  const file = Buffer.from(JSON.stringify(metadata(10, 0)));
+  const digestOf = (bytes) => ({ metadata_digest: { alg: 'sha-256', b64u: sha256(bytes).toString('base64url') } });
+  const huge = Buffer.alloc(1 << 20, ' ');
+  // A frame that asks for a window of 1 GiB, then a thousand blocks that each repeat one byte 128 Ki times.
+  const zstdBomb = Buffer.from(`28b52ffd00a0${'02001020'.repeat(1000)}03001020`, 'hex');
+  pointer(Buffer.from(ZSTD, 'base64'), ZSTD_SHA256, 'zstd');
+  pointer(brotliCompressSync(file), hex(sha256(file)), 'brotli', digestOf(huge));
+  pointer(brotliCompressSync(file), ZSTD_SHA256, 'brotli');
+  pointer(brotliCompressSync(huge), hex(sha256(huge)), 'brotli');
+  pointer(zstdBomb, ZSTD_SHA256, 'zstd');
+  post(message('hcs://1/0.0.999'));
+  pointer(brotliCompressSync(file), hex(sha256(file)), 'brotli', digestOf(file));
+  const { code, accepted, rejected } = await audit();
+  expect([code, accepted.map(({ treeSize }) => treeSize)]).toEqual([0, ['0', '10']]);
+  const reasons = [/metadata_digest/, /hash in its memo/, /limit of 65536/, /limit of 65536/, /does not exist/];
+  expect(rejected.map(({ reason }) => reason)).toEqual(reasons.map((reason) => expect.stringMatching(reason)));
+});
+
+test('another root, a false sig, a withheld proof and an old checkpoint fail the audit; a silent mirror node decides nothing', async () => {
+  const { front, mirror, post, audit, sigAt } = await world();
+  setClock(Date.now() / 1000 - 1000);
+  const stream = (name) => ({ stream: { registry: 'r', log_id: name } });
+  post(message(metadata(20, undefined, { ...stream('root'), root: rootAt(20, treeOf(numbered(20, 9))) })));
+  post(message(metadata(20, undefined, { ...stream('sig'), ...(await sigAt(10)) })));
+  post(message(metadata(20, undefined, { ...stream('ahead'), root: { ...rootAt(20), treeSize: '99' } })));
+  post(message(metadata(20)));
+  const failed = (kind) => ({ code: 1, alarms: [{ kind }] });
+  expect(
+    await Promise.all([
+      audit(),
+      ...['root', 'sig', 'ahead', 'l'].map((name) => audit('--stream', `r/${name}`)),
+      audit('--stream', 'r/l', '--max-age', '900'),
+    ]),
+  ).toMatchObject([
+    { code: 2, stderr: expect.stringContaining('--stream') },
+    failed('contradiction'),
+    failed('contradiction'),
+    failed('withheld'),
+    { code: 0, accepted: [{ sequenceNumber: 4 }], rejected: [] },
+    failed('stale'),
+  ]);
+  front.lie = (path) => (path.includes('proofs') ? new Response('', { status: 500 }) : undefined);
+  expect(await audit('--stream', 'r/l')).toMatchObject(failed('withheld'));
+  mirror.refusals = 99;
+  expect(await audit('--stream', 'r/l', '--retries', '0')).toMatchObject({ code: 3 });
+});
+
+test('prove --topic uses the first checkpoint that covers the entry, and gives its consensus time', async () => {
+  const { keys, post, call, sigAt } = await world();
+  setClock(1_700_000_000);
+  post(message(metadata(10)));
+  post(message(metadata(20, 10, await sigAt(20))));
+  post(message(metadata(25, 20)));
+  const proof = JSON.parse((await call('prove', '10')).stdout);
+  expect(proof).toMatchObject({
+    ...tree.inclusionProof(10, 20),
+    anchor: { topic: TOPIC, sequenceNumber: 2, time: '2023-11-14T22:13:20.000Z' },
+  });
+  await verify(proof, { keys, entry: { n: 10 } });
+  expect(await call('prove', '25')).toMatchObject({
+    code: 3,
+    stderr: expect.stringContaining('no checkpoint on the ledger covers'),
+  });
+});
