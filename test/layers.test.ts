@@ -18,11 +18,13 @@ const BELOW = {
   hedera: ['formats', 'client', 'store'],
   batch: ['formats', 'verify', 'client', 'store'],
   timestamps: ['formats', 'client'],
+  stac: ['formats', 'verify', 'client', 'server', 'log', 'version.js'],
   witness: ['formats', 'log'],
   server: ['formats', 'log', 'client', 'version.js'],
   'index.ts': ['formats', 'log', 'server'],
   'version.ts': [],
   cli: [
+    'stac',
     'audit',
     'witness',
     'hedera',

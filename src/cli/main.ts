@@ -12,6 +12,7 @@ import { defineAudit, defineMonitor } from './commands/monitor.js';
 import { defineOts } from './commands/ots.js';
 import { defineProve } from './commands/prove.js';
 import { defineServe } from './commands/serve.js';
+import { defineStac } from './commands/stac.js';
 import { defineTokens } from './commands/tokens.js';
 import { defineVerify } from './commands/verify.js';
 import { defineWitness } from './commands/witness.js';
@@ -45,6 +46,7 @@ for (const define of [
   defineHedera,
   defineBatch,
   defineOts,
+  defineStac,
 ]) {
   define(program);
 }

@@ -6,9 +6,9 @@ import { nameOf, readJsonFile } from './input.js';
 import { note } from './output.js';
 
 /** An option that the environment can set too: `--rate-limit` by TREERING_RATE_LIMIT. An empty variable counts as unset. */
-export function setting(flags: string, description: string): Option {
+export function setting(flags: string, description: string, prefix = 'TREERING'): Option {
   const option = new Option(flags, description);
-  const variable = `TREERING_${option.name().toUpperCase().replaceAll('-', '_')}`;
+  const variable = `${prefix}_${option.name().toUpperCase().replaceAll('-', '_')}`;
   // Commander would take any value of a switch's variable for "on", even "false".
   const isOff = option.isBoolean() && /^(0|false|no|off)$/i.test(process.env[variable] ?? '');
   if (process.env[variable] === '' || isOff) delete process.env[variable];
@@ -47,15 +47,24 @@ export interface ConnectionFlags {
 /** The options of every command that talks to a log. */
 export function withConnection(
   command: Command,
-  { needsUrl = true, hasKeys = true, needsKeys = false, origin = 'the origin that heads must name' } = {},
+  {
+    needsUrl = true,
+    hasKeys = true,
+    needsKeys = false,
+    origin = 'the origin that heads must name',
+    service = "the log's",
+    tokenVariable = 'TREERING_TOKEN',
+  } = {},
 ): Command {
   command
-    .addOption(setting('--url <url>', "the log's base URL").makeOptionMandatory(needsUrl))
-    .addOption(setting('--token <token>', 'the token to send; the variable keeps it out of process lists'));
+    .addOption(setting('--url <url>', `${service} base URL`).makeOptionMandatory(needsUrl))
+    .addOption(
+      setting('--token <token>', 'the token to send; the variable keeps it out of process lists').env(tokenVariable),
+    );
   const keys = `a file with the log's public keys${needsKeys ? '' : ' (default: those that the log shows)'}`;
   if (hasKeys) command.addOption(new Option('--keys <jwks>', keys).makeOptionMandatory(needsKeys));
+  if (origin) command.option('--origin <fqdn>', origin);
   return command
-    .option('--origin <fqdn>', origin)
     .option('--timeout <seconds>', 'for each request', numberFrom(0.001, 86_400, false), 30)
     .option('--retries <count>', 'when the log is busy or cannot be reached', numberFrom(0, 1000), 4);
 }

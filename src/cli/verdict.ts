@@ -37,6 +37,13 @@ export function describeVerdict(verdict: Verified, given: { entry?: string; size
         : vouched(undefined);
       return `Verified: ${what} is leaf ${verdict.leafIndex} of the batch of ${verdict.totalLeaves} with root ${verdict.rootHash}, ${basis}`;
     }
+    case 'stac': {
+      const { id, leafHash, rootHash, profile, seal } = verdict;
+      const basis = seal
+        ? `sealed for ${seal.entry.id} at index ${seal.leafIndex} of a log, ${vouched(seal.signature)}`
+        : 'which is trusted.';
+      return `Verified: ${id === undefined ? `the hash ${leafHash}` : `the object ${id}`} (profile ${profile}) is under the root ${rootHash}, ${basis}`;
+    }
     case 'opentimestamps': {
       const what =
         verdict.stamped === 'root'

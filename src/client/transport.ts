@@ -10,7 +10,7 @@ export interface TransportOptions {
   token?: string;
   /** For each attempt, its body included. Default: 30,000. */
   timeoutMs?: number;
-  /** How often to try again after a network failure, a timeout, 429, 502, 503 or 504. Default: 4. */
+  /** How often to try again after a network failure, a timeout, 408, 429, 502, 503 or 504. Default: 4. */
   retries?: number;
   /** Ends every request and every wait. */
   signal?: AbortSignal;
@@ -42,7 +42,7 @@ const MAX_ANSWER_BYTES = 32 * 1024 * 1024;
 const MAX_RETRY_AFTER_MS = 120_000;
 const FIRST_BACKOFF_MS = 100;
 const MAX_BACKOFF_MS = 10_000;
-const RETRIED = [429, 502, 503, 504];
+const RETRIED = [408, 429, 502, 503, 504];
 
 export class Transport {
   readonly base: URL;

@@ -17,6 +17,7 @@ export type ErrorCode =
   | 'invalid_argument'
   | 'unsupported_encoding'
   | 'not_found'
+  | 'conflict'
   | 'method_not_allowed'
   | 'unauthorized'
   | 'read_only'

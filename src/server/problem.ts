@@ -20,6 +20,7 @@ export const STATUSES = {
   read_only: 403,
   not_found: 404,
   method_not_allowed: 405,
+  conflict: 409,
   entry_too_large: 413,
   batch_too_large: 413,
   body_too_large: 413,

@@ -17,6 +17,7 @@ import {
 } from './hcs27.js';
 import { type VerifiedTimestamp, verifyTimestamp } from './opentimestamps.js';
 import { type VerifiedSeal, verifySeal } from './seal.js';
+import { type VerifiedStacProof, verifyStacProof } from './stac.js';
 import { type VerifiedBatchProof, verifyBatchProof } from './trackforge.js';
 import type { Trust } from './trust.js';
 
@@ -29,6 +30,7 @@ export type Verified =
   | VerifiedCheckpoint
   | VerifiedFork
   | VerifiedBatchProof
+  | VerifiedStacProof
   | VerifiedSeal
   | VerifiedTimestamp;
 
@@ -63,10 +65,10 @@ export async function verifyAny(proof: unknown, trust: Trust, { entry, leaf, sea
   const leafBytes = (): Uint8Array | undefined => (entry === undefined ? leaf : canonicalEntry(entry));
   const sealValue = typeof seal === 'string' || seal instanceof Uint8Array ? readJson(seal) : seal;
   if (proof instanceof Uint8Array) return verifyOts(proof, trust, leaf);
-  if (has('leaf_hash', 'proof_hashes')) {
+  if (has('leaf_hash', 'proof_hashes', 'siblings', 'target_hash')) {
     if (leaf)
-      throw new TreeringError('invalid_argument', 'a batch holds JSON records, so give an entry and not a leaf');
-    return verifyBatchProof(proof, trust, entry, sealValue);
+      throw new TreeringError('invalid_argument', 'this tree holds JSON objects, so give an entry and not a leaf');
+    return (has('siblings', 'target_hash') ? verifyStacProof : verifyBatchProof)(proof, trust, entry, sealValue);
   }
   if (seal !== undefined) throw new TreeringError('invalid_argument', 'this kind of proof takes no seal');
   const text = typeof proof === 'string' && isC2sp(proof) ? proof : undefined;

@@ -1,7 +1,8 @@
+import { hex } from '@scure/base';
 import { readCheckpoint, readNote } from '../formats/c2sp/note.js';
 import { checkCheckpoint, type Policy, readPolicy } from '../formats/c2sp/policy.js';
-import { quote, TreeringError, VerificationError } from '../formats/errors.js';
-import { readRoot, readSize, type Size, toBase64 } from '../formats/hcs27/encoding.js';
+import { TreeringError, VerificationError } from '../formats/errors.js';
+import { readRoot, readSize, type Size } from '../formats/hcs27/encoding.js';
 import { checkHead, type Signature } from '../formats/hcs27/head.js';
 import { importKeys, type Jwks, type KeySet } from '../formats/hcs27/keys.js';
 import type { TreeClaim } from '../formats/hcs27/proofs.js';
@@ -60,7 +61,8 @@ export class Trust {
     const isText = typeof keys === 'string' || keys instanceof Uint8Array;
     if (keys !== undefined) trust.#keys = await importKeys(isText ? readJson(keys) : keys);
     if (policy !== undefined) trust.#policy = readPolicy(policy, origin);
-    if (root !== undefined) trust.#root = readRoot(root);
+    if (root !== undefined)
+      trust.#root = /^[\da-f]{128}$/i.test(String(root)) ? hex.decode(String(root).toLowerCase()) : readRoot(root);
     if (size !== undefined) trust.#size = readSize(size, 'the size');
     trust.#origin = origin;
     return trust;
@@ -106,13 +108,13 @@ export class Trust {
   #checkRoot(claim: { treeSize?: bigint; root: Uint8Array }): void {
     if (this.#header) throw new VerificationError('key', 'a block header cannot vouch for this proof');
     if (this.#root && !sameHash(this.#root, claim.root)) {
-      const roots = `${quote(toBase64(claim.root))}, and the trusted root is ${quote(toBase64(this.#root))}`;
+      const roots = `${hex.encode(claim.root)}, and the trusted root is ${hex.encode(this.#root)}`;
       throw new VerificationError('root', `the proof rests on the root ${roots}`);
     }
     if (this.#size !== undefined && this.#size !== claim.treeSize) {
       throw new VerificationError(
         'root',
-        `the proof rests on size ${claim.treeSize}, not on the trusted ${this.#size}`,
+        `the proof rests on size ${claim.treeSize ?? 'unknown'}, not on the trusted ${this.#size}`,
       );
     }
   }

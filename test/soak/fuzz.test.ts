@@ -15,14 +15,19 @@ import { followEndorsements } from '../../src/formats/hcs27/endorsement.js';
 import { decodeHead } from '../../src/formats/hcs27/head.js';
 import { importKeys } from '../../src/formats/hcs27/keys.js';
 import { readMessage, writeMessage } from '../../src/formats/hcs27/ledger.js';
+import { JsonEditor } from '../../src/formats/json/editor.js';
 import { canonicalEntry, canonicalizePlainly } from '../../src/formats/json/entry.js';
 import { readJson } from '../../src/formats/json/parse.js';
 import { canonicalRecord, RecordSplitter } from '../../src/formats/json/records.js';
-import { toUtf8 } from '../../src/formats/json/text.js';
+import { decodeUtf8, toUtf8 } from '../../src/formats/json/text.js';
 import { MAGIC, readOts, writeOts } from '../../src/formats/opentimestamps/codec.js';
 import { claimsOf } from '../../src/formats/opentimestamps/tree.js';
+import { foldSiblings } from '../../src/formats/stac/api-tree.js';
+import { ContainerTree } from '../../src/formats/stac/static-tree.js';
 import { readGuard } from '../../src/log/guard.js';
 import { generateKey, readPrivateKey } from '../../src/log/signer.js';
+import { asDocument } from '../../src/stac/document.js';
+import { recompute } from '../../src/stac/recompute.js';
 import { verify } from '../../src/verify/index.js';
 import { ACCEPTED } from '../support/entry-cases.js';
 import { tempFolder, text } from '../support/logs.js';
@@ -239,6 +244,39 @@ test('ledger messages, batch proofs, digest lists and timestamps', async () => {
           claimsOf(timestamp, digest).map(({ tag, message }) => tag + hex(message)),
         ),
       );
+    },
+    10_000,
+  );
+});
+
+test('STAC proofs, hash methods and edits to a text', async () => {
+  const method = { function: 'sha256', fields: ['id', 'properties.a'], ordering: 'ascending' };
+  const leaves = ['a', 'b', 'c'].map((digit) => digit.repeat(64));
+  const tree = new ContainerTree(leaves, method);
+  const siblings = [{ hash: leaves[1], direction: 'right' }];
+  for (const [root, proof] of [
+    [tree.root, { target_hash: leaves[0], root: tree.root, path: tree.pathOf(leaves[0]) }],
+    [
+      foldSiblings(leaves[0], siblings),
+      { leaf_hash: leaves[0], root_hash: foldSiblings(leaves[0], siblings), index: 0, total_leaves: 2, siblings },
+    ],
+  ]) {
+    await fuzz(
+      [JSON.stringify(proof)],
+      async (input) => same((await verify(input, { root })).leafHash, leaves[0]),
+      3000,
+    );
+  }
+  const document = { type: 'Catalog', id: 'x', properties: { a: 1.5, b: [] }, links: [], 'merkle:hash_method': method };
+  await fuzz(
+    [JSON.stringify(document), JSON.stringify(document, null, 2)],
+    (input) => {
+      const editor = new JsonEditor(decodeUtf8(input));
+      recompute(asDocument(editor.root), undefined, false);
+      editor.remove(editor.root, 'id');
+      editor.set(editor.root, 'properties', { new: [1] });
+      const { id: _, ...rest } = JSON.parse(text(input));
+      same(JSON.parse(String(editor)), { ...rest, properties: { new: [1] } });
     },
     10_000,
   );

@@ -1,10 +1,12 @@
 import type { Command } from 'commander';
 import { readPolicy } from '../../formats/c2sp/policy.js';
 import { createLogger } from '../logger.js';
-import { example, jsonOption, numberFrom } from '../options.js';
+import { example, jsonOption, numberFrom, setting } from '../options.js';
 import { count, print, printJson } from '../output.js';
 import { type PolicyFlags, policyText, withPolicy } from '../policy.js';
 import { stopSignal, whenAborted } from '../signals.js';
+
+const PREFIX = 'TREERING_WITNESS';
 
 interface WitnessFlags extends PolicyFlags {
   data: string;
@@ -17,10 +19,12 @@ interface WitnessFlags extends PolicyFlags {
 export function defineWitness(program: Command): void {
   withPolicy(program.command('witness'))
     .description("cosign other logs' checkpoints, as a C2SP tlog-witness; --vkey or --policy names the logs")
-    .option('--data <dir>', "the folder with the witness's key and memory", './witness')
-    .option('--name <name>', 'such as witness.example.com; needed at the first start, and then fixed')
-    .option('--host <address>', 'the address to listen on', '127.0.0.1')
-    .option('--port <port>', '0 picks a free one', numberFrom(0, 65_535), 8028)
+    .addOption(setting('--data <dir>', "the folder with the witness's key and memory", PREFIX).default('./witness'))
+    .addOption(
+      setting('--name <name>', 'such as witness.example.com; needed at the first start, and then fixed', PREFIX),
+    )
+    .addOption(setting('--host <address>', 'the address to listen on', PREFIX).default('127.0.0.1'))
+    .addOption(setting('--port <port>', '0 picks a free one', PREFIX).argParser(numberFrom(0, 65_535)).default(8028))
     .addOption(jsonOption())
     .addHelpText('after', example('treering witness --name witness.example.com --policy logs.policy'))
     .action(async (flags: WitnessFlags) => {

@@ -51,6 +51,10 @@ export class Fields {
     );
   }
 
+  side(name: string): 'left' | 'right' {
+    return this.read(name, '"left" or "right"', (value) => (value === 'left' || value === 'right' ? value : undefined));
+  }
+
   constant(name: string, wanted: string | number): void {
     this.read(name, quote(wanted), (value) => (value === wanted ? value : undefined));
   }

@@ -5,11 +5,20 @@ import { decodeUtf8, describePlace, LONE_SURROGATE, type Place, placeAfter, STAR
 
 export type JsonObject = Record<string, unknown>;
 
+/** Offsets in the text. For an array's member, `start` is `valueStart`. */
+export interface MemberSpan {
+  start: number;
+  valueStart: number;
+  end: number;
+}
+
 export interface ParseOptions {
   /** Where the text begins in its file, for messages. */
   start?: Place;
   /** Makes each number from its spelling, in place of the double that RFC 8785 wants. */
   readNumber?(literal: string): unknown;
+  /** Hears of each member of an object or an array, once it has been read. */
+  onMember?(container: JsonObject | unknown[], key: string | number, value: unknown, span: MemberSpan): void;
 }
 
 export function isJsonObject(value: unknown): value is JsonObject {
@@ -73,7 +82,7 @@ class Parser {
       const key = this.#string();
       if (key in object) throw this.#error('duplicate_key', `the key ${quote(key)} appears twice in one object`, keyAt);
       if (!this.#take(':')) throw this.#unexpected('":"');
-      object[key] = this.#value(depth + 1);
+      object[key] = this.#member(object, key, depth, keyAt);
     } while (this.#take(','));
     if (!this.#take('}')) throw this.#unexpected('"," or "}"');
     return object;
@@ -82,10 +91,18 @@ class Parser {
   #array(depth: number): unknown[] {
     const array: unknown[] = [];
     if (this.#take(']')) return array;
-    do array.push(this.#value(depth + 1));
+    do array.push(this.#member(array, array.length, depth));
     while (this.#take(','));
     if (!this.#take(']')) throw this.#unexpected('"," or "]"');
     return array;
+  }
+
+  #member(container: JsonObject | unknown[], key: string | number, depth: number, keyAt?: number): unknown {
+    this.#next();
+    const valueStart = this.#at;
+    const value = this.#value(depth + 1);
+    this.#options.onMember?.(container, key, value, { start: keyAt ?? valueStart, valueStart, end: this.#at });
+    return value;
   }
 
   #string(): string {

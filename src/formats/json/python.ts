@@ -12,6 +12,12 @@ export class NumberLiteral {
   get isInteger(): boolean {
     return !/[.eE]/.test(this.text);
   }
+
+  /** The double, for JSON.stringify and RFC 8785. An integer that this would change is refused. */
+  toJSON(): number {
+    const value = Number(this.text);
+    return Math.abs(value) <= Number.MAX_SAFE_INTEGER ? value : (parseJson(this.text) as number);
+  }
 }
 
 export function parseWithLiterals(text: string, options?: ParseOptions): unknown {

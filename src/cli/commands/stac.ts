@@ -1,0 +1,188 @@
+import { type Command, Option } from 'commander';
+import { Client } from '../../client/client.js';
+import { Transport } from '../../client/transport.js';
+import type { StacVerifyOptions, StampOptions } from '../../stac/index.js';
+import type { Finding } from '../../stac/walk.js';
+import { EXIT } from '../exit.js';
+import { readJsonFile } from '../input.js';
+import { createLogger } from '../logger.js';
+import {
+  type ConnectionFlags,
+  clientOptions,
+  connect,
+  example,
+  jsonOption,
+  noteUnpinned,
+  numberFrom,
+  readKeysFile,
+  setting,
+  withConnection,
+} from '../options.js';
+import { count, note, print, printJson } from '../output.js';
+import { withProgress } from '../progress.js';
+import { stopSignal, whenAborted } from '../signals.js';
+
+/** More are only counted. --json has them all. */
+const MAX_LISTED = 200;
+const PREFIX = 'TREERING_STAC';
+
+interface ServeFlags extends ConnectionFlags {
+  data: string;
+  host: string;
+  port: number;
+  publicUrl?: string;
+  json?: boolean;
+}
+
+export function defineStac(program: Command): void {
+  const stac = program.command('stac').description('stamp, verify and serve STAC catalogs');
+  const baseUrl = (): Option => new Option('--base-url <url>', 'where the folder is published');
+  withConnection(stac.command('stamp'), { needsUrl: false })
+    .description(
+      'write Merkle hashes, roots and proofs into a static catalog; with --url, also seal its root in that log',
+    )
+    .argument('<path>', "the catalog's folder, or its root document")
+    .addOption(new Option('--profile <name>', 'the extension, or its draft').choices(['v1.1', 'draft']).default('v1.1'))
+    .addOption(
+      new Option('--function <name>', 'the hash function').choices(['sha256', 'sha3-256', 'sha512']).default('sha256'),
+    )
+    .addOption(
+      new Option('--ordering <order>', 'of the leaves').choices(['ascending', 'descending']).default('ascending'),
+    )
+    .option('--checksums', 'add file:checksum to the assets within the folder')
+    .addOption(baseUrl())
+    .addOption(jsonOption())
+    .addHelpText('after', example('treering stac stamp ./catalog --checksums'))
+    .action(stamp);
+  stac
+    .command('verify')
+    .description('recompute a static catalog from its documents, or check one item of an API')
+    .argument('<target>', "a catalog's folder, root document or URL, or an item's URL")
+    .option('--root <hash>', 'the root that you trust')
+    .option('--keys <jwks>', 'or the keys of the log in which the root is sealed')
+    .option('--seal <file>', "with --keys (default: the catalog's or the collection's own)")
+    .option('--origin <fqdn>', 'the origin that the seal must name')
+    .option('--assets', 'also check assets against their file:checksum')
+    .addOption(baseUrl())
+    .addOption(jsonOption())
+    .addHelpText('after', example('treering stac verify https://example.com/catalog.json --root "$ROOT" --assets'))
+    .action(verify);
+  withConnection(stac.command('serve'), { needsUrl: false, tokenVariable: 'TREERING_LOG_TOKEN' })
+    .description('run a STAC API with Merkle proofs; with --url, seal each new root in that log')
+    .addOption(setting('--data <dir>', "the API's data folder", PREFIX).default('./stac-data'))
+    .addOption(setting('--host <address>', 'the address to listen on', PREFIX).default('127.0.0.1'))
+    .addOption(setting('--port <port>', '0 picks a free one', PREFIX).argParser(numberFrom(0, 65_535)).default(8029))
+    .addOption(setting('--public-url <url>', "the API's URL for its users; it is hashed into each item", PREFIX))
+    .addOption(jsonOption())
+    .addHelpText('after', "\nTREERING_TOKEN is the API's write token, and the log's too unless --token is given.")
+    .addHelpText('after', example('treering stac serve --data ./stac-data --public-url https://stac.example.com'))
+    .action(serve);
+  withConnection(stac.command('load'), { hasKeys: false, origin: '', service: "the STAC API's" })
+    .description("post a static catalog's collections and items to a STAC API")
+    .argument('<source>', "a catalog's folder, root document or URL")
+    .option('--collection <id>', 'takes the items that have no collection above them')
+    .addOption(baseUrl())
+    .addOption(jsonOption())
+    .addHelpText('after', example('treering stac load ./catalog --url http://127.0.0.1:8029'))
+    .action(load);
+}
+
+function linesOf(findings: Finding[]): string[] {
+  const sorted = findings.toSorted((a, b) => Number(a.isWarning ?? false) - Number(b.isWarning ?? false));
+  const lines = sorted
+    .slice(0, MAX_LISTED)
+    .map(
+      ({ kind, file, id, detail, isWarning }) =>
+        `${isWarning ? `warning, ${kind}` : kind.toUpperCase()}: ${file}${id ? ` (${id})` : ''}: ${detail}`,
+    );
+  return findings.length > MAX_LISTED
+    ? [...lines, `… and ${findings.length - MAX_LISTED} more, which --json lists.`]
+    : lines;
+}
+
+async function stamp(path: string, flags: ConnectionFlags & StampOptions & { json?: boolean }): Promise<void> {
+  const { stampCatalog } = await import('../../stac/stamp.js');
+  const log = flags.url ? await connect(flags) : undefined;
+  const report = await withProgress('objects', (progress) => stampCatalog(path, { ...flags, log, progress }));
+  if (!report.root) process.exitCode = EXIT.wrongCall;
+  if (flags.json) return printJson(report);
+  for (const line of linesOf(report.findings)) note(line);
+  if (!report.root) return note('The catalog is incomplete or unsound, so nothing was written.');
+  await print(
+    `Stamped ${count(report.objects, 'object')}, changing ${count(report.filesWritten, 'file')}. The ${log ? 'sealed ' : ''}root is ${report.root}`,
+  );
+  if (log) noteUnpinned(flags);
+}
+
+async function verify(
+  target: string,
+  flags: Omit<StacVerifyOptions, 'keys' | 'seal'> & { keys?: string; seal?: string; json?: boolean },
+): Promise<void> {
+  const { verifyStac } = await import('../../stac/verify.js');
+  const keys = flags.keys === undefined ? undefined : await readKeysFile(flags.keys);
+  const seal = flags.seal === undefined ? undefined : ((await readJsonFile(flags.seal)) as object);
+  const report = await withProgress('objects', (progress) => verifyStac(target, { ...flags, keys, seal, progress }));
+  const { status, objects, id, profile, root, findings } = report;
+  if (status === 'failed') process.exitCode = EXIT.failed;
+  if (flags.json) return printJson(report);
+  const what = `${id} (${count(objects, 'object')}, profile ${profile})`;
+  const verdicts = {
+    verified: `Verified: ${what} has the ${keys ? 'sealed' : 'trusted'} root ${root}`,
+    'self-consistent': `Only self-consistent: ${what} gives the root ${root}. Anyone can stamp a catalog, so give --root or --keys.`,
+    failed: `FAILED: ${what}.`,
+  };
+  await print(...linesOf(findings), verdicts[status]);
+}
+
+async function serve(flags: ServeFlags): Promise<void> {
+  const signal = stopSignal();
+  const { Hono } = await import('hono');
+  const { firstToken, stacApp } = await import('../../stac/api/app.js');
+  const { StacDatabase } = await import('../../stac/api/database.js');
+  const { Seals } = await import('../../stac/api/seals.js');
+  const { listen } = await import('../../server/listen.js');
+  const token = process.env.TREERING_TOKEN?.trim() || undefined;
+  const log = flags.url
+    ? new Client({ ...(await clientOptions({ ...flags, token: flags.token ?? token })), signal })
+    : undefined;
+  const publicUrl = flags.publicUrl && new Transport({ url: flags.publicUrl }).base.href;
+  const logger = await createLogger();
+  const database = new StacDatabase(flags.data);
+  try {
+    // The app needs its URL, which is known only once the port is.
+    let app = new Hono();
+    const { url, close } = await listen(
+      { fetch: (request, env) => app.fetch(request, env) },
+      { host: flags.host, port: flags.port },
+    );
+    app = stacApp(database, { publicUrl: publicUrl ?? url, token, logger });
+    const newToken = token ? undefined : firstToken(database);
+    if (flags.json) await printJson({ url, token: newToken });
+    else
+      await print(
+        `The STAC API is at ${url}.`,
+        ...(newToken ? [`Its write token, shown only this once: ${newToken}`] : []),
+      );
+    await Promise.all([
+      whenAborted(signal).then(() => close()),
+      log && new Seals(database).keepSealing(log, logger, signal),
+    ]);
+  } finally {
+    database.close();
+  }
+}
+
+async function load(
+  source: string,
+  flags: ConnectionFlags & { baseUrl?: string; collection?: string; json?: boolean },
+): Promise<void> {
+  const { loadCatalog } = await import('../../stac/load.js');
+  const api = new Transport(await clientOptions(flags));
+  const report = await withProgress('objects', (progress) => loadCatalog(source, { ...flags, api, progress }));
+  const isRefused = report.findings.some(({ isWarning }) => !isWarning);
+  if (isRefused) process.exitCode = EXIT.wrongCall;
+  if (flags.json) return printJson(report);
+  for (const line of linesOf(report.findings)) note(line);
+  if (isRefused) note('Nothing was sent.');
+  else await print(`Loaded ${count(report.items, 'item')} in ${count(report.collections, 'collection')}.`);
+}

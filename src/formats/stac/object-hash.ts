@@ -1,0 +1,143 @@
+// The hash of one object in a static STAC catalog. docs/stac.md gives our rulings where the extension is silent.
+import { sha512 } from '@noble/hashes/sha2.js';
+import { sha3_256 } from '@noble/hashes/sha3.js';
+import { hex } from '@scure/base';
+import canonicalize from 'canonicalize';
+import { quote, TreeringError } from '../errors.js';
+import { isJsonObject, type JsonObject } from '../json/parse.js';
+import { NumberLiteral, pythonJson } from '../json/python.js';
+import { encodeUtf8 } from '../json/text.js';
+import { sha256 } from '../merkle/hash.js';
+
+export const EXTENSIONS = {
+  'v1.1': 'https://stacchain.github.io/merkle-tree/v1.1.1/schema.json',
+  draft: 'https://stac-extensions.github.io/merkle/v1.0.0/schema.json',
+};
+export const ANY_MERKLE_EXTENSION =
+  /^https:\/\/(stacchain\.github\.io\/merkle-tree|stac-extensions\.github\.io\/merkle)\//;
+
+export const FUNCTIONS = {
+  sha256: { size: 32, hash: sha256 },
+  'sha3-256': { size: 32, hash: (data: Uint8Array): Uint8Array => sha3_256(data) },
+  sha512: { size: 64, hash: (data: Uint8Array): Uint8Array => sha512(data) },
+};
+export type HashFunction = keyof typeof FUNCTIONS;
+
+/** Who made a hash: the extension's own rules, or one of two versions of the reference tool. */
+export type Dialect = 'v1.1' | 'reference-0.3' | 'reference-0.4';
+export const DIALECTS: Dialect[] = ['v1.1', 'reference-0.3', 'reference-0.4'];
+
+export interface HashMethod {
+  function: HashFunction;
+  fields: string[] | 'all';
+  ordering: 'ascending' | 'descending';
+}
+
+export function isObject(value: unknown): value is JsonObject {
+  return isJsonObject(value) && !(value instanceof NumberLiteral);
+}
+
+export function readHashMethod(value: unknown): HashMethod {
+  const bad = (reason: string): TreeringError => new TreeringError('invalid_argument', `merkle:hash_method ${reason}`);
+  if (!isObject(value)) throw bad('is missing');
+  const name = String(value.function).toLowerCase().replace(/^sha-/, 'sha').replace('_', '-');
+  if (!Object.hasOwn(FUNCTIONS, name))
+    throw bad(`has the function ${quote(value.function)}, not sha256, sha3-256 or sha512`);
+  const fields = typeof value.fields === 'string' ? [value.fields] : value.fields;
+  if (!Array.isArray(fields) || !fields.every((field) => typeof field === 'string'))
+    throw bad('needs a list of fields');
+  const ordering = /^(asc|desc)ending/i.exec(String(value.ordering ?? 'ascending'))?.[0].toLowerCase();
+  if (!ordering) throw bad(`has the ordering ${quote(value.ordering)}, not ascending or descending`);
+  const isAll = fields.includes('*') || fields.includes('all');
+  return {
+    function: name as HashFunction,
+    fields: isAll ? 'all' : fields,
+    ordering: ordering as HashMethod['ordering'],
+  };
+}
+
+function without(object: JsonObject, isDropped: (key: string) => boolean): JsonObject {
+  return Object.fromEntries(Object.entries(object).filter(([key]) => !isDropped(key)));
+}
+
+/** A document less the merkle:* fields at its top level and in its properties. */
+export function withoutMerkleFields(document: JsonObject): JsonObject {
+  const isMerkle = (key: string): boolean => key.startsWith('merkle:');
+  const rest = without(document, isMerkle);
+  return isObject(rest.properties) ? { ...rest, properties: without(rest.properties, isMerkle) } : rest;
+}
+
+/** The top-level names that a hash of everything but the links takes in. */
+export function hashableFields(document: JsonObject): string[] {
+  return Object.keys(document).filter((key) => key !== 'links' && !key.startsWith('merkle:'));
+}
+
+/** What `fields` pick. The names of what they leave go to `left`. A name with dots is a path, unless a key has it. */
+function select(object: JsonObject, fields: string[], left: string[], prefix = ''): JsonObject {
+  const picked: [string, unknown][] = [];
+  for (const [key, value] of Object.entries(object)) {
+    const isPath = (field: string): boolean => field.startsWith(`${key}.`) && !Object.hasOwn(object, field);
+    const inner = fields.includes(key) ? undefined : fields.filter(isPath).map((field) => field.slice(key.length + 1));
+    const part = inner?.length && isObject(value) ? select(value, inner, left, `${prefix}${key}.`) : undefined;
+    if (!inner) picked.push([key, value]);
+    else if (!part) left.push(prefix + key);
+    else if (Object.keys(part).length > 0) picked.push([key, part]);
+  }
+  return Object.fromEntries(picked);
+}
+
+/** The reference tool drops some keys at every depth. */
+function prune(value: unknown, dropped: string[], left: string[], path = ''): unknown {
+  if (Array.isArray(value)) return value.map((item, i) => prune(item, dropped, left, `${path}${i}.`));
+  if (!isObject(value)) return value;
+  const kept: [string, unknown][] = [];
+  for (const [key, member] of Object.entries(value)) {
+    if (!dropped.includes(key)) kept.push([key, prune(member, dropped, left, `${path}${key}.`)]);
+    else if (key === 'links' || (path !== '' && path !== 'properties.')) left.push(path + key);
+  }
+  return Object.fromEntries(kept);
+}
+
+/** The hash in hex, and what it leaves out besides the links. The document's numbers must be `NumberLiteral`s. */
+export function hashObject(
+  document: JsonObject,
+  method: HashMethod,
+  dialect: Dialect = 'v1.1',
+): { hash: string; uncovered: string[] } {
+  const left: string[] = [];
+  let text: string;
+  if (dialect === 'v1.1') {
+    const content = withoutMerkleFields(document);
+    const picked = method.fields === 'all' ? content : select(content, method.fields, left);
+    if (Object.keys(picked).length === 0)
+      throw new TreeringError('invalid_argument', 'the fields of merkle:hash_method pick nothing from it');
+    text = canonicalize(picked) as string;
+  } else {
+    const dropped = [
+      'merkle:object_hash',
+      'merkle:root',
+      'merkle:hash_method',
+      ...(dialect === 'reference-0.4' ? ['links'] : []),
+    ];
+    text = pythonJson(prune(document, dropped, left));
+  }
+  return {
+    hash: hex.encode(FUNCTIONS[method.function].hash(encodeUtf8(text))),
+    uncovered: left.filter((name) => name !== 'links'),
+  };
+}
+
+/** Each dialect's hash. One that cannot spell the document, as RFC 8785 cannot a huge integer, is left out. */
+export function* hashesOf(
+  document: JsonObject,
+  method: HashMethod,
+): Generator<{ dialect: Dialect; hash: string; uncovered: string[] }> {
+  // The reference tool always declares "*".
+  for (const dialect of method.fields === 'all' ? DIALECTS : DIALECTS.slice(0, 1)) {
+    try {
+      yield { dialect, ...hashObject(document, method, dialect) };
+    } catch (error) {
+      if (method.fields !== 'all' || !(error instanceof TreeringError)) throw error;
+    }
+  }
+}

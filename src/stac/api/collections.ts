@@ -1,0 +1,256 @@
+// Collections, their items and their trees. Every complete node is stored, so any proof at any size reads O(log n).
+import canonicalize from 'canonicalize';
+import { quote, TreeringError } from '../../formats/errors.js';
+import type { JsonObject } from '../../formats/json/parse.js';
+import type { NodeReader } from '../../formats/merkle/prove.js';
+import {
+  type ApiProof,
+  apiParent,
+  apiRoot,
+  apiSiblings,
+  EMPTY_API_ROOT,
+  foldSiblings,
+  hashApiItem,
+} from '../../formats/stac/api-tree.js';
+import { ANY_MERKLE_EXTENSION, withoutMerkleFields } from '../../formats/stac/object-hash.js';
+import type { StacDatabase } from './database.js';
+import { boxOf, hasOpenRing } from './geometry.js';
+import { API_LIMITS, Collection, Item, read } from './input.js';
+import { type Links, ownLinksOf } from './links.js';
+
+export interface CollectionRow {
+  key: number;
+  id: string;
+  json: string;
+  size: number;
+  root: string;
+}
+
+export interface ItemRow {
+  key: number;
+  leaf_index: number;
+  json: string;
+}
+
+/** A document without what this server says for itself: hashes from a static catalog, and links to its structure. */
+function contentOf(given: JsonObject): JsonObject {
+  const content: JsonObject = { ...withoutMerkleFields(given), links: ownLinksOf(given) };
+  if (Array.isArray(given.stac_extensions))
+    content.stac_extensions = given.stac_extensions.filter((url) => !ANY_MERKLE_EXTENSION.test(url));
+  return content;
+}
+
+export class Collections {
+  readonly #database: StacDatabase;
+  readonly #links: Links;
+
+  constructor(database: StacDatabase, links: Links) {
+    this.#database = database;
+    this.#links = links;
+  }
+
+  page(after: number, limit: number): CollectionRow[] {
+    return this.#database
+      .sql<CollectionRow>('SELECT * FROM collections WHERE key > ? ORDER BY key LIMIT ?')
+      .all(after, limit);
+  }
+
+  get(id: string): CollectionRow {
+    const row = this.#find(id);
+    if (row) return row;
+    throw new TreeringError('not_found', `there is no collection ${quote(id)}`);
+  }
+
+  /** Adds a collection, or replaces the description of the one with the id `replacing`. Returns whether it is new. */
+  put(given: unknown, replacing?: string): { row: CollectionRow; isNew: boolean } {
+    const { id } = read(Collection, given, 'the collection');
+    const json = withinLimit(canonicalize(contentOf(given as JsonObject)) as string, 'the collection');
+    if ((replacing ?? id) !== id)
+      throw new TreeringError('invalid_argument', "the collection's id must be that in the URL");
+    return this.#database.atomically(() => {
+      const existing = replacing === undefined ? this.#find(id) : this.get(id);
+      if (existing && existing.json !== json && !replacing)
+        throw new TreeringError('conflict', `there is another collection ${quote(id)}; PUT replaces it`);
+      this.#database
+        .sql('INSERT INTO collections VALUES (NULL, ?, ?, 0, ?) ON CONFLICT DO UPDATE SET json = excluded.json')
+        .run(id, json, EMPTY_API_ROOT);
+      return { row: this.get(id), isNew: !existing };
+    });
+  }
+
+  item(collection: CollectionRow, id: string): ItemRow {
+    const row = this.#findItem(collection, id);
+    if (row) return row;
+    throw new TreeringError('not_found', `the collection has no item ${quote(id)}`);
+  }
+
+  /** Adds all the items or none. One that is there already, unchanged, is passed over. Returns them as they are served. */
+  add(collectionId: string, items: unknown[]): { stored: string[]; added: number } {
+    return this.#database.atomically(() => {
+      const collection = this.get(collectionId);
+      let { size } = collection;
+      const stored = items.map((given, i) => {
+        const facts = read(Item, given, `item ${i + 1}`);
+        const existing = this.#findItem(collection, facts.id);
+        if (!existing) return this.#store(collection, given as JsonObject, facts, size++, size);
+        if (this.#isSame(existing, given as JsonObject, collection)) return existing.json;
+        throw new TreeringError('conflict', `the collection has another item ${quote(facts.id)}; PUT corrects it`);
+      });
+      if (size > collection.size) this.#setRoot(collection, size);
+      return { stored, added: size - collection.size };
+    });
+  }
+
+  /** The item keeps its place, and the collection gets a new root. */
+  correct(collectionId: string, id: string, given: unknown): string {
+    const facts = read(Item, given, 'the item');
+    if (facts.id !== id) throw new TreeringError('invalid_argument', "the item's id must be that in the URL");
+    return this.#database.atomically(() => {
+      const collection = this.get(collectionId);
+      const json = this.#store(
+        collection,
+        given as JsonObject,
+        facts,
+        this.item(collection, id).leaf_index,
+        collection.size,
+      );
+      this.#setRoot(collection, collection.size);
+      return json;
+    });
+  }
+
+  /** Against the collection's root, or an earlier one. */
+  proof(collection: CollectionRow, id: string, root = collection.root): ApiProof {
+    const { leaf_index: index } = this.item(collection, id);
+    const size = this.#database
+      .sql<{ size: number }>('SELECT size FROM roots WHERE collection = ? AND root = ?')
+      .get(collection.key, root)?.size;
+    if (size === undefined || index >= size)
+      throw new TreeringError('not_found', `the collection has had no root ${quote(root)} with this item`);
+    const [leaf_hash, siblings] = [
+      this.#nodes(collection)(0, index),
+      apiSiblings(index, size, this.#nodes(collection)),
+    ];
+    if (foldSiblings(leaf_hash, siblings) === root)
+      return { type: 'MerkleProof', version: '1.0.0', leaf_hash, root_hash: root, index, total_leaves: size, siblings };
+    if (root === collection.root)
+      throw new TreeringError('damaged', "the stored tree does not give the collection's root");
+    throw new TreeringError('conflict', 'an item has been corrected since that root, so it can no longer be proved');
+  }
+
+  /** Hashes the stored item again, and follows that hash to the root. */
+  recheck(collection: CollectionRow, id: string): { item_hash_match: boolean; root_hash_match: boolean } {
+    const { json, leaf_index } = this.item(collection, id);
+    const matches = { item_hash_match: false, root_hash_match: false };
+    try {
+      const item = JSON.parse(json);
+      const hash = hashApiItem(item);
+      matches.item_hash_match = hash === item.properties['merkle:object_hash'];
+      matches.root_hash_match =
+        foldSiblings(hash, apiSiblings(leaf_index, collection.size, this.#nodes(collection))) === collection.root;
+    } catch {
+      // What is too damaged to read does not match.
+    }
+    return matches;
+  }
+
+  #find(id: string): CollectionRow | undefined {
+    return this.#database.sql<CollectionRow>('SELECT * FROM collections WHERE id = ?').get(id);
+  }
+
+  #findItem({ key }: CollectionRow, id: string): ItemRow | undefined {
+    return this.#database
+      .sql<ItemRow>('SELECT key, leaf_index, json FROM items WHERE id = ? AND collection = ?')
+      .get(id, key);
+  }
+
+  #isSame(existing: ItemRow, given: JsonObject, { id }: CollectionRow): boolean {
+    return canonicalize(contentOf(JSON.parse(existing.json))) === canonicalize({ ...contentOf(given), collection: id });
+  }
+
+  /** Links are part of the hash, so they are fixed here, once. */
+  #store(
+    collection: CollectionRow,
+    given: JsonObject,
+    facts: ReturnType<typeof Item.parse>,
+    index: number,
+    size: number,
+  ): string {
+    const { id, geometry, properties: times } = facts;
+    const what = `the item ${quote(id)}`;
+    if ((facts.collection ?? collection.id) !== collection.id)
+      throw new TreeringError('invalid_argument', `${what} names another collection`);
+    if (geometry && hasOpenRing(geometry))
+      throw new TreeringError('invalid_argument', `${what} has a ring that does not end where it starts`);
+    const content = contentOf(given);
+    const item = {
+      ...content,
+      collection: collection.id,
+      links: [...this.#links.ofItem(collection.id, id), ...(content.links as unknown[])],
+    };
+    const hash = hashApiItem(item);
+    const json = withinLimit(
+      canonicalize({
+        ...item,
+        properties: { ...(content.properties as JsonObject), 'merkle:object_hash': hash },
+      }) as string,
+      what,
+    );
+
+    const { key } = this.#database
+      .sql(`INSERT INTO items VALUES (NULL, ?, ?, ?, ?, ?, ?)
+            ON CONFLICT DO UPDATE SET start = excluded.start, end = excluded.end, json = excluded.json RETURNING key`)
+      .get(
+        collection.key,
+        id,
+        index,
+        times.start_datetime ?? times.datetime,
+        times.end_datetime ?? times.datetime,
+        json,
+      ) as ItemRow;
+    this.#database.sql('DELETE FROM extents WHERE key = ?').run(key);
+    const box = geometry && boxOf(geometry);
+    if (box)
+      this.#database.sql('INSERT INTO extents (key, west, south, east, north) VALUES (?, ?, ?, ?, ?)').run(key, ...box);
+    this.#setLeaf(collection, index, size, hash);
+    return json;
+  }
+
+  /** Stores a leaf, and each complete node above it in the tree of `size`. */
+  #setLeaf(collection: CollectionRow, index: number, size: number, leaf: string): void {
+    const nodes = this.#nodes(collection);
+    for (let level = 0, position = index, hash = leaf; ; level++, position = Math.floor(position / 2)) {
+      this.#database.sql('INSERT OR REPLACE INTO nodes VALUES (?, ?, ?, ?)').run(collection.key, level, position, hash);
+      if ((Math.floor(position / 2) + 1) * 2 ** (level + 1) > size) return;
+      hash =
+        position % 2 === 1 ? apiParent(nodes(level, position - 1), hash) : apiParent(hash, nodes(level, position + 1));
+    }
+  }
+
+  #setRoot(collection: CollectionRow, size: number): void {
+    const root = apiRoot(size, this.#nodes(collection));
+    this.#database.sql('UPDATE collections SET size = ?, root = ? WHERE key = ?').run(size, root, collection.key);
+    // A root that comes back, when a correction is undone, is the newest again and keeps its seal.
+    this.#database
+      .sql(
+        'INSERT OR REPLACE INTO roots VALUES (NULL, :key, :root, :size, (SELECT seal FROM roots WHERE collection = :key AND root = :root))',
+      )
+      .run({ key: collection.key, root, size });
+  }
+
+  #nodes({ key }: CollectionRow): NodeReader<string> {
+    const select = this.#database.sql<{ hash: string }>(
+      'SELECT hash FROM nodes WHERE collection = ? AND level = ? AND position = ?',
+    );
+    return (level, position) => {
+      const row = select.get(key, level, position);
+      if (row) return row.hash;
+      throw new TreeringError('damaged', "a node of the collection's tree is missing");
+    };
+  }
+}
+
+function withinLimit(json: string, what: string): string {
+  if (Buffer.byteLength(json) <= API_LIMITS.itemBytes) return json;
+  throw new TreeringError('entry_too_large', `${what} passes the limit of ${API_LIMITS.itemBytes} bytes`);
+}

@@ -1,0 +1,58 @@
+// The layout of stac.db.
+import { mkdirSync } from 'node:fs';
+import { join } from 'node:path';
+import Database from 'better-sqlite3';
+import { messageOf, TreeringError } from '../../formats/errors.js';
+
+const FORMAT_VERSION = 1;
+
+const SCHEMA = `
+  CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT;
+  CREATE TABLE collections (key INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, json TEXT NOT NULL, size INTEGER NOT NULL, root TEXT NOT NULL) STRICT;
+  CREATE TABLE items (
+    key INTEGER PRIMARY KEY, collection INTEGER NOT NULL, id TEXT NOT NULL, leaf_index INTEGER NOT NULL,
+    start REAL NOT NULL, end REAL NOT NULL, json TEXT NOT NULL, UNIQUE (id, collection)
+  ) STRICT;
+  CREATE INDEX items_by_collection ON items (collection);
+  CREATE VIRTUAL TABLE extents USING rtree (key, west, east, south, north);
+  CREATE TABLE nodes (collection INTEGER, level INTEGER, position INTEGER, hash TEXT NOT NULL, PRIMARY KEY (collection, level, position)) STRICT, WITHOUT ROWID;
+  CREATE TABLE roots (key INTEGER PRIMARY KEY AUTOINCREMENT, collection INTEGER NOT NULL, root TEXT NOT NULL, size INTEGER NOT NULL, seal TEXT, UNIQUE (collection, root)) STRICT;
+  CREATE INDEX unsealed_roots ON roots (key) WHERE seal IS NULL;
+  CREATE INDEX sealed_roots ON roots (collection, key) WHERE seal IS NOT NULL;
+  PRAGMA user_version = ${FORMAT_VERSION};
+`;
+
+export class StacDatabase {
+  readonly #database: Database.Database;
+  readonly #statements = new Map<string, Database.Statement>();
+
+  constructor(folder: string) {
+    try {
+      mkdirSync(folder, { recursive: true });
+      this.#database = new Database(join(folder, 'stac.db'));
+      const version = (): unknown => this.#database.pragma('user_version', { simple: true });
+      if (version() !== 0 && version() !== FORMAT_VERSION)
+        throw new Error(`it has format ${version()}; use a newer Treering`);
+      this.#database.pragma('journal_mode = WAL');
+      this.#database.pragma('synchronous = FULL');
+      this.atomically(() => version() === 0 && this.#database.exec(SCHEMA));
+    } catch (error) {
+      throw new TreeringError('cannot_open', `cannot open ${join(folder, 'stac.db')}: ${messageOf(error)}`);
+    }
+  }
+
+  /** A statement, prepared once. Its text never holds a user's. */
+  sql<Row = unknown>(text: string): Database.Statement<unknown[], Row> {
+    const statement = this.#statements.get(text) ?? this.#database.prepare(text);
+    this.#statements.set(text, statement);
+    return statement as Database.Statement<unknown[], Row>;
+  }
+
+  atomically<T>(work: () => T): T {
+    return this.#database.transaction(work).immediate();
+  }
+
+  close(): void {
+    this.#database.close();
+  }
+}

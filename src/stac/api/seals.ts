@@ -1,0 +1,69 @@
+import type { Client } from '../../client/client.js';
+import { sleep } from '../../client/transport.js';
+import { messageOf, quote, TreeringError } from '../../formats/errors.js';
+import type { Logger } from '../../log/observer.js';
+import { SEAL } from '../../verify/seal.js';
+import { stacEntry } from '../../verify/stac.js';
+import type { CollectionRow } from './collections.js';
+import type { StacDatabase } from './database.js';
+
+const POLL_MS = 200;
+const RETRY_MS = 2000;
+
+/** The seals of collections' roots. A root waits for its seal in the database, so neither a restart nor an outage loses it. */
+export class Seals {
+  readonly #database: StacDatabase;
+
+  constructor(database: StacDatabase) {
+    this.#database = database;
+  }
+
+  latestRoot({ key }: CollectionRow): string | undefined {
+    return this.#database
+      .sql<{ root: string }>(
+        'SELECT root FROM roots WHERE collection = ? AND seal IS NOT NULL ORDER BY key DESC LIMIT 1',
+      )
+      .get(key)?.root;
+  }
+
+  /** As JSON text. */
+  of({ key }: CollectionRow, root: string): string {
+    const seal = this.#database
+      .sql<{ seal: string | null }>('SELECT seal FROM roots WHERE collection = ? AND root = ?')
+      .get(key, root)?.seal;
+    if (seal) return seal;
+    throw new TreeringError('not_found', `the root ${quote(root)} has no seal`);
+  }
+
+  /** Seals each new root, in order, until the signal. */
+  async keepSealing(log: Client, logger: Logger, signal: AbortSignal): Promise<void> {
+    for (let failure: string | undefined; !signal.aborted; await sleep(failure ? RETRY_MS : POLL_MS, signal)) {
+      try {
+        await this.#sealWaiting(log);
+        failure = undefined;
+      } catch (error) {
+        if (!signal.aborted && failure !== messageOf(error))
+          logger.warn({ reason: messageOf(error) }, 'cannot seal; will try again');
+        failure = messageOf(error);
+      }
+    }
+  }
+
+  async #sealWaiting(log: Client): Promise<void> {
+    const waiting = this.#database
+      .sql<{ key: number; id: string; root: string; size: number }>(
+        'SELECT r.key, c.id, r.root, r.size FROM roots r JOIN collections c ON c.key = r.collection WHERE seal IS NULL ORDER BY r.key LIMIT 1000',
+      )
+      .all();
+    if (waiting.length === 0) return;
+    const entries = waiting.map(({ id, root, size }) => stacEntry(id, root, size));
+    const receipts = await log.appendBatch(entries);
+    this.#database.atomically(() => {
+      for (const [i, { key }] of waiting.entries()) {
+        this.#database
+          .sql('UPDATE roots SET seal = ? WHERE key = ?')
+          .run(JSON.stringify({ type: SEAL, entry: entries[i], proof: receipts[i].proof }), key);
+      }
+    });
+  }
+}

@@ -1,0 +1,145 @@
+// Where a static catalog's files are: a folder or a web server. Nothing outside it is ever read or written.
+import { createReadStream, existsSync, readFileSync, realpathSync, statSync } from 'node:fs';
+import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
+import { Transport } from '../client/transport.js';
+import { messageOf, TreeringError } from '../formats/errors.js';
+
+/** Room for a collection that links to 200,000 items. */
+const MAX_DOCUMENT_BYTES = 32 * 1024 * 1024;
+const ROOT_NAMES = ['catalog.json', 'collection.json'];
+
+export interface Source {
+  /** The root document's location: a real path, or a URL. */
+  readonly root: string;
+  /** The catalog's folder, if it is local. */
+  readonly folder?: string;
+  /** Undefined if the link leaves the folder or the host. */
+  locate(from: string, href: string): string | undefined;
+  /** Throws `not_found` for a missing file. */
+  read(location: string): Promise<Uint8Array>;
+  stream(location: string): AsyncIterable<Uint8Array>;
+  nameOf(location: string): string;
+}
+
+export async function openSource(given: string): Promise<Source> {
+  return /^https?:\/\//i.test(given) ? WebSource.open(given) : new FolderSource(given);
+}
+
+export class FolderSource implements Source {
+  readonly root: string;
+  readonly folder: string;
+  /** Where the folder is published. Absolute links below these are taken to mean its files. */
+  readonly publishedAt: string[] = [];
+
+  constructor(path: string) {
+    const isFolder = statSync(path, { throwIfNoEntry: false })?.isDirectory();
+    const root = isFolder ? ROOT_NAMES.map((name) => join(path, name)).find(existsSync) : path;
+    if (!root || !existsSync(root)) {
+      throw new TreeringError(
+        'invalid_argument',
+        `${path} ${isFolder ? `has no ${ROOT_NAMES.join(' or ')}; name the root document` : 'does not exist'}`,
+      );
+    }
+    this.folder = realpathSync(dirname(root));
+    this.root = realpathSync(root);
+    if (!this.holds(this.root))
+      throw new TreeringError('invalid_argument', `${root} is a link to a file outside its folder`);
+  }
+
+  holds(path: string): boolean {
+    const inner = relative(this.folder, path);
+    return inner !== '..' && !inner.startsWith(`..${sep}`) && !isAbsolute(inner);
+  }
+
+  locate(from: string, href: string): string | undefined {
+    const base = this.publishedAt.find((url) => href.startsWith(url));
+    if (!base && /^([a-z][a-z\d+.-]+:|\/\/)/i.test(href)) return;
+    const [start, rest] = base ? [this.folder, href.slice(base.length)] : [dirname(from), href];
+    // Some tools percent-encode an href, and some do not.
+    const candidates = [rest, safelyDecoded(rest)].map((name) => resolve(start, name.replaceAll('\0', '')));
+    const path = candidates.find((candidate) => this.holds(candidate) && existsSync(candidate));
+    const real = path ? realpathSync.native(path) : candidates[0];
+    return this.holds(real) ? real : undefined;
+  }
+
+  async read(location: string): Promise<Uint8Array> {
+    if (sizeOf(location) > MAX_DOCUMENT_BYTES)
+      throw new TreeringError('invalid_argument', `it passes the limit of ${MAX_DOCUMENT_BYTES} bytes`);
+    try {
+      return readFileSync(location);
+    } catch (error) {
+      throw new TreeringError('invalid_argument', messageOf(error));
+    }
+  }
+
+  stream(location: string): AsyncIterable<Uint8Array> {
+    sizeOf(location);
+    return createReadStream(location, { highWaterMark: 1024 * 1024 });
+  }
+
+  nameOf(location: string): string {
+    return relative(this.folder, location).replaceAll(sep, '/');
+  }
+}
+
+/** A pipe or a device would never end, so only a plain file counts. */
+function sizeOf(path: string): number {
+  const stats = existsSync(path) ? statSync(path) : undefined;
+  if (!stats?.isFile()) throw new TreeringError('not_found', 'there is no such file');
+  return stats.size;
+}
+
+function safelyDecoded(href: string): string {
+  try {
+    return decodeURIComponent(href);
+  } catch {
+    return href;
+  }
+}
+
+class WebSource implements Source {
+  readonly root: string;
+
+  private constructor(root: string) {
+    this.root = root;
+  }
+
+  static async open(url: string): Promise<WebSource> {
+    const { href, pathname } = new Transport({ url, isEndpoint: true }).base;
+    for (const name of pathname.endsWith('/') ? ROOT_NAMES : []) {
+      const source = new WebSource(new URL(name, href).href);
+      const isThere = await source
+        .read(source.root)
+        .catch((error) => (error.code === 'unreachable' ? Promise.reject(error) : undefined));
+      if (isThere) return source;
+    }
+    return new WebSource(href);
+  }
+
+  locate(from: string, href: string): string | undefined {
+    const url = URL.canParse(href, from) ? new URL(href, from) : undefined;
+    return url?.origin === new URL(this.root).origin ? url.href.replace(/#.*/, '') : undefined;
+  }
+
+  async read(url: string): Promise<Uint8Array> {
+    return (await new Transport({ url, isEndpoint: true, retries: 2 }).request('')).body;
+  }
+
+  async *stream(url: string): AsyncGenerator<Uint8Array> {
+    try {
+      const { status, body } = await fetch(url, { redirect: 'manual', headers: { 'accept-encoding': 'identity' } });
+      if (status !== 200)
+        throw new TreeringError(status === 404 ? 'not_found' : 'unreachable', `${url} answered ${status}`);
+      yield* body ?? [];
+    } catch (error) {
+      throw error instanceof TreeringError
+        ? error
+        : new TreeringError('unreachable', `cannot fetch ${url}: ${messageOf(error)}`);
+    }
+  }
+
+  nameOf(url: string): string {
+    const base = new URL('.', this.root).href;
+    return url.startsWith(base) ? url.slice(base.length) : url;
+  }
+}

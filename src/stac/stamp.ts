@@ -1,0 +1,303 @@
+// Stamping reads the whole catalog first, and writes only if all of it is sound.
+import { readFileSync, rmSync } from 'node:fs';
+import { dirname, join, relative, sep } from 'node:path';
+import type { Client } from '../client/client.js';
+import { quote, TreeringError } from '../formats/errors.js';
+import { JsonEditor } from '../formats/json/editor.js';
+import type { JsonObject } from '../formats/json/parse.js';
+import {
+  ANY_MERKLE_EXTENSION,
+  EXTENSIONS,
+  FUNCTIONS,
+  type HashFunction,
+  type HashMethod,
+  hashableFields,
+  hashObject,
+  isObject,
+} from '../formats/stac/object-hash.js';
+import { ContainerTree, type ProofStep } from '../formats/stac/static-tree.js';
+import { SEAL } from '../verify/seal.js';
+import { stacEntry } from '../verify/stac.js';
+import { checksumOf, FILE_EXTENSION, prefixOf } from './checksums.js';
+import { asDocument, assetsOf, holderOf, kindOf, readText } from './document.js';
+import { CatalogWriter, jsonFilesIn, PROOFS_FOLDER, SEAL_FILE } from './files.js';
+import { FolderSource } from './source.js';
+import { equalLeaves, unlinkedDocuments } from './survey.js';
+import { type Finding, findingAt, type StacNode, walk } from './walk.js';
+
+export interface StampOptions {
+  /** Default: v1.1 */
+  profile?: 'v1.1' | 'draft';
+  /** Default: sha256 */
+  function?: HashFunction;
+  /** Default: ascending */
+  ordering?: 'ascending' | 'descending';
+  /** Where the folder is published. Links to proofs are then absolute. */
+  baseUrl?: string;
+  /** Adds file:checksum to the assets within the folder. */
+  checksums?: boolean;
+  /** A log to seal the root in. */
+  log?: Pick<Client, 'append'>;
+  progress?(done: number, total?: number): void;
+}
+
+export interface StampReport {
+  /** Absent if a finding stopped the stamping. Then nothing was written. */
+  root?: string;
+  objects: number;
+  filesWritten: number;
+  findings: Finding[];
+}
+
+interface Stamped {
+  hash: string;
+  /** For a container: the names that occur in it and in its items. */
+  fields: string[];
+  checksums?: [asset: string, checksum: string][];
+  tree?: ContainerTree;
+}
+
+type Node = StacNode<Stamped>;
+/** Changes a value. A `JsonEditor` also changes its text. */
+type Editor = Pick<JsonEditor, 'set' | 'remove'>;
+
+const IN_MEMORY: Editor = {
+  set: (container, key, value) => void Reflect.set(container, key, value),
+  remove: (container, key) =>
+    void (Array.isArray(container) ? container.splice(key as number, 1) : delete container[key]),
+};
+
+/**
+ * Writes Merkle hashes, roots and proofs into a static catalog, given as its folder or its root document.
+ *
+ * @example
+ * const { root } = await stampCatalog('./catalog', { checksums: true });
+ */
+export function stampCatalog(path: string, options: StampOptions = {}): Promise<StampReport> {
+  return Promise.resolve().then(() => new Stamping(path, options).run());
+}
+
+class Stamping {
+  readonly #source: FolderSource;
+  readonly #options: StampOptions;
+  readonly #method: Omit<HashMethod, 'fields'>;
+  readonly #isDraft: boolean;
+  readonly #baseUrl: string | undefined;
+  readonly #findings: Finding[] = [];
+  readonly #assets = new Set<string>();
+  /** Most items have the same fields, and then share one list. */
+  readonly #fieldLists = new Map<string, string[]>();
+  #remoteAssets = 0;
+
+  constructor(path: string, options: StampOptions) {
+    const { profile = 'v1.1', function: name = 'sha256', ordering = 'ascending', baseUrl } = options;
+    const orderings = profile === 'draft' ? ['ascending'] : ['ascending', 'descending'];
+    if (!Object.hasOwn(EXTENSIONS, profile) || !Object.hasOwn(FUNCTIONS, name) || !orderings.includes(ordering)) {
+      throw new TreeringError(
+        'invalid_argument',
+        `cannot stamp the profile ${quote(profile)} with ${quote(name)} in ${quote(ordering)} order`,
+      );
+    }
+    if (baseUrl !== undefined && !URL.canParse(baseUrl))
+      throw new TreeringError('invalid_argument', `the base URL ${quote(baseUrl)} is not a URL`);
+    this.#source = new FolderSource(path);
+    this.#options = options;
+    this.#method = { function: name, ordering };
+    this.#isDraft = profile === 'draft';
+    this.#baseUrl = baseUrl?.replace(/\/?$/, '/');
+    if (this.#baseUrl) this.#source.publishedAt.push(this.#baseUrl);
+  }
+
+  async run(): Promise<StampReport> {
+    const source = this.#source;
+    const { progress, log } = this.#options;
+    const { root, nodes, findings } = await walk<Stamped>(source, {
+      visit: (document, location) => this.#survey(document, location),
+      progress,
+    });
+    if (root.kind === 'item')
+      throw new TreeringError('invalid_argument', `${source.root} is an item; name the catalog or collection above it`);
+    for (const node of nodes) this.#findings.push(...this.#buildTree(node));
+    if (this.#remoteAssets > 0) {
+      this.#findings.push(
+        findingAt(
+          source,
+          root,
+          'asset',
+          `${this.#remoteAssets} assets are outside the folder, and got no checksum`,
+          true,
+        ),
+      );
+    }
+    const all = [...findings, ...this.#findings, ...(await unlinkedDocuments(source, nodes))];
+    if (all.some(({ isWarning }) => !isWarning)) return { objects: nodes.length, filesWritten: 0, findings: all };
+
+    const writer = new CatalogWriter(source);
+    const { root: rootHash } = root.value.tree as ContainerTree;
+    const proofs = new Set<string>();
+    for (const [done, node] of nodes.entries()) {
+      if (node.parent && !this.#isDraft) {
+        const proof = { target_hash: node.value.hash, root: rootHash, path: pathToRoot(node) };
+        proofs.add(this.#proofFile(node));
+        writer.write(this.#proofFile(node), `${JSON.stringify(proof)}\n`);
+      }
+      const editor = await this.#edit(node);
+      if (editor.isChanged) writer.write(node.location, editor.toString());
+      progress?.(done + 1, nodes.length);
+    }
+    // A proof left from an earlier run would seem to be of an object that was removed.
+    for (const file of jsonFilesIn(join(source.folder, PROOFS_FOLDER))) {
+      if (!proofs.has(file) && readFileSync(file, 'utf8').startsWith('{"target_hash"')) rmSync(file);
+    }
+    if (log) {
+      const entry = stacEntry(root.id, rootHash);
+      writer.write(
+        join(source.folder, SEAL_FILE),
+        `${JSON.stringify({ type: SEAL, entry, proof: (await log.append(entry)).proof }, null, 2)}\n`,
+      );
+    }
+    return { root: rootHash, objects: nodes.length, filesWritten: writer.written, findings: all };
+  }
+
+  async #survey(document: JsonObject, location: string): Promise<Stamped> {
+    const checksums = this.#options.checksums ? await this.#checksumsOf(document, location) : undefined;
+    const hash = this.#prepare(IN_MEMORY, document, checksums);
+    const fields = hashableFields(document);
+    if (fields.includes('*') || fields.includes('all'))
+      throw new TreeringError('invalid_argument', 'a field named "*" or "all" cannot be declared');
+    const key = JSON.stringify(fields);
+    if (!this.#fieldLists.has(key)) this.#fieldLists.set(key, JSON.parse(key));
+    return { hash, fields: this.#fieldLists.get(key) as string[], checksums };
+  }
+
+  async #checksumsOf(document: JsonObject, location: string): Promise<Stamped['checksums']> {
+    const checksums: [string, string][] = [];
+    const here = { location, id: document.id as string };
+    for (const [name, { href, 'file:checksum': stated }] of assetsOf(document)) {
+      const file = this.#source.locate(location, href);
+      if (!file) this.#remoteAssets++;
+      else {
+        const checksum = await checksumOf(this.#source, file, prefixOf(stated)).catch((error) => {
+          this.#findings.push(
+            findingAt(this.#source, here, 'asset', `its asset ${quote(name)} at ${quote(href)}: ${error.message}`),
+          );
+        });
+        if (!checksum) continue;
+        if (stated !== undefined && String(stated).toLowerCase() !== checksum) {
+          this.#findings.push(
+            findingAt(
+              this.#source,
+              here,
+              'asset',
+              `its asset ${quote(name)} has changed, and gets a new checksum`,
+              true,
+            ),
+          );
+        }
+        this.#assets.add(file);
+        checksums.push([structuredClone(name), checksum]);
+      }
+    }
+    return checksums;
+  }
+
+  /** Makes the changes that the hash must cover, and returns the hash. */
+  #prepare(editor: Editor, document: JsonObject, checksums: Stamped['checksums'] = []): string {
+    // The extension's schema demands a type, which catalogs before STAC 1.0 lack.
+    if (document.type === undefined)
+      editor.set(document, 'type', kindOf(document) === 'collection' ? 'Collection' : 'Catalog');
+    if (!document.stac_extensions) editor.set(document, 'stac_extensions', []);
+    const extensions = document.stac_extensions as unknown[];
+    const wanted = EXTENSIONS[this.#isDraft ? 'draft' : 'v1.1'];
+    for (let i = extensions.length - 1; i >= 0; i--) {
+      if (extensions[i] !== wanted && ANY_MERKLE_EXTENSION.test(String(extensions[i]))) editor.remove(extensions, i);
+    }
+    const hasFileExtension = extensions.some((url) =>
+      /^(file$|https:\/\/stac-extensions\.github\.io\/file\/)/.test(String(url)),
+    );
+    if (checksums.length > 0 && !hasFileExtension) editor.set(extensions, extensions.length, FILE_EXTENSION);
+    if (!extensions.includes(wanted)) editor.set(extensions, extensions.length, wanted);
+    for (const [name, checksum] of checksums)
+      editor.set((document.assets as Record<string, JsonObject>)[name] ?? {}, 'file:checksum', checksum);
+    return structuredClone(hashObject(document, { ...this.#method, fields: hashableFields(document) }).hash);
+  }
+
+  #buildTree(node: Node): Finding[] {
+    const { value, children } = node;
+    if (this.#assets.has(node.location))
+      return [findingAt(this.#source, node, 'asset', 'it is also an asset, whose checksum stamping would break')];
+    if (this.#source.nameOf(node.location).startsWith(`${PROOFS_FOLDER}/`))
+      return [findingAt(this.#source, node, 'invalid', `${PROOFS_FOLDER}/ is for proofs`)];
+    if (node.kind === 'item') return [];
+    const itemFields = new Set(children.filter(({ kind }) => kind === 'item').map((item) => item.value.fields));
+    value.fields = [...new Set([value.fields, ...itemFields].flat())].sort();
+    const members = children.filter((child) => !this.#isDraft || child.kind === 'item' || child.value.tree?.hasLeaves);
+    const leaves = members.map((child) => child.value.tree?.root ?? child.value.hash);
+    value.tree = new ContainerTree(this.#isDraft ? leaves : [value.hash, ...leaves], this.#method);
+    return equalLeaves(this.#source, node, members, leaves);
+  }
+
+  async #edit(node: Node): Promise<JsonEditor> {
+    const { location, kind, value } = node;
+    const editor = new JsonEditor(await readText(this.#source, location));
+    const document = asDocument(editor.root);
+    if (this.#prepare(editor, document, value.checksums) !== value.hash) {
+      throw new TreeringError('invalid_argument', `${location} changed while it was being stamped; stamp again`);
+    }
+    const description = `Each hash is of the RFC 8785 form of these fields, less merkle:*. Leaves are ${this.#isDraft ? '' : "this object's hash, "}its items' hashes and its children's roots. A parent is the hash of two raw digests, and an odd node is paired with itself.`;
+    const wanted: JsonObject = {
+      'merkle:object_hash': this.#isDraft ? undefined : value.hash,
+      'merkle:item_hash': this.#isDraft && kind === 'item' ? value.hash : undefined,
+      'merkle:hash_method': value.tree && {
+        function: this.#method.function,
+        fields: value.fields,
+        ordering: this.#method.ordering,
+        description,
+      },
+      'merkle:root': value.tree?.root,
+    };
+    for (const [key, field] of Object.entries(wanted)) {
+      if (field === undefined) editor.remove(holderOf(document), key);
+      else editor.set(holderOf(document), key, field);
+    }
+    this.#editLinks(editor, document, node);
+    return editor;
+  }
+
+  #editLinks(editor: JsonEditor, document: JsonObject, node: Node): void {
+    if (!document.links) editor.set(document, 'links', []);
+    const links = document.links as unknown[];
+    const hrefOf = (path: string, from = dirname(node.location)): string =>
+      relative(from, path).split(sep).map(encodeURIComponent).join('/');
+    for (const { kind, location } of node.isUnlinked ? node.children : []) {
+      editor.set(links, links.length, {
+        rel: kind === 'item' ? 'item' : 'child',
+        href: `./${hrefOf(location)}`,
+        type: 'application/json',
+      });
+    }
+    const at = links.findIndex((link) => isObject(link) && link.rel === 'merkle-proof');
+    if (!node.parent || this.#isDraft) {
+      editor.remove(links, at);
+      return;
+    }
+    const file = this.#proofFile(node);
+    const href = this.#baseUrl
+      ? this.#baseUrl + hrefOf(file, this.#source.folder)
+      : hrefOf(file).replace(/^(?!\.\.\/)/, './');
+    editor.set(links, at < 0 ? links.length : at, { rel: 'merkle-proof', href, type: 'application/json' });
+  }
+
+  #proofFile({ location }: Node): string {
+    return join(this.#source.folder, PROOFS_FOLDER, relative(this.#source.folder, location));
+  }
+}
+
+/** From an object's own hash up to the root catalog, through the first container that links to each. */
+function pathToRoot(node: Node): ProofStep[] {
+  const path = node.value.tree?.pathOf(node.value.hash) ?? [];
+  for (let at = node; at.parent; at = at.parent) {
+    path.push(...(at.parent.value.tree as ContainerTree).pathOf(at.value.tree?.root ?? at.value.hash));
+  }
+  return path;
+}

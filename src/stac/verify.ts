@@ -1,0 +1,152 @@
+import { about, TreeringError, VerificationError } from '../formats/errors.js';
+import type { Jwks } from '../formats/hcs27/keys.js';
+import { isJsonObject, type JsonObject, readJson } from '../formats/json/parse.js';
+import { checkStacProof, vouchForStacRoot } from '../verify/stac.js';
+import { Trust } from '../verify/trust.js';
+import { holderOf, kindOf, linksOf, readDocument } from './document.js';
+import { SEAL_FILE } from './files.js';
+import { FolderSource, openSource, type Source } from './source.js';
+import { CatalogCheck, type Recomputation } from './verify-catalog.js';
+import { findingAt } from './walk.js';
+
+export interface StacVerifyOptions {
+  /** The root that you trust, in hex. */
+  root?: string;
+  /** Or the keys of the log in which the root was sealed. */
+  keys?: Jwks;
+  origin?: string;
+  /** Default: the catalog's merkle-seal.json, or the seal that an item's collection links to. */
+  seal?: object;
+  /** Also checks each asset within the catalog against its file:checksum. */
+  assets?: boolean;
+  /** Where a local catalog is published, for its absolute links. */
+  baseUrl?: string;
+  progress?(done: number, total?: number): void;
+}
+
+export interface StacReport extends Recomputation {
+  /** `self-consistent`: nothing is wrong, but you gave nothing to trust, and anyone can stamp a catalog. */
+  status: 'verified' | 'self-consistent' | 'failed';
+}
+
+/**
+ * Recomputes a static catalog, in a folder or on the web, or checks one item against its proof.
+ *
+ * @example
+ * const { status, findings } = await verifyStac('https://example.com/catalog.json', { root });
+ */
+export async function verifyStac(pathOrUrl: string, options: StacVerifyOptions = {}): Promise<StacReport> {
+  const { root, keys, origin, baseUrl } = options;
+  const trust =
+    (root ?? keys ?? origin ?? options.seal) === undefined ? undefined : await Trust.from({ root, keys, origin });
+  if (root !== undefined && (keys ?? options.seal))
+    throw new TreeringError('invalid_argument', "trust either a root, or a seal with the log's keys");
+  const source = await openSource(pathOrUrl);
+  if (source instanceof FolderSource && baseUrl) source.publishedAt.push(baseUrl.replace(/\/?$/, '/'));
+  const first = await readDocument(source, source.root).then(
+    (document) => (kindOf(document) === 'item' ? document : undefined),
+    (error) => Promise.reject(about(pathOrUrl, error)),
+  );
+  const { size, seal, ...result } = first
+    ? await checkItem(source, first, options)
+    : await checkCatalog(source, options);
+  const isSound = (): boolean => result.findings.every(({ isWarning }) => isWarning);
+  try {
+    if (trust && result.root) await vouchForStacRoot(result.root, size, trust, seal);
+  } catch (error) {
+    if (!(error instanceof VerificationError)) throw error;
+    const detail =
+      root === undefined ? error.message : `the documents give the root ${result.root}, not the trusted one`;
+    result.findings.push(findingAt(source, { location: source.root, id: result.id }, 'root', detail));
+  }
+  return { status: !isSound() ? 'failed' : trust ? 'verified' : 'self-consistent', ...result };
+}
+
+type Checked = Recomputation & { size?: number; seal?: unknown };
+
+async function checkCatalog(
+  source: Source,
+  { keys, seal, assets = false, progress }: StacVerifyOptions,
+): Promise<Checked> {
+  const found = seal ?? (keys && (await follow(source, source.root, SEAL_FILE, 'the seal')));
+  return { ...(await new CatalogCheck(source, assets).run(progress)), seal: found };
+}
+
+/** An item of a STAC API, or of a static catalog on the web. */
+async function checkItem(
+  source: Source,
+  item: JsonObject,
+  { root, keys, seal: givenSeal, assets }: StacVerifyOptions,
+): Promise<Checked> {
+  if (assets) throw new TreeringError('invalid_argument', 'assets are checked for a whole catalog, not for one item');
+  const href = linksOf(item, 'merkle-proof')[0]?.href;
+  if (href === undefined) throw new TreeringError('invalid_argument', 'the item has no merkle-proof link');
+  let proof = await follow(source, source.root, href, "the item's proof");
+  const isApi = isJsonObject(proof) && 'siblings' in proof;
+  const seal = givenSeal ?? (keys && (await sealOf(source, item, isApi)));
+  const wanted = root?.toLowerCase() ?? (seal as { entry?: JsonObject } | undefined)?.entry?.root;
+  if (
+    isApi &&
+    typeof wanted === 'string' &&
+    /^[0-9a-f]{64}$/.test(wanted) &&
+    (proof as JsonObject).root_hash !== wanted
+  ) {
+    // The collection has grown since. A Treering server proves against an earlier root too.
+    const earlier = await follow(source, source.root, `${href}/${wanted}`, '').catch((error) =>
+      error.code === 'unreachable' ? Promise.reject(error) : undefined,
+    );
+    if (!earlier && root === undefined && !givenSeal)
+      throw new TreeringError('pending', "the collection's latest seal does not cover this item yet");
+    proof = earlier ?? proof;
+  }
+  const result: Checked = {
+    profile: isApi ? 'api' : 'v1.1',
+    id: item.id as string,
+    root: '',
+    objects: 1,
+    findings: [],
+    seal,
+  };
+  try {
+    const { profile, rootHash, size } = checkStacProof(proof, item);
+    if (holderOf(item)['merkle:object_hash'] === undefined)
+      throw new VerificationError('entry', 'it has no merkle:object_hash');
+    return { ...result, profile, root: rootHash, size };
+  } catch (error) {
+    if (!(error instanceof VerificationError)) throw error;
+    return {
+      ...result,
+      findings: [
+        findingAt(
+          source,
+          { location: source.root, id: result.id },
+          error.step === 'entry' ? 'changed' : 'proof',
+          error.message,
+        ),
+      ],
+    };
+  }
+}
+
+async function sealOf(source: Source, item: JsonObject, isApi: boolean): Promise<unknown> {
+  const above = linksOf(item, isApi ? 'collection' : 'root')[0]?.href ?? '';
+  if (!isApi) return follow(source, source.locate(source.root, above) ?? source.root, SEAL_FILE, 'the seal');
+  const collection = await follow(source, source.root, above, "the item's collection");
+  const href = isJsonObject(collection) ? linksOf(collection, 'merkle-seal')[0]?.href : undefined;
+  if (href === undefined) throw new TreeringError('pending', "the item's collection links to no seal yet");
+  return follow(source, source.root, href, 'the seal');
+}
+
+async function follow(source: Source, from: string, href: string, what: string): Promise<unknown> {
+  try {
+    const location = source.locate(from, href);
+    if (!location)
+      throw new TreeringError(
+        'invalid_argument',
+        'it is outside the folder or the host; check it with "treering verify"',
+      );
+    return readJson(await source.read(location));
+  } catch (error) {
+    throw about(`${what}, ${href}`, error);
+  }
+}

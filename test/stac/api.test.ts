@@ -1,0 +1,219 @@
+import { join } from 'node:path';
+import { Validator } from '@seriousme/openapi-schema-validator';
+import Database from 'better-sqlite3';
+import canonicalize from 'canonicalize';
+import { expect, test, vi } from 'vitest';
+import { verifyStac } from '../../src/stac/index.js';
+import { verify } from '../../src/verify/index.js';
+import { standIn, TOKEN, tempServer } from '../support/logs.js';
+import { treering } from '../support/process.js';
+import { hex, sha256 } from '../support/reference.js';
+import { collection, item, smallCatalog, stacServer } from '../support/stac.js';
+
+const twice = (text) => hex(sha256(sha256(Buffer.from(text))));
+const hashOf = ({ properties: { 'merkle:object_hash': _, ...properties }, ...rest }) =>
+  twice(canonicalize({ ...rest, properties }));
+/** Level by level, carrying an odd node up. */
+const rootOf = (layer) =>
+  layer.length === 1
+    ? layer[0]
+    : rootOf(layer.flatMap((left, i) => (i % 2 ? [] : layer[i + 1] ? twice(left + layer[i + 1]) : left)));
+const hrefOf = ({ links }, rel) => links.find((link) => link.rel === rel)?.href;
+
+test('each item is proved against each root since it came, until a correction', async () => {
+  const { send, get, url, data } = await stacServer();
+  expect((await send('POST', '/collections', collection('c'), 'wrong')).status).toBe(401);
+  expect((await send('POST', '/collections', collection('c'))).status).toBe(201);
+  const [items, roots] = [[], []];
+  for (let n = 0; n < 13; n++) {
+    const { status, body } = await send(
+      'POST',
+      '/collections/c/items',
+      item(n, {
+        id: `é/${n}%`,
+        links: [
+          { rel: 'self', href: 'old' },
+          { rel: 'license', href: 'kept' },
+        ],
+      }),
+    );
+    expect([status, body.properties['merkle:object_hash'], await get(hrefOf(body, 'self'))]).toEqual([
+      201,
+      hashOf(body),
+      body,
+    ]);
+    items.push(body);
+    roots.push(rootOf(items.map(hashOf)));
+    expect(await get('/collections/c')).toMatchObject({
+      'merkle:root': roots[n],
+      'merkle:root_method': 'sha256',
+      'merkle:tree_height': Math.ceil(Math.log2(n + 1)) + 1,
+    });
+  }
+  expect(items[0].links.map(({ rel }) => rel)).toEqual([
+    'self',
+    'root',
+    'parent',
+    'collection',
+    'merkle-proof',
+    'license',
+  ]);
+  for (const [n, entry] of items.entries()) {
+    for (const root of roots.slice(n))
+      await verify(await get(`${hrefOf(entry, 'merkle-proof')}/${root}`), { root, entry });
+  }
+  const self = hrefOf(items[4], 'self');
+  expect(
+    [
+      await verifyStac(self, { root: roots[6] }),
+      await verifyStac(self),
+      await verifyStac(self, { root: roots[2] }),
+    ].map(({ status }) => status),
+  ).toEqual(['verified', 'self-consistent', 'failed']);
+  const proof = await get(hrefOf(items[4], 'merkle-proof'));
+  await expect(verify({ ...proof, index: 5 }, { root: roots[12] })).rejects.toMatchObject({ step: 'inclusion' });
+
+  const corrected = item(50, { id: items[4].id });
+  expect([
+    (await send('POST', '/collections/c/items', items[4])).status,
+    (await send('POST', '/collections/c/items', corrected)).status,
+  ]).toEqual([200, 409]);
+  items[4] = (await send('PUT', self, corrected)).body;
+  expect((await get('/collections/c'))['merkle:root']).toBe(rootOf(items.map(hashOf)));
+  expect([
+    (await send('GET', `${self}/proof/${roots[12]}`)).status,
+    (await get('/search?bbox=50,50,51,51')).numberReturned,
+  ]).toEqual([409, 1]);
+
+  expect(await get(`${self}/verify`)).toMatchObject({ verified: true, algorithm: 'sha256' });
+  const database = new Database(join(data, 'stac.db'));
+  database.prepare("UPDATE items SET json = replace(json, 'Tōtara', 'Totara') WHERE leaf_index = 4").run();
+  database.close();
+  expect(await send('GET', `${self}/verify`)).toMatchObject({
+    status: 200,
+    body: { verified: false, match_details: { item_hash_match: false, root_hash_match: false } },
+  });
+  expect(await treering(['stac', 'verify', self])).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining('CHANGED'),
+  });
+  expect(await new Validator().validate(await get(`${url}/api`))).toEqual({ valid: true });
+});
+
+test('search filters by place, time, id and collection, and pages by GET and by POST', async () => {
+  const { send, get } = await stacServer();
+  const range = { datetime: null, start_datetime: '2020-01-01T00:00:00Z', end_datetime: '2020-12-31T00:00:00Z' };
+  const odd = [
+    item(0, { id: 'east', geometry: { type: 'Point', coordinates: [179, 0] }, properties: range }),
+    item(40, { id: 'nowhere', geometry: null }),
+  ];
+  for (const [id, features] of [
+    ['c', Array.from({ length: 25 }, (_, n) => item(n))],
+    ['d', odd],
+  ]) {
+    await send('POST', '/collections', collection(id));
+    expect((await send('POST', `/collections/${id}/items`, { type: 'FeatureCollection', features })).status).toBe(201);
+  }
+  const idsOf = ({ features }) => features.map(({ id }) => id.replace('item-', '')).join();
+  for (const [query, ids] of [
+    ['bbox=2.1,2.1,4,4', '2,3,4'],
+    ['bbox=2.4,2.4,2.5,2.5', ''],
+    ['bbox=2.1,2.1,0,2.1,2.1,9', '2'],
+    ['bbox=170,-1,-170,1', 'east'],
+    ['intersects={"type":"LineString","coordinates":[[1.1,1.1],[2.1,2.1]]}', '1,2'],
+    ['datetime=2024-01-03T01:00:00%2B01:00', '2'],
+    ['datetime=2024-01-24T00:00:00Z/..', '23,24,nowhere'],
+    ['datetime=../2020-06-01T00:00:00.5Z', 'east'],
+    ['ids=east,item-3&collections=c,d', '3,east'],
+    ['collections=d&ids=item-3', ''],
+  ]) {
+    expect(idsOf(await get(`/search?${query}`)), query).toBe(ids);
+  }
+  const [byGet, byPost] = [[], []];
+  for (let href = '/collections/c/items?limit=10&bbox=0,0,19.1,19.1'; href; href = hrefOf(byGet.at(-1), 'next'))
+    byGet.push(await get(href));
+  for (
+    let body = { limit: 10, bbox: [0, 0, 19.1, 19.1] };
+    body;
+    body = byPost.at(-1).links.find(({ rel }) => rel === 'next')?.body
+  )
+    byPost.push((await send('POST', '/search', body)).body);
+  expect([byGet.map(idsOf), byPost.map(idsOf)]).toEqual(
+    Array(2).fill(['0,1,2,3,4,5,6,7,8,9', '10,11,12,13,14,15,16,17,18,19']),
+  );
+
+  for (const query of [
+    'bbox=1,2,3',
+    'bbox=0,5,1,1',
+    'limit=0',
+    'datetime=2024-02-30T00:00:00Z',
+    'datetime=../..',
+    'intersects={',
+    'token=x',
+    'bbox=0,0,1,1&intersects={"type":"Point","coordinates":[0,0]}',
+  ]) {
+    expect((await send('GET', `/search?${query}`)).status, query).toBe(400);
+  }
+  const open = {
+    type: 'Polygon',
+    coordinates: [
+      [
+        [0, 0],
+        [1, 0],
+        [1, 1],
+        [0, 1],
+      ],
+    ],
+  };
+  for (const bad of [{ properties: {} }, { geometry: open }, { collection: 'd' }, { id: '..' }]) {
+    expect((await send('POST', '/collections/c/items', [item(30), item(31, bad)])).status).toBe(400);
+  }
+  expect((await send('GET', '/collections/c/items/item-30')).status).toBe(404);
+});
+
+test('a static catalog is loaded, and each root is sealed once the log is back, across a restart', async () => {
+  const { log, app } = await tempServer();
+  let isDown = true;
+  const logUrl = await standIn(async (request, path) =>
+    isDown
+      ? new Response('', { status: 502 })
+      : app.request(path + new URL(request.url).search, {
+          method: request.method,
+          headers: request.headers,
+          body: request.method === 'POST' ? await request.text() : undefined,
+        }),
+  );
+  const flags = ['--url', logUrl, '--token', TOKEN, '--retries', '0'];
+  const first = await stacServer(flags);
+  const { folder } = smallCatalog();
+  const load = () =>
+    treering([
+      'stac',
+      'load',
+      folder,
+      '--url',
+      first.url,
+      '--token',
+      first.token,
+      '--base-url',
+      'https://example.com/c',
+    ]);
+  for (let i = 0; i < 2; i++)
+    expect(await load()).toMatchObject({ code: 0, stdout: 'Loaded 4 items in 3 collections.\n' });
+  expect((await first.get('/collections/b/items')).features[0].assets.data.href).toBe(
+    'https://example.com/c/sub/b%20b/data.tif',
+  );
+  await first.send('POST', '/collections/a/items', item(7));
+  const keys = await log.keys();
+  const self = `${first.url}/collections/a/items/item-7`;
+  await expect(verifyStac(self, { keys })).rejects.toMatchObject({ code: 'pending' });
+  await first.stop();
+
+  const { get } = await stacServer([...flags, '--port', new URL(first.url).port], first.data);
+  isDown = false;
+  const seal = await get(await vi.waitUntil(async () => hrefOf(await get('/collections/a'), 'merkle-seal'), 30_000));
+  expect(await verify(seal, { keys })).toMatchObject({
+    entry: { id: 'a', total_leaves: 4, root: (await get('/collections/a'))['merkle:root'] },
+  });
+  expect([(await log.head()).treeSize, (await verifyStac(self, { keys })).status]).toEqual(['3', 'verified']);
+});
