@@ -1,4 +1,4 @@
-// Installs what is missing and compiles src/ to dist/. Plain JavaScript, because it runs before anything is installed.
+// Installs what is missing and compiles src/ to dist/, the explorer as one bundle. Plain JavaScript, because it runs before anything is installed.
 import { spawnSync } from 'node:child_process';
 import { chmodSync, existsSync, readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
@@ -30,4 +30,14 @@ if (!process.argv.includes('--installed') && !isInstalled()) {
   run('npm ci --include=dev --no-audit --no-fund');
 }
 run('tsc');
+const { buildSync } = await import('esbuild');
+buildSync({
+  entryPoints: ['src/web/explorer.ts', 'src/web/explorer.css', 'src/web/index.html'],
+  loader: { '.html': 'copy' },
+  outdir: 'dist/web',
+  bundle: true,
+  minify: true,
+  format: 'esm',
+  target: 'es2022',
+});
 chmodSync('dist/cli/main.js', 0o755);

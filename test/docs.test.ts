@@ -1,6 +1,7 @@
 import { cpSync, existsSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
+import { createProgram } from '../src/cli/program.js';
 import { STATUSES } from '../src/server/problem.js';
 import { tempFolder } from './support/logs.js';
 import { ROOT } from './support/process.js';
@@ -39,4 +40,25 @@ test('links in the docs lead somewhere, and every error code is explained', () =
   }
   for (const code of Object.keys(STATUSES))
     expect(readFileSync(`${ROOT}docs/http.md`, 'utf8')).toContain(`\`${code}\``);
+});
+
+test('each test that the conformance table names exists', () => {
+  const rows = [...readFileSync(`${ROOT}docs/conformance.md`, 'utf8').matchAll(/`(\S+\.test\.ts)` \| (.+) \|/g)];
+  expect(rows.length).toBeGreaterThan(15);
+  for (const [, file, name] of rows)
+    expect(readFileSync(`${ROOT}test/${file}`, 'utf8').includes(name), `${file}: ${name}`).toBe(true);
+});
+
+test("every command's help has an example, which uses only flags that it has", () => {
+  const commands = createProgram().commands.flatMap((command) =>
+    command.commands.length > 0 ? command.commands : command,
+  );
+  expect(commands.length).toBeGreaterThan(30);
+  for (const command of commands) {
+    const parts = [];
+    command.configureOutput({ writeOut: (text) => void parts.push(text) }).outputHelp();
+    const [usage, example = ''] = parts.join('').split('\nExample:\n');
+    expect(example, command.name()).toContain(` ${command.name()}`);
+    for (const [flag] of example.matchAll(/--[a-z-]+/g)) expect(usage, command.name()).toContain(flag);
+  }
 });

@@ -19,6 +19,7 @@ const BELOW = {
   batch: ['formats', 'verify', 'client', 'store'],
   timestamps: ['formats', 'client'],
   stac: ['formats', 'verify', 'client', 'server', 'log', 'version.js'],
+  web: ['formats', 'verify', 'client', 'audit'],
   witness: ['formats', 'log'],
   server: ['formats', 'log', 'client', 'version.js'],
   'index.ts': ['formats', 'log', 'server'],
@@ -40,7 +41,7 @@ const BELOW = {
     'version.js',
   ],
 };
-const PORTABLE = ['formats', 'verify', 'client'];
+const PORTABLE = ['formats', 'verify', 'client', 'web'];
 
 test('dependencies point down, and the portable layers use nothing of Node', () => {
   const files = readdirSync(`${ROOT}src`, { recursive: true, encoding: 'utf8' }).filter((name) => name.endsWith('.ts'));

@@ -4,11 +4,12 @@ import { cpus, totalmem } from 'node:os';
 import { positionals } from './measure.js';
 import { audit } from './rows/audit.js';
 import { batch } from './rows/batch.js';
+import { postgres } from './rows/postgres.js';
 import { proofs, scale } from './rows/scale.js';
 import { stac } from './rows/stac.js';
 import { floors, tessera } from './rows/writes.js';
 
-const GROUPS: Record<string, () => Promise<void>> = { floors, tessera, proofs, scale, audit, batch, stac };
+const GROUPS: Record<string, () => Promise<void>> = { floors, tessera, proofs, scale, audit, batch, stac, postgres };
 
 const unknown = positionals.find((name) => !(name in GROUPS));
 if (unknown) throw new Error(`there is no group "${unknown}"; there are ${Object.keys(GROUPS).join(', ')}`);

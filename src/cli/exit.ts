@@ -5,6 +5,7 @@ export const EXIT = { done: 0, failed: 1, wrongCall: 2, cannotTell: 3 } as const
 const TRANSIENT: ErrorCode[] = [
   'unreachable',
   'pending',
+  'unavailable',
   'rate_limited',
   'overloaded',
   'commit_failed',

@@ -1,23 +1,34 @@
 import type { KeyObject } from 'node:crypto';
+import type { Command } from 'commander';
 import type { DataFolder } from '../log/folder.js';
 import type { StateFolder } from '../store/state-folder.js';
 import type { Store } from '../store/store.js';
 import { nameOf, readSmallFile } from './input.js';
+import { dataOption, setting } from './options.js';
 
 export interface LocalFlags {
   data: string;
+  database?: string;
+  log?: string;
   json?: boolean;
+}
+
+/** The options that say where a log is kept. */
+export function withLocal(command: Command, { isOfOneLog = true } = {}): Command {
+  command.addOption(dataOption()).addOption(setting('--database <url>', 'a postgres:// URL, if the log is kept there'));
+  return isOfOneLog ? command.option('--log <name>', 'a named log, in place of the default one') : command;
 }
 
 /** Runs a command on a log's own store, which a server may be using too. */
 export async function withStore<T>(
-  { data }: LocalFlags,
+  { data, database, log }: LocalFlags,
   access: 'read' | 'write',
   work: (store: Store, folder: DataFolder) => Promise<T>,
 ): Promise<T> {
   const { DataFolder } = await import('../log/folder.js');
-  const folder = new DataFolder(data);
-  const store = folder.openStore(access);
+  const { placeOf } = await import('../log/place.js');
+  const folder = new DataFolder(data, log);
+  const store = await placeOf(folder, database).open(access);
   try {
     return await work(store, folder);
   } finally {

@@ -8,3 +8,12 @@ export async function createLogger(level = 'info'): Promise<Logger> {
   const formatters = { level: (label: string): object => ({ level: label }) };
   return pino<never>({ level, base: undefined, timestamp: pino.stdTimeFunctions.isoTime, formatters }, process.stderr);
 }
+
+/** Adds a named log's name to each line. */
+export function about(log: string, logger: Logger): Logger {
+  const at =
+    (level: keyof Logger) =>
+    (fields: object, message: string): void =>
+      logger[level]({ log, ...fields }, message);
+  return { info: at('info'), warn: at('warn'), error: at('error') };
+}

@@ -25,6 +25,7 @@ export type ErrorCode =
   // The log
   | 'overloaded'
   | 'commit_failed'
+  | 'unavailable'
   | 'closed'
   | 'halted'
   | 'damaged'

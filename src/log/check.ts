@@ -5,7 +5,7 @@ import { importKeys } from '../formats/hcs27/keys.js';
 import { concatenate } from '../formats/json/text.js';
 import { Frontier } from '../formats/merkle/frontier.js';
 import { HASH_SIZE, hashLeaf, sameHash } from '../formats/merkle/hash.js';
-import type { Store, StoredHead, StoredTile } from '../store/store.js';
+import { headsBetween, type Store, type StoredHead, type StoredTile } from '../store/store.js';
 import { Keyring, type SignedHead } from './keyring.js';
 import { LeafIndex } from './leaf-index.js';
 import { RecordCache, type Records } from './records.js';
@@ -68,7 +68,7 @@ class Check {
     await this.#checkKeys(await this.#records.current());
     if (!latest) return this.#add('head', 0, 'the log holds no head');
     this.#treeSize = latest.treeSize;
-    await this.#checkHeads(await this.#headsBetween(-1, 0));
+    await this.#checkHeads(await headsBetween(this.#store, -1, 0));
     while (this.#frontier.size < latest.treeSize) {
       const start = this.#frontier.size;
       const entries = await this.#store.entries(
@@ -114,7 +114,7 @@ class Check {
   }
 
   async #checkEntries(start: number, entries: Uint8Array[]): Promise<void> {
-    const heads = await this.#headsBetween(start, start + entries.length);
+    const heads = await headsBetween(this.#store, start, start + entries.length);
     const roots = new Map(heads.map(({ treeSize }) => [treeSize, this.#frontier.root()]));
     for (const entry of entries) {
       const leafHash = hashLeaf(entry);
@@ -129,17 +129,6 @@ class Check {
       if (!this.#index.candidates(leafHash)) this.#add('index', size - 1, `the hash index loses entry ${size - 1}`);
     }
     await this.#checkHeads(heads, roots);
-  }
-
-  /** The heads of sizes above `low` and up to `high`, oldest first. */
-  async #headsBetween(low: number, high: number): Promise<StoredHead[]> {
-    const heads: StoredHead[] = [];
-    for (let top = high, limit = 8; top > low; limit *= 2) {
-      const page = await this.#store.heads(top, limit);
-      heads.push(...page.filter(({ treeSize }) => treeSize > low));
-      top = page.length < limit ? low : Math.min(top, page[limit - 1].treeSize) - 1;
-    }
-    return heads.reverse();
   }
 
   async #checkHeads(stored: StoredHead[], roots?: Map<number, Uint8Array>): Promise<void> {

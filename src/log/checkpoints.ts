@@ -83,8 +83,10 @@ export class Checkpoints {
 
   async save(store: Store): Promise<void> {
     if (!this.#secret) return;
-    const { note } = await this.published();
     const old = (await store.records()).get(RECORD_NAMES.checkpoint);
+    const { note, size } = await this.published();
+    // Another server has stored a later one.
+    if (Number(old?.split('\\n')[1]) > size) return;
     // A log that starts with witnesses must not replace a cosigned checkpoint by the same one without them.
     const isNews = old === undefined || !old.startsWith(JSON.stringify(note).slice(0, -1));
     if (isNews) await store.swapRecord(RECORD_NAMES.checkpoint, old, JSON.stringify(note));

@@ -1,18 +1,17 @@
-// A log is made under temporary names, and appears in two renames: the database, then the keys. A crash before the
+// A log is made under temporary names, and appears in two steps: the database, then the keys. A crash before the
 // first leaves nothing that counts, and a crash between them is finished at the next start.
 import { createPublicKey, generateKeyPairSync, type KeyObject, randomUUID } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
-import { dirname } from 'node:path';
+import { existsSync, mkdirSync, rmSync } from 'node:fs';
 import { verifierKey } from '../formats/c2sp/keys.js';
 import { quote, TreeringError } from '../formats/errors.js';
 import { toBase64 } from '../formats/hcs27/encoding.js';
 import { signHead } from '../formats/hcs27/head.js';
 import { EMPTY_ROOT } from '../formats/merkle/hash.js';
 import { renameDurably, syncPath, writeDurably } from '../store/files.js';
-import { createDatabase } from '../store/sqlite/schema.js';
 import { type DataFolder, KeyFolder } from './folder.js';
 import { writeGuard } from './guard.js';
 import { logKeyOf, unixTime } from './keyring.js';
+import type { Place } from './place.js';
 import { type Identity, RECORD_NAMES } from './records.js';
 import { checkedSign, generateKey, type Signer, signerOf } from './signer.js';
 
@@ -31,33 +30,27 @@ export function checkOrigin(origin: string): void {
   throw new TreeringError('invalid_argument', `the origin must be ${expected}, got ${quote(origin)}`);
 }
 
-/** Makes a log if the folder shows no sign of one. The caller holds the folder's lock. */
-export async function createIfAbsent(folder: DataFolder, options: CreateOptions): Promise<void> {
+/** Makes a log if neither the folder nor the database shows a sign of one. No other process may be at it. */
+export async function createIfAbsent(folder: DataFolder, place: Place, options: CreateOptions): Promise<void> {
   const draftKeys = new KeyFolder(`${folder.keys.path}.new`);
-  const hasKeys = existsSync(folder.keys.path) && readdirSync(folder.keys.path).length > 0;
-  if (!existsSync(folder.database)) {
+  const hasKeys = !folder.keys.isEmpty;
+  if (!(await place.exists())) {
     const trace = hasKeys
       ? folder.keys.path
-      : [options.guard, `${folder.database}-wal`].find((path) => path && existsSync(path));
+      : [options.guard, folder.database, `${folder.database}-wal`].find((path) => path && existsSync(path));
     if (trace) {
       throw new TreeringError(
         'cannot_open',
-        `${folder.database} is missing, but ${trace} shows that there was a log. An empty one in its place would fork it. Restore the newest copy of log.db, or start a new log in another folder`,
+        `${place.description} is missing, but ${trace} shows that there was a log. An empty one in its place would fork it. Check --database, restore the newest copy, or start a new log in another folder`,
       );
     }
-    const draftDatabase = `${folder.database}.new`;
-    for (const path of [draftKeys.path, draftDatabase, `${draftDatabase}-journal`]) {
-      rmSync(path, { recursive: true, force: true });
-    }
-    await draft(draftDatabase, draftKeys, options);
-    syncPath(folder.path);
-    renameDurably(draftDatabase, folder.database);
-    syncPath(dirname(folder.path));
+    rmSync(draftKeys.path, { recursive: true, force: true });
+    await draft(folder, place, draftKeys, options);
   }
   if (!hasKeys && existsSync(draftKeys.path)) renameDurably(draftKeys.path, folder.keys.path);
 }
 
-async function draft(database: string, keys: KeyFolder, options: CreateOptions): Promise<void> {
+async function draft({ name, path }: DataFolder, place: Place, keys: KeyFolder, options: CreateOptions): Promise<void> {
   const key = options.key ?? generateKey();
   const signer = options.signer ?? signerOf(key);
   const sign = checkedSign(signer);
@@ -68,17 +61,22 @@ async function draft(database: string, keys: KeyFolder, options: CreateOptions):
   });
   const notePublicKey = Buffer.from(createPublicKey(note.publicKey).export({ format: 'jwk' }).x as string, 'base64url');
   const origin = options.origin ?? 'localhost';
-  const identity: Identity = { origin, raid: randomUUID(), noteKeys: [verifierKey(origin, notePublicKey)] };
+  const identity: Identity = {
+    origin,
+    raid: randomUUID(),
+    noteKeys: [verifierKey(name === undefined ? origin : `${origin}/logs/${name}`, notePublicKey)],
+  };
   const claims = { kid: logKey.kid, raid: identity.raid, origin, timestamp: unixTime() };
   const signature = await signHead({ ...claims, treeSize: 0, rootHash: toBase64(EMPTY_ROOT) }, sign);
 
   mkdirSync(keys.path, { mode: 0o700 });
   if (!options.signer) keys.saveKey(logKey.kid, key);
   writeDurably(keys.noteKey, note.privateKey);
-  writeGuard(keys.guard, signature);
+  writeGuard(keys.guard(0), signature);
   const records = new Map([
     [RECORD_NAMES.identity, JSON.stringify(identity)],
     [RECORD_NAMES.key(0), JSON.stringify(logKey)],
   ]);
-  createDatabase(database, records, { treeSize: 0, signature });
+  syncPath(path);
+  await place.create(records, { treeSize: 0, signature });
 }

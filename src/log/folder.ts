@@ -1,22 +1,48 @@
 import type { KeyObject } from 'node:crypto';
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
-import { messageOf, TreeringError } from '../formats/errors.js';
+import { messageOf, quote, TreeringError } from '../formats/errors.js';
 import { writeDurably } from '../store/files.js';
-import { SqliteStore } from '../store/sqlite/store.js';
 import { readPrivateKey, type Signer, signerOf } from './signer.js';
+
+const LOG_NAME = /^[a-z0-9][a-z0-9-]{0,39}$/;
+
+function namesIn(folder: string): string[] {
+  try {
+    return readdirSync(folder).sort();
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === 'ENOENT') return [];
+    throw error;
+  }
+}
 
 /** The folder with a log's secrets, and its guard. */
 export class KeyFolder {
   readonly path: string;
-  readonly guard: string;
   /** The Ed25519 key that signs C2SP checkpoints. */
   readonly noteKey: string;
 
   constructor(path: string) {
     this.path = path;
-    this.guard = join(path, 'guard');
     this.noteKey = join(path, 'note.pem');
+  }
+
+  guard(seat: number): string {
+    return join(this.path, seat === 0 ? 'guard' : `guard-${seat}`);
+  }
+
+  guardFiles(): string[] {
+    return namesIn(this.path)
+      .filter((name) => /^guard(-\d+)?$/.test(name))
+      .map((name) => join(this.path, name));
+  }
+
+  get isEmpty(): boolean {
+    return namesIn(this.path).length === 0;
+  }
+
+  hasKey(kid: string): boolean {
+    return existsSync(this.#keyFile(kid));
   }
 
   saveKey(kid: string, key: KeyObject): void {
@@ -48,16 +74,29 @@ export class DataFolder {
   readonly lock: string;
   readonly keys: KeyFolder;
 
-  constructor(path: string) {
+  readonly name: string | undefined;
+
+  /** With a name, the folder of that named log within the data folder. */
+  constructor(path: string, name?: string) {
+    if (name !== undefined && !LOG_NAME.test(name)) {
+      throw new TreeringError(
+        'invalid_argument',
+        `a log's name must be up to 40 lower-case letters, digits and hyphens, got ${quote(name)}`,
+      );
+    }
+    this.name = name;
     if (typeof path !== 'string' || path === '') throw new TreeringError('invalid_argument', 'name a data folder');
-    this.path = resolve(path);
+    this.path = name === undefined ? resolve(path) : resolve(path, 'logs', name);
     this.database = join(this.path, 'log.db');
     this.lock = join(this.path, 'lock');
     this.keys = new KeyFolder(join(this.path, 'keys'));
   }
 
-  openStore(access: 'read' | 'write'): SqliteStore {
-    if (existsSync(this.database)) return new SqliteStore(this.database, access);
-    throw new TreeringError('cannot_open', `there is no log in ${this.path}; "treering serve" creates one`);
+  /** Those whose creation has finished. */
+  namedLogs(): string[] {
+    const logs = join(this.path, 'logs');
+    return namesIn(logs).filter(
+      (name) => LOG_NAME.test(name) && ['keys', 'log.db'].some((part) => existsSync(join(logs, name, part))),
+    );
   }
 }

@@ -1,6 +1,6 @@
 import { TreeringError } from '../formats/errors.js';
 import { HASH_SIZE, sameHash } from '../formats/merkle/hash.js';
-import type { Store } from '../store/store.js';
+import type { Store, StoredHead } from '../store/store.js';
 import { damaged } from './damage.js';
 import type { Guard } from './guard.js';
 import type { Keyring, SignedHead } from './keyring.js';
@@ -17,8 +17,8 @@ export interface Snapshot {
 const TILES_PER_READ = 4096;
 
 /** Reads the latest head, and checks that the tree's right edge gives its root. */
-export async function readSnapshot(source: TileSource, keyring: Keyring): Promise<Snapshot> {
-  const stored = await source.store.latestHead();
+export async function readSnapshot(source: TileSource, keyring: Keyring, latest?: StoredHead): Promise<Snapshot> {
+  const stored = latest ?? (await source.store.latestHead());
   if (!stored) throw damaged('it holds no head');
   const head = await keyring.verify(stored);
   const tree = await Tree.load(source, stored.treeSize);
@@ -62,8 +62,8 @@ export class History {
   /** Moves to a snapshot that has been committed. */
   advance(next: Snapshot, newLeafHashes: readonly Uint8Array[]): void {
     const { tree, head } = this.#current;
-    // Of two heads of one tree, the later one stays.
-    if (next.tree.size < tree.size || (next.tree.size === tree.size && next.head.timestamp < head.timestamp)) return;
+    if (next.tree.size < tree.size) return;
+    next.head.timestamp = Math.max(next.head.timestamp, head.timestamp);
     for (const guard of this.#guards) guard.keep(next.head.wire.rootSignature);
     // A catch-up may have found some of them in the store already.
     const unindexed = next.tree.size - this.#index.size;
@@ -72,16 +72,24 @@ export class History {
     if (next.tree.size > tree.size) this.wakeWatchers();
   }
 
-  /** Moves to whatever the store now holds. Throws `halted` if that does not extend what has been shown. */
-  async catchUp(): Promise<void> {
+  /**
+   * Moves to the store's latest head. Throws `halted` if that does not extend what has been shown.
+   * @param latest that head, if the caller holds the turn and so knows it
+   * @param isSuspect reads the tree again even if the head is the same, because what is in memory may be wrong
+   */
+  async catchUp(latest?: StoredHead, isSuspect = false): Promise<void> {
     const { tree, head } = this.#current;
-    const next = await readSnapshot(this.#source, this.#keyring);
+    const { store } = this.#source;
+    const stored = latest ?? (await store.latestHead());
+    if (!isSuspect && stored?.signature === head.wire.rootSignature) return;
     // Tiles that were cached from the history shown so far would hide a different one.
-    const uncached = await Tree.load({ store: this.#source.store, cache: new Map() }, next.tree.size);
-    const conflict = await conflictWith({ tree: uncached, head: next.head }, tree.size, head.root);
+    const next = await readSnapshot({ store, cache: new Map() }, this.#keyring, stored);
+    const conflict = await conflictWith(next, tree.size, head.root);
     if (conflict) throw new TreeringError('halted', `the log has stopped signing: ${conflict}`);
-    await this.#indexUpTo(this.#source.store, next.tree.size);
-    this.advance(next, []);
+    await this.#indexUpTo(store, next.tree.size);
+    // If this server has meanwhile signed the same tree afresh, that later head stays.
+    const isOvertaken = this.#current.head !== head && next.tree.size === this.#current.tree.size;
+    if (!isOvertaken) this.advance({ tree: next.tree.from(this.#source), head: next.head }, []);
   }
 
   /** Calls `watcher` whenever the tree grows, until the returned function is called. */

@@ -1,11 +1,12 @@
-import { existsSync, readdirSync, rmSync } from 'node:fs';
+import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { TreeringError, VerificationError } from '../formats/errors.js';
 import { toBase64 } from '../formats/hcs27/encoding.js';
 import type { Head } from '../formats/hcs27/proofs.js';
 import { renameDurably } from '../store/files.js';
 import { DataFolder } from './folder.js';
-import { type LogOptions, lock, openLog } from './open.js';
+import { takeSeat } from './locks.js';
+import { type LogOptions, openLog } from './open.js';
 
 /**
  * Makes a new log of canonical entries, in their order and with their duplicates. It is built in a draft folder, and
@@ -19,9 +20,9 @@ export async function importLog(
   const folder = new DataFolder(options.data);
   const draft = new DataFolder(join(folder.path, 'importing'));
   const discard = (path: string): void => rmSync(path, { recursive: true, force: true });
-  const release = lock(folder);
+  const { release } = takeSeat(folder);
   try {
-    if (existsSync(folder.database) || (existsSync(folder.keys.path) && readdirSync(folder.keys.path).length > 0)) {
+    if (existsSync(folder.database) || !folder.keys.isEmpty) {
       throw new TreeringError('invalid_argument', `${folder.path} holds a log already; an import starts a new one`);
     }
     discard(draft.path);

@@ -18,7 +18,7 @@ export interface SignedHead {
 }
 
 /** Finds the private key for a `kid`, or throws. */
-export type FindSigner = (kid: string) => Signer;
+export type FindSigner = (kid: string) => Promise<Signer>;
 
 export async function logKeyOf(publicKey: PublicKey): Promise<LogKey> {
   const { x, y } = publicKey as Required<PublicKey>;
@@ -42,7 +42,7 @@ export class Keyring {
     const { kid } = (await this.#records.current()).keys.at(-1) as LogKey;
     if (this.#signing?.kid === kid) return this.#signing;
     if (!this.#findSigner) throw new TreeringError('read_only', 'this log is read-only');
-    const signer = this.#findSigner(kid);
+    const signer = await this.#findSigner(kid);
     const sign = checkedSign(signer);
     const found = await thumbprint(signer.publicKey);
     if (found !== kid) {
@@ -65,10 +65,10 @@ export class Keyring {
 
   /** Checks that this log signed a stored head, and at that size. */
   async verify({ treeSize, signature }: StoredHead): Promise<SignedHead> {
-    const records = await this.#records.current();
-    const { origin, raid } = records.identity;
     try {
-      const { root } = decodeHead(signature);
+      const { root, kid } = decodeHead(signature);
+      const records = await this.#records.withKey(kid);
+      const { origin, raid } = records.identity;
       const signed = await checkHead(
         { treeSize: BigInt(treeSize), root, signature },
         await this.#keysIn(records),

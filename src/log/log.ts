@@ -50,6 +50,9 @@ export class Log {
   /** @internal */
   isStopping = false;
   readonly #timer: NodeJS.Timeout;
+  readonly #unlisten: () => void;
+  #refreshing: Promise<void> = Promise.resolve();
+  #nextRefresh: Promise<void> | undefined;
   #upkeep: Promise<void> | undefined;
   #upkeepProblem: TreeringError | undefined;
   #closing: Promise<void> | undefined;
@@ -57,7 +60,8 @@ export class Log {
   /** @internal */
   constructor(parts: LogParts) {
     this.parts = parts;
-    this.sequencer = new Sequencer(parts.store, parts.history, parts.keyring, parts.logger);
+    this.sequencer = new Sequencer(parts);
+    this.#unlisten = parts.store.onCommit(() => this.refresh());
     this.#timer = setInterval(() => this.keepUp(), UPKEEP_MS).unref();
   }
 
@@ -179,17 +183,47 @@ export class Log {
   /** @internal Ends all waiting: takes no more entries, answers those in the queue and wakes the long polls. */
   async stop(): Promise<void> {
     clearInterval(this.#timer);
+    this.#unlisten();
     const drained = this.sequencer.drain();
     this.isStopping = true;
     this.parts.history.wakeWatchers();
-    await Promise.all([drained, this.#upkeep]);
+    await Promise.all([drained, this.#upkeep, this.#refreshing]);
   }
 
   /** @internal Stops signing, also after a restart on this database, because of something that the log once signed. */
-  async halt(reason: string, evidence: string): Promise<void> {
-    this.sequencer.halt(new TreeringError('halted', `the log has stopped signing: ${reason}`));
+  async halt(reason: string, evidence?: string): Promise<void> {
+    if (!this.sequencer.isHalted)
+      this.sequencer.halt(new TreeringError('halted', `the log has stopped signing: ${reason}`));
     this.parts.checkpoints.dropKey();
-    await this.parts.store.swapRecord(RECORD_NAMES.halted, undefined, JSON.stringify({ reason, evidence }));
+    const { halted, retired } = await this.parts.records.current();
+    if (!halted && !retired)
+      await this.parts.store.swapRecord(RECORD_NAMES.halted, undefined, JSON.stringify({ reason, evidence }));
+  }
+
+  /**
+   * @internal Takes in all that other servers had committed when it was called. Callers that wait together share one
+   * look. It never rejects: while the database is down, reads go on from what is known.
+   */
+  refresh(): Promise<void> {
+    this.#nextRefresh ??= this.#refreshing.then(() => {
+      this.#nextRefresh = undefined;
+      this.#refreshing = this.#catchUp().catch(() => {});
+      return this.#refreshing;
+    });
+    return this.#nextRefresh;
+  }
+
+  async #catchUp(): Promise<void> {
+    try {
+      await this.parts.history.catchUp();
+    } catch (error) {
+      if (error instanceof TreeringError && error.code === 'halted' && !this.parts.readOnly) {
+        this.sequencer.halt(error);
+        // The other servers may not have seen what this one saw, and must stop too.
+        await this.halt('a server saw commits that the database has lost');
+      }
+      throw error;
+    }
   }
 
   /** @internal Why the log is not doing its job, if it is not. */
@@ -206,22 +240,23 @@ export class Log {
   }
 
   async #keepUp(): Promise<void> {
-    const { history, keyring, guards, readOnly, logger } = this.parts;
+    const { store, records, history, keyring, guards, checkpoints, readOnly, logger } = this.parts;
     try {
-      if (readOnly) await history.catchUp();
-      else {
+      for (const guard of guards) await guard.sync();
+      if (readOnly || store.isShared) await this.#catchUp();
+      const { isFrozen, halted, retired } = await records.current();
+      if (!readOnly && !isFrozen) {
         const { kid, timestamp } = history.current.head;
         const isStale = unixTime() - timestamp >= REFRESH_SECONDS || (await keyring.signingKey()).kid !== kid;
         // After a failure, the fresh head is also the probe that shows when the store works again.
-        if (isStale || this.sequencer.problem) await this.sequencer.submit([]);
-        for (const guard of guards) await guard.sync();
-        await this.parts.checkpoints.save(this.parts.store);
+        if (isStale || halted || retired || this.sequencer.problem) await this.sequencer.submit([]);
       }
+      await checkpoints.save(store);
       this.#upkeepProblem = undefined;
     } catch (error) {
       const isNews = error !== this.sequencer.problem && messageOf(error) !== this.#upkeepProblem?.message;
       if (isNews) logger.error({ reason: messageOf(error) }, 'upkeep failed');
-      this.#upkeepProblem = new TreeringError(readOnly ? 'damaged' : 'commit_failed', messageOf(error));
+      this.#upkeepProblem = new TreeringError('unavailable', messageOf(error));
     }
   }
 

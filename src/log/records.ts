@@ -26,6 +26,9 @@ const TokenRecord = z.object({
   revoked: z.string().optional(),
 });
 
+/** Why a database may not sign. For a migration, `copy` names an unfinished copy and `movedTo` the one that replaced it. */
+const StopRecord = z.object({ reason: z.string(), copy: z.string().optional(), movedTo: z.string().optional() });
+
 export type Identity = z.infer<typeof IdentityRecord>;
 export type LogKey = z.infer<typeof KeyRecord>;
 export type StoredToken = z.infer<typeof TokenRecord>;
@@ -34,6 +37,9 @@ export const RECORD_NAMES = {
   identity: 'identity',
   checkpoint: 'checkpoint',
   halted: 'halted',
+  frozen: 'frozen',
+  retired: 'retired',
+  wrappedKey: (kid: string): string => `wrapped-key/${kid}`,
   key: (generation: number): string => `key/${generation}`,
   token: (name: string): string => `token/${name}`,
 };
@@ -43,6 +49,9 @@ export interface Records {
   /** Oldest first. The last one signs. */
   keys: LogKey[];
   tokens: Map<string, StoredToken>;
+  isFrozen: boolean;
+  halted?: z.infer<typeof StopRecord>;
+  retired?: z.infer<typeof StopRecord>;
   /** Every record as it is stored. */
   texts: Map<string, string>;
 }
@@ -62,7 +71,11 @@ function parseRecords(texts: Map<string, string>): Records {
   const tokens = [...texts.keys()]
     .filter((name) => name.startsWith(prefix))
     .map((name) => [name.slice(prefix.length), parse(TokenRecord, name)] as const);
-  return { identity: parse(IdentityRecord, RECORD_NAMES.identity), keys, tokens: new Map(tokens), texts };
+  const [halted, retired] = [RECORD_NAMES.halted, RECORD_NAMES.retired].map((name) =>
+    texts.has(name) ? parse(StopRecord, name) : undefined,
+  );
+  const identity = parse(IdentityRecord, RECORD_NAMES.identity);
+  return { identity, keys, tokens: new Map(tokens), isFrozen: texts.has(RECORD_NAMES.frozen), halted, retired, texts };
 }
 
 export async function readRecords(store: Store): Promise<Records> {
@@ -103,6 +116,12 @@ export class RecordCache {
       this.#reading = this.#read();
     }
     return this.#reading;
+  }
+
+  /** Reads again at once if the key is unknown: another process may just have rotated, and signed. */
+  async withKey(kid: string): Promise<Records> {
+    if (!(await this.current()).keys.some((key) => key.kid === kid)) this.#expires = 0;
+    return this.current();
   }
 
   async #read(): Promise<Records> {

@@ -3,15 +3,18 @@ import { TreeringError } from '../formats/errors.js';
 import { signEndorsement } from '../formats/hcs27/endorsement.js';
 import { MAX_KEYS } from '../formats/hcs27/keys.js';
 import type { Store } from '../store/store.js';
+import { readNoteKey } from './checkpoints.js';
 import type { KeyFolder } from './folder.js';
 import { Keyring, logKeyOf, unixTime } from './keyring.js';
 import { type LogKey, publishRecord, RECORD_NAMES, RecordCache } from './records.js';
 import { checkedSign, generateKey, signerOf } from './signer.js';
+import { signerIn, wrapKey } from './wrapped-keys.js';
 
 /** Makes `key` the one that signs, endorsed by the one before. A running server follows by itself. */
 export async function rotateKey(store: Store, folder: KeyFolder, key: KeyObject = generateKey()): Promise<LogKey> {
   const records = new RecordCache(store);
-  const { identity, keys } = await records.current();
+  const current = await records.current();
+  const { identity, keys } = current;
   if (keys.length >= MAX_KEYS)
     throw new TreeringError('invalid_argument', `the log has had its limit of ${MAX_KEYS} keys`);
   const signer = signerOf(key);
@@ -24,11 +27,15 @@ export async function rotateKey(store: Store, folder: KeyFolder, key: KeyObject 
     throw new TreeringError('invalid_argument', "the key's private and public halves do not belong together");
   });
 
-  const { kid, sign } = await new Keyring(records, (wanted) => folder.signer(wanted)).signingKey();
+  const { kid, sign } = await new Keyring(records, (wanted) => signerIn(folder, wanted, current)).signingKey();
   const { origin, raid } = identity;
   next.endorsement = await signEndorsement({ kid, successor: next.kid, origin, raid, timestamp: unixTime() }, sign);
   // The private key goes first, so that a crash never leaves the log naming a key that it lacks.
   folder.saveKey(next.kid, key);
+  if (store.isShared) {
+    const wrapped = await wrapKey(key, readNoteKey(folder.noteKey, identity));
+    await store.swapRecord(RECORD_NAMES.wrappedKey(next.kid), undefined, JSON.stringify(wrapped));
+  }
   if (await publishRecord(store, RECORD_NAMES.key(keys.length), undefined, next)) return next;
   throw new TreeringError('invalid_argument', 'another rotation happened at the same time, and this one did not');
 }

@@ -3,12 +3,15 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { messageOf, TreeringError } from '../formats/errors.js';
 import { toHex } from '../formats/hcs27/encoding.js';
 import { hashLeaf } from '../formats/merkle/hash.js';
-import { pack, type Store } from '../store/store.js';
+import { pack, type Store, type Turn } from '../store/store.js';
 import type { History, Snapshot } from './history.js';
 import type { Keyring } from './keyring.js';
 import { MAX_ENTRIES } from './leaf-index.js';
+import type { LogParts } from './log.js';
 import type { CommitReport, Logger } from './observer.js';
 import { recheck } from './recheck.js';
+import type { RecordCache } from './records.js';
+import type { Tree } from './tree.js';
 
 /** What may wait for the next commit. Each is several of the largest batch. */
 export const QUEUE_LIMITS = { entries: 50_000, bytes: 96 * 1024 * 1024 };
@@ -39,6 +42,7 @@ export class Sequencer {
   readonly #store: Store;
   readonly #history: History;
   readonly #keyring: Keyring;
+  readonly #records: RecordCache;
   readonly #logger: Logger;
   #queue: Job[] = [];
   #queued = { entries: 0, bytes: 0 };
@@ -51,7 +55,14 @@ export class Sequencer {
   keepsDuplicates = false;
   readonly commitListeners = new Set<(report: CommitReport) => void>();
 
-  constructor(store: Store, history: History, keyring: Keyring, logger: Logger) {
+  constructor({
+    store,
+    history,
+    keyring,
+    records,
+    logger,
+  }: Pick<LogParts, 'store' | 'history' | 'keyring' | 'records' | 'logger'>) {
+    this.#records = records;
     this.#store = store;
     this.#history = history;
     this.#keyring = keyring;
@@ -112,7 +123,8 @@ export class Sequencer {
       this.#queue = [];
       this.#queued = { entries: 0, bytes: 0 };
       try {
-        await this.#sequence(jobs);
+        if (this.isHalted) throw this.#stopped;
+        await this.#store.inTurn((turn) => this.#sequence(jobs, turn));
       } catch (error) {
         const refusal = this.#fail(error);
         for (const job of jobs) job.reject(refusal);
@@ -121,13 +133,18 @@ export class Sequencer {
     this.#running = undefined;
   }
 
-  async #sequence(jobs: Job[]): Promise<void> {
-    if (this.isHalted) throw this.#stopped;
+  async #sequence(jobs: Job[], turn: Turn): Promise<void> {
     const started = performance.now();
-    if (this.#failure) await this.#history.catchUp();
-    const { placements, entries, leafHashes } = await this.#place(jobs);
-    if (entries.length > 0 || jobs.some((job) => job.entries.length === 0)) {
-      await this.#commit(entries, leafHashes);
+    const { isFrozen, halted, retired } = await this.#records.current();
+    const stop = halted ?? retired;
+    if (stop) throw new TreeringError('halted', `the log has stopped signing: ${stop.reason}`);
+    if (isFrozen) throw new TreeringError('read_only', 'this log is frozen, and takes no entries');
+    if (turn.latest || this.#failure) await this.#history.catchUp(turn.latest, this.#failure !== undefined);
+    const previous = this.#history.current;
+    const { placements, entries, leafHashes } = await this.#place(jobs, previous.tree);
+    // After a failure, even duplicates wait for a commit: what the store shows may not be durable until one succeeds.
+    if (entries.length > 0 || this.#failure || jobs.some((job) => job.entries.length === 0)) {
+      await this.#commit(previous, entries, leafHashes, turn);
       if (this.#failure) this.#logger.info({}, 'commits succeed again');
       this.#failure = undefined;
     }
@@ -139,8 +156,10 @@ export class Sequencer {
   }
 
   /** Finds each entry in the log or earlier in this commit, or else gives it the next index. */
-  async #place(jobs: Job[]): Promise<{ placements: Placement[][]; entries: Uint8Array[]; leafHashes: Uint8Array[] }> {
-    const { tree } = this.#history.current;
+  async #place(
+    jobs: Job[],
+    tree: Tree,
+  ): Promise<{ placements: Placement[][]; entries: Uint8Array[]; leafHashes: Uint8Array[] }> {
     const entries: Uint8Array[] = [];
     const leafHashes: Uint8Array[] = [];
     const added = new Map<string, number>();
@@ -166,8 +185,7 @@ export class Sequencer {
     return { placements, entries, leafHashes };
   }
 
-  async #commit(newEntries: Uint8Array[], leafHashes: Uint8Array[]): Promise<void> {
-    const previous = this.#history.current;
+  async #commit(previous: Snapshot, newEntries: Uint8Array[], leafHashes: Uint8Array[], turn: Turn): Promise<void> {
     const { tree, tiles } = previous.tree.extend(leafHashes);
     if (tree.size > MAX_ENTRIES) throw new Error(`the log is at its limit of ${MAX_ENTRIES} entries; start a new one`);
     const entries = pack(newEntries);
@@ -176,7 +194,7 @@ export class Sequencer {
     const head = await this.#keyring.sign(tree.size, tree.root, previous.head.timestamp);
     // Nobody sees this signature unless the commit is known to have happened.
     const signed = { treeSize: tree.size, signature: head.wire.rootSignature };
-    await this.#store.commit({ previousSize: previous.tree.size, entries, tiles, head: signed });
+    await this.#store.commit({ previousSize: previous.tree.size, entries, tiles, head: signed }, turn);
     this.#history.advance({ tree, head }, leafHashes);
   }
 
@@ -186,6 +204,7 @@ export class Sequencer {
       this.halt(error);
       return error;
     }
+    if (error instanceof TreeringError && error.code === 'read_only') return error;
     const message = `the commit was not confirmed (${messageOf(error)}); sending the same entries again is safe`;
     if (this.#failure?.message !== message) this.#logger.error({ reason: messageOf(error) }, 'commit failed');
     this.#failure = new TreeringError('commit_failed', message, { cause: error });

@@ -46,11 +46,15 @@ export class Tree {
 
   /** Reads the right edge. The caller must check `root` against a signed head. */
   static async load(source: TileSource, size: number): Promise<Tree> {
-    const edge: Tile[] = [];
-    for (const [tier, hashes] of tierSizes(size).entries()) {
-      edge.push(await readTile(source.store, tier, Math.floor(hashes / TILE_WIDTH), hashes % TILE_WIDTH));
-    }
-    return new Tree(source, size, edge);
+    const edge = tierSizes(size).map((hashes, tier) =>
+      readTile(source.store, tier, Math.floor(hashes / TILE_WIDTH), hashes % TILE_WIDTH),
+    );
+    return new Tree(source, size, await Promise.all(edge));
+  }
+
+  /** The same tree, reading its other tiles from another source. */
+  from(source: TileSource): Tree {
+    return new Tree(source, this.size, this.#edge);
   }
 
   /** The larger tree, and the tiles to store for it. */

@@ -8,6 +8,7 @@ import type { Route } from './route.js';
 import { ABOUT_ROUTES } from './routes/about.js';
 import { APPEND_ROUTES } from './routes/append.js';
 import { ENTRY_ROUTES } from './routes/entries.js';
+import { EXPLORER_PAGE, EXPLORER_ROUTES } from './routes/explorer.js';
 import { HEAD_ROUTES } from './routes/heads.js';
 import { PROOF_ROUTES } from './routes/proofs.js';
 import { TILE_ROUTES } from './routes/tiles.js';
@@ -23,6 +24,7 @@ export const ROUTES: Route[] = [
   ...PROOF_ROUTES,
   ...TILE_ROUTES,
   ...ABOUT_ROUTES,
+  ...EXPLORER_ROUTES,
   {
     id: 'getOpenApi',
     method: 'get',
@@ -52,22 +54,27 @@ export function createApp(log: Log, options: AppOptions = {}): Hono {
 }
 
 /** @internal */
-export function appOf(service: Service): Hono {
-  const app = new Hono();
-  // No middleware: Hono calls a lone handler directly, which is measurably faster than composing several.
+export function appOf(service: Service, basePath = '/'): Hono {
+  const app = new Hono().basePath(basePath);
   for (const route of ROUTES) {
     const pattern = route.path.replace(/\{(\w+)\}/g, (_, name) => (name === 'path' ? ':path{.+}' : `:${name}`));
     app.on(route.method, pattern, async (c) => toResponse(await service.answer(route, new HonoCall(c))));
     // A GET route covers the path of each POST route, and a second match would cost Hono its fastest router.
     if (route.method === 'get') app.options(pattern, () => new Response(null, { status: 204, headers: PREFLIGHT }));
   }
+  // Under a prefix, Hono takes "/" to mean the prefix without its slash.
+  app.get('/*', async (c, next) =>
+    `${c.req.path}*` === c.req.routePath ? toResponse(await service.answer(EXPLORER_PAGE, new HonoCall(c))) : next(),
+  );
   app.notFound((c) => toResponse(refuseUnrouted(c, app, service)));
   return app;
 }
 
 function refuseUnrouted(c: Context, app: Hono, service: Service): Reply {
   const { path, method } = c.req;
-  const allowed = ['GET', 'POST'].filter((other) => app.router.match(other, path)[0].length > 0).join(', ');
+  const allowed = ['GET', 'POST']
+    .filter((other) => app.router.match(other, path)[0].some(([[, route]]) => !route.path.endsWith('*')))
+    .join(', ');
   if (!allowed)
     return service.refuse(new TreeringError('not_found', `there is no route ${quote(path)}; /openapi.json lists them`));
   const reply = service.refuse(new TreeringError('method_not_allowed', `this route takes ${allowed}, not ${method}`));

@@ -61,3 +61,7 @@ function tooLarge(limit: number): TreeringError {
     `the request's body passes the limit of ${limit} bytes; send less at once`,
   );
 }
+
+export function takesGzip(call: Call): boolean {
+  return /(^|,)\s*gzip\s*(;\s*q=(?!0(\.0*)?\s*(,|$))|,|$)/i.test(call.header('accept-encoding') ?? '');
+}

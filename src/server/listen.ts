@@ -12,7 +12,7 @@ const GRACE_MS = 5000;
 export interface Listener {
   url: string;
   /** Stops accepting, waits for `finish`, lets the answers go out, and ends every connection. */
-  close(finish?: () => Promise<void>): Promise<void>;
+  close(finish?: () => Promise<unknown>): Promise<void>;
 }
 
 export interface ListenOptions {

@@ -30,6 +30,7 @@ export const STATUSES = {
   internal: 500,
   overloaded: 503,
   commit_failed: 503,
+  unavailable: 503,
   closed: 503,
   halted: 503,
 } satisfies Partial<Record<ErrorCode, number>>;

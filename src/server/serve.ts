@@ -5,27 +5,46 @@ import { appOf } from './app.js';
 import { answerDirectly } from './direct.js';
 import { type Listener, type ListenOptions, listen } from './listen.js';
 import { type AppOptions, Service } from './service.js';
+import { type Hosted, type NamedLogs, Shelf } from './shelf.js';
 import { Witnessing } from './witnessing.js';
 
 export interface ServeOptions extends AppOptions, ListenOptions {
   /** Names the witnesses to ask. */
   policy?: Policy;
+  named?: NamedLogs;
 }
 
 /** Serves a log at the root of its own HTTP server. Closing that stops the log from taking entries. */
 export async function serveLog(log: Log, options: ServeOptions): Promise<Listener> {
-  const service = new Service(log, options);
-  if (options.policy && log.parts.readOnly)
-    throw new TreeringError('invalid_argument', 'a read-only log cannot ask witnesses');
-  const witnessing = options.policy && new Witnessing(log, options.policy, service.metrics);
-  const listener = await listen(appOf(service), {
-    ...options,
-    shortcut: (incoming, outgoing) => answerDirectly(service, incoming, outgoing),
-  });
-  witnessing?.start();
-  const finish = async (): Promise<void> => {
-    await witnessing?.stop();
-    await log.stop();
-  };
-  return { url: listener.url, close: () => listener.close(finish) };
+  const { policy, named } = options;
+  function host(service: Service): Hosted {
+    const witnessing =
+      policy && !service.log.parts.readOnly ? new Witnessing(service.log, policy, service.metrics) : undefined;
+    witnessing?.start();
+    async function stop(): Promise<void> {
+      await witnessing?.stop();
+      await service.log.stop();
+    }
+    return { service, stop };
+  }
+  if (policy && log.parts.readOnly) throw new TreeringError('invalid_argument', 'a read-only log cannot ask witnesses');
+  const root = host(new Service(log, options));
+  const { service } = root;
+  // A named log takes only its own tokens, and shares the server's bounds on memory.
+  const shelf =
+    named && new Shelf(named, service, (each) => host(new Service(each, { ...options, token: undefined }, service)));
+  const stop = (): Promise<unknown> => Promise.all([root.stop(), shelf?.stop()]);
+  try {
+    await shelf?.scan();
+    const listener = await listen(appOf(service), {
+      ...options,
+      shortcut: (incoming, outgoing) =>
+        answerDirectly(service, incoming, outgoing) || (shelf?.take(incoming, outgoing) ?? false),
+    });
+    return { url: listener.url, close: () => listener.close(stop).then(() => shelf?.close()) };
+  } catch (error) {
+    await stop();
+    await shelf?.close();
+    throw error;
+  }
 }

@@ -33,13 +33,18 @@ export class Service {
   readonly isPrivate: boolean;
   readonly metrics: Metrics;
   readonly rateLimit: RateLimit | undefined;
-  readonly requestBytes = new Budget('writes under way', SERVER_LIMITS.requestBytes);
-  readonly longPolls = new Budget('long polls', SERVER_LIMITS.longPolls);
-  readonly responseBytes = new Budget('large answers waiting to be read', SERVER_LIMITS.responseBytes);
+  readonly requestBytes: Budget;
+  readonly longPolls: Budget;
+  readonly responseBytes: Budget;
   readonly #tokens: TokenChecker;
   readonly #cacheControl: Record<NonNullable<ReplyOptions['cache']>, string>;
 
-  constructor(log: Log, options: AppOptions) {
+  /** With `sibling`, the two share their budgets. */
+  constructor(log: Log, options: AppOptions, sibling?: Service) {
+    this.requestBytes = sibling?.requestBytes ?? new Budget('writes under way', SERVER_LIMITS.requestBytes);
+    this.longPolls = sibling?.longPolls ?? new Budget('long polls', SERVER_LIMITS.longPolls);
+    this.responseBytes =
+      sibling?.responseBytes ?? new Budget('large answers waiting to be read', SERVER_LIMITS.responseBytes);
     this.log = log;
     this.isPrivate = options.private ?? false;
     this.metrics = new Metrics(log);
@@ -57,6 +62,8 @@ export class Service {
     try {
       const needsToken = route.access === 'write' || (route.access === 'read' && this.isPrivate);
       const token = needsToken ? this.#tokens.nameOf(bearerToken(call), await this.log.parts.records.current()) : '';
+      // So that each server can at once prove what another has acknowledged.
+      if (token !== undefined && route.access === 'read' && this.log.parts.store.isShared) await this.log.refresh();
       if (token !== undefined) return await route.handle(call, this, token);
       throw new TreeringError(
         'unauthorized',

@@ -119,6 +119,8 @@ export class Witnessing {
     peer.isBusy = true;
     try {
       const line = (await this.#submit(peer, tree, note)) ?? (await this.#submit(peer, tree, note));
+      // Another server of this log got there first. The next round will be of a larger tree.
+      if (!line && this.#log.parts.store.isShared) return;
       if (!line) throw new Error('it keeps changing the size that it claims to hold');
       if (peer.failures > 0) logger.info({ witness: peer.key.name }, 'a witness cosigns again');
       Object.assign(peer, { size: tree.size, failures: 0, isAlarmed: false });
@@ -134,6 +136,7 @@ export class Witnessing {
 
   /** Gives nothing if the witness corrected our idea of its size, and should be asked again. */
   async #submit(peer: Peer, tree: Tree, note: string): Promise<string | undefined> {
+    if (peer.size > tree.size) return '';
     const body = writeAddCheckpoint(peer.size, await tree.consistency(peer.size), note);
     const answer = await peer.transport.request('add-checkpoint', { body, type: 'text/plain', accept: [409, 422] });
     const text = decodeUtf8(answer.body);
@@ -147,7 +150,9 @@ export class Witnessing {
     // Some witnesses answer another root with a 409 that names no size.
     const hasSize = answer.status === 409 && answer.headers.get('content-type')?.startsWith(SIZE_TYPE);
     const size = hasSize ? fromDecimal(text.trim()) : undefined;
-    if (size !== undefined && size <= tree.size) {
+    // Another server of this log may have asked it just now, about a larger tree.
+    if (size !== undefined && size > tree.size) await this.#log.refresh();
+    if (size !== undefined && size <= this.#log.parts.history.current.tree.size) {
       peer.size = Number(size);
       return;
     }
@@ -170,6 +175,8 @@ export class Witnessing {
       witnesses: [],
       hasQuorum: () => true,
     });
+    // Unless the store answers, a larger checkpoint may simply be one that this server has not heard of yet.
+    await history.catchUp();
     const conflict = await conflictWith(history.current, Number(shown.treeSize), shown.root);
     if (conflict) await this.#log.halt(`${conflict}, as the witness ${quote(peer.key.name)} shows`, shown.note);
   }

@@ -72,7 +72,10 @@ export class CatalogCheck {
       );
     }
     // Where the dialects agree, the layout tells which tool it was.
-    const dialect = (root.isUnlinked ? DIALECTS.toReversed() : DIALECTS).find((each) => nodes.every(({ value }) => value.dialects.includes(each))) ?? root.value.dialects[0];
+    const dialect =
+      (root.isUnlinked ? DIALECTS.toReversed() : DIALECTS).find((each) =>
+        nodes.every(({ value }) => value.dialects.includes(each)),
+      ) ?? root.value.dialects[0];
     return {
       profile: this.#isDraft ? 'draft' : dialect,
       id: root.id,

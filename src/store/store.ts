@@ -25,6 +25,14 @@ export interface Commit {
   tiles: StoredTile[];
   /** With no entries, this becomes the latest head and the one first signed at its size is kept too. */
   head: StoredHead;
+  /** For a copy of a log: the heads that it signed between `previousSize` and `head`. */
+  earlierHeads?: StoredHead[];
+}
+
+/** The right to commit next. */
+export interface Turn {
+  /** Given if other processes may have committed: the latest head, which stays so until the turn ends. */
+  latest?: StoredHead;
 }
 
 /**
@@ -32,8 +40,14 @@ export interface Commit {
  * reader when it resolves. A write that rejects may or may not have been stored.
  */
 export interface Store {
-  /** Rejects, storing nothing, unless the latest head has `previousSize`. */
-  commit(commit: Commit): Promise<void>;
+  /** Whether other processes may commit too. */
+  readonly isShared: boolean;
+  /** Runs `work` while no other process can commit. */
+  inTurn<T>(work: (turn: Turn) => Promise<T>): Promise<T>;
+  /** Rejects, storing nothing, unless the latest head has `previousSize`. A turn has one commit, which ends it. */
+  commit(commit: Commit, turn?: Turn): Promise<void>;
+  /** Calls `listener` soon after most commits of other processes, until the returned function is called. */
+  onCommit(listener: () => void): () => void;
 
   /** The head committed last. */
   latestHead(): Promise<StoredHead | undefined>;
@@ -48,8 +62,8 @@ export interface Store {
 
   /** All the small named texts that describe the log: its identity, public keys and tokens. */
   records(): Promise<Map<string, string>>;
-  /** Sets a record if it now holds `expected`, which is undefined for a new one. Returns whether it did. */
-  swapRecord(name: string, expected: string | undefined, value: string): Promise<boolean>;
+  /** Sets a record if it now holds `expected`, and returns whether it did. One of the two may be undefined, for none. */
+  swapRecord(name: string, expected: string | undefined, value: string | undefined): Promise<boolean>;
 
   close(): Promise<void>;
 }
@@ -72,4 +86,15 @@ export function unpack({ bytes, lengths }: PackedEntries): Uint8Array[] {
     entries.push(bytes.subarray(offset, offset + lengths[i]));
   }
   return entries;
+}
+
+/** The heads of sizes above `low` and up to `high`, oldest first. */
+export async function headsBetween(store: Store, low: number, high: number): Promise<StoredHead[]> {
+  const heads: StoredHead[] = [];
+  for (let top = high, limit = 8; top > low; limit *= 2) {
+    const page = await store.heads(top, limit);
+    heads.push(...page.filter(({ treeSize }) => treeSize > low));
+    top = page.length < limit ? low : Math.min(top, page[limit - 1].treeSize) - 1;
+  }
+  return heads.reverse();
 }

@@ -14,20 +14,22 @@ function fault(operation, nth, isStored) {
   const state = { calls: 0, hasStruck: false };
   const wrapStore = (store) =>
     new Proxy(store, {
-      get:
-        (target, name) =>
-        async (...args) => {
-          if (name !== operation || ++state.calls !== nth) return target[name](...args);
+      get(target, name) {
+        if (name !== operation) return target[name]?.bind?.(target) ?? target[name];
+        return async (...args) => {
+          if (++state.calls !== nth) return target[name](...args);
           state.hasStruck = true;
           if (isStored) await target[name](...args);
           throw new Error('an injected fault');
-        },
+        };
+      },
     });
   return { state, wrapStore };
 }
 
 describe.each([false, true])('when a store operation fails, having happened: %s', (isStored) => {
   const OPERATIONS = {
+    inTurn: 3,
     commit: 3,
     latestHead: 1,
     heads: 2,

@@ -8,7 +8,10 @@ import { ROOT, run, start, whenServing } from '../support/process.js';
 import { blocksOf, followReadme } from '../support/readme.js';
 
 const clone = mkdtempSync(join(tmpdir(), 'treering-clone-'));
-afterAll(() => rmSync(clone, { recursive: true }));
+const prebuilt = mkdtempSync(join(tmpdir(), 'treering-prebuilt-'));
+afterAll(() => {
+  for (const folder of [clone, prebuilt]) rmSync(folder, { recursive: true });
+});
 
 async function shell(script, cwd, env = {}) {
   const { code, stdout, stderr } = await run('bash', ['-ec', script], { cwd, env });
@@ -17,6 +20,12 @@ async function shell(script, cwd, env = {}) {
 }
 
 beforeAll(async () => {
+  // Each install would compile SQLite for minutes. This offers them the addon that the project's own install made.
+  const addon = `${ROOT}node_modules/better-sqlite3`;
+  const { version } = JSON.parse(readFileSync(`${addon}/package.json`, 'utf8'));
+  const name = `better-sqlite3-v${version}-node-v${process.versions.modules}-${process.platform}-${process.arch}.tar.gz`;
+  await shell(`tar czf "${join(prebuilt, name)}" build/Release/better_sqlite3.node`, addon);
+  process.env.npm_config_better_sqlite3_local_prebuilds = prebuilt;
   await shell(
     `git ls-files -z --cached --others --exclude-standard | tar c --null --ignore-failed-read -T - | tar x -C "${clone}"`,
     ROOT,

@@ -168,7 +168,11 @@ describe('a single edit is caught and named:', () => {
 
   test('items slipped into an empty collection, whose root then reads as the literal kind', async () => {
     const { folder, root, edit, write, read } = await stamped();
-    write('sub/9.json', { type: 'Feature', id: 'slipped', properties: { 'merkle:hash_method': { function: 'sha256', fields: '*' } } });
+    write('sub/9.json', {
+      type: 'Feature',
+      id: 'slipped',
+      properties: { 'merkle:hash_method': { function: 'sha256', fields: '*' } },
+    });
     edit('sub/9.json', rehash);
     edit('sub/empty.json', (d) => [
       link('9.json')(d),
@@ -252,6 +256,7 @@ test('checksums bind the assets, and a seal binds the root to a log', async () =
     stderr: expect.stringContaining('1 assets are outside'),
   });
   expect(read('sub/b b/0.json').assets.data['file:checksum']).toBe(`1220${hex(sha256(Buffer.from('pixels')))}`);
+  expect(read('sub/b b/0.json').stac_extensions).toContain('https://stac-extensions.github.io/file/v2.1.0/schema.json');
   const check = (target) => treering(['stac', 'verify', target, '--keys', '-', '--assets'], { input });
   const web = `${await servedFolder(folder)}/catalog.json`;
   const one = treering(

@@ -9,6 +9,7 @@ import { Client } from '../../src/client/index.js';
 import { createApp, openLog } from '../../src/index.js';
 import { checkLog } from '../../src/log/check.js';
 import { DataFolder } from '../../src/log/folder.js';
+import { placeOf } from '../../src/log/place.js';
 import { listen } from '../../src/server/listen.js';
 import { serveLog } from '../../src/server/serve.js';
 
@@ -72,13 +73,13 @@ export function flipStoredBit(data, table, column, where, offset = 0) {
   sql(data, `UPDATE ${table} SET ${column} = ? WHERE ${where}`, typeof value === 'string' ? bytes.toString() : bytes);
 }
 
-export async function checked(data) {
-  const store = new DataFolder(data).openStore('read');
+export async function checked(data, database?) {
+  const store = await placeOf(new DataFolder(data), database).open('read');
   return checkLog(store).finally(() => store.close());
 }
 
-export async function expectSound(data, treeSize) {
-  expect(await checked(data)).toMatchObject({ treeSize, damage: [] });
+export async function expectSound(data, treeSize, database?) {
+  expect(await checked(data, database)).toMatchObject({ treeSize, damage: [] });
 }
 
 export const failure = (code, message = /./) => ({ code, message: expect.stringMatching(message) });

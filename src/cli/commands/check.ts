@@ -1,16 +1,14 @@
 import type { Command } from 'commander';
 import type { CheckReport } from '../../log/check.js';
 import { EXIT } from '../exit.js';
-import { type LocalFlags, withStore } from '../local.js';
-import { dataOption, example, jsonOption } from '../options.js';
+import { type LocalFlags, withLocal, withStore } from '../local.js';
+import { example, jsonOption } from '../options.js';
 import { count, note, print, printJson } from '../output.js';
 import { withProgress } from '../progress.js';
 
 export function defineCheck(program: Command): void {
-  program
-    .command('check')
+  withLocal(program.command('check'))
     .description('rehash every entry, node and head of a log, which may be running')
-    .addOption(dataOption())
     .option('--repair', 'rebuild damaged tree nodes, if the entries still give the signed root')
     .addOption(jsonOption())
     .addHelpText('after', example('treering check --data ./data'))
@@ -36,18 +34,18 @@ export function defineCheck(program: Command): void {
 }
 
 export function defineBackup(program: Command): void {
-  program
-    .command('backup')
+  withLocal(program.command('backup'))
     .description("copy a log's database, which may be running, and check the copy")
     .argument('<target>', 'a new or empty folder')
-    .addOption(dataOption())
     .addOption(jsonOption())
     .addHelpText('after', example('treering backup --data ./data ./backup-monday'))
     .action(async (target: string, flags: LocalFlags) => {
       const { backUp } = await import('../../log/backup.js');
       const { DataFolder } = await import('../../log/folder.js');
-      const [from, to] = [new DataFolder(flags.data), new DataFolder(target)];
-      const report = await withProgress('entries checked', (progress) => backUp(from, to, progress));
+      const [from, to] = [new DataFolder(flags.data, flags.log), new DataFolder(target)];
+      const report = await withStore(flags, 'read', (store) =>
+        withProgress('entries', (progress) => backUp(store, to, progress)),
+      );
       await printReport(report, flags, `Copied to ${to.database} and checked`);
       note(
         report.damage.length > 0

@@ -1,14 +1,12 @@
 import type { Command } from 'commander';
-import { type LocalFlags, readKeyFile, withStore } from '../local.js';
-import { dataOption, example, jsonOption } from '../options.js';
+import { type LocalFlags, readKeyFile, withLocal, withStore } from '../local.js';
+import { example, jsonOption } from '../options.js';
 import { print, printJson } from '../output.js';
 
 export function defineKeys(program: Command): void {
   const keys = program.command('keys').description("export or rotate a log's keys");
-  keys
-    .command('export')
+  withLocal(keys.command('export'))
     .description('print the public keys as a JWKS, for those who verify')
-    .addOption(dataOption())
     .addOption(jsonOption().hideHelp())
     .addHelpText('after', example('treering keys export --data ./data > keys.json'))
     .action(async (flags: LocalFlags) => {
@@ -16,10 +14,8 @@ export function defineKeys(program: Command): void {
       const { keys } = await withStore(flags, 'read', readRecords);
       await print(...JSON.stringify({ keys }, null, 2).split('\n'));
     });
-  keys
-    .command('rotate')
+  withLocal(keys.command('rotate'))
     .description('sign from now on with a new key, endorsed by the old one; a running server follows')
-    .addOption(dataOption())
     .option('--key <file>', 'your own P-256 private key, in PEM or JWK form (default: a new one)')
     .addOption(jsonOption())
     .addHelpText('after', example('treering keys rotate --data ./data'))

@@ -77,6 +77,8 @@ async function importFrom(
 ): Promise<void> {
   const { importLog } = await import('../../log/import.js');
   const { data, origin } = flags;
+  if (process.env.TREERING_DATABASE)
+    note('An import makes a log in SQLite; "treering migrate" then moves it to PostgreSQL.');
   const source = await openSource(files, { ...flags, origin: undefined });
   const key = await readKeyFile(flags.key);
   const head = await withProgress('entries imported', (progress) => {

@@ -17,13 +17,13 @@ import {
   stamp,
   upgrade,
 } from '../../timestamps/calendars.js';
+import { describeVerdict } from '../../verify/describe.js';
 import { type Stamped, verifyTimestamp } from '../../verify/opentimestamps.js';
 import { EXIT } from '../exit.js';
 import { chunksOf, nameOf, readSmallFile, readTextFile } from '../input.js';
 import { type ConnectionFlags, connect, example, jsonOption, numberFrom, withConnection } from '../options.js';
 import { note, print, printJson } from '../output.js';
 import { repeatable } from '../policy.js';
-import { describeVerdict } from '../verdict.js';
 
 interface Flags {
   timeout: number;

@@ -1,15 +1,17 @@
 import type { Command } from 'commander';
 import { readPolicy } from '../../formats/c2sp/policy.js';
 import type { Log } from '../../log/log.js';
-import { readKeyFile } from '../local.js';
-import { createLogger } from '../logger.js';
-import { dataOption, example, jsonOption, numberFrom, setting } from '../options.js';
+import type { NamedLogs } from '../../server/shelf.js';
+import { readKeyFile, withLocal } from '../local.js';
+import { about, createLogger } from '../logger.js';
+import { example, jsonOption, numberFrom, setting } from '../options.js';
 import { print, printJson } from '../output.js';
 import { policyText } from '../policy.js';
 import { stopSignal, whenAborted } from '../signals.js';
 
 interface ServeFlags {
   data: string;
+  database?: string;
   host: string;
   port: number;
   origin?: string;
@@ -25,10 +27,8 @@ interface ServeFlags {
 }
 
 export function defineServe(program: Command): void {
-  program
-    .command('serve')
+  withLocal(program.command('serve'), { isOfOneLog: false })
     .description('run a log, creating it first if the data folder has none')
-    .addOption(dataOption())
     .addOption(setting('--host <address>', 'the address to listen on').default('127.0.0.1'))
     .addOption(setting('--port <port>', '0 picks a free one').argParser(numberFrom(0, 65_535)).default(8027))
     .addOption(setting('--origin <fqdn>', "the log's host name, fixed at creation; localhost if not given"))
@@ -54,14 +54,37 @@ async function serve(flags: ServeFlags): Promise<void> {
   const stopping = stopSignal();
   const { openLog } = await import('../../log/open.js');
   const { serveLog } = await import('../../server/serve.js');
-  const { data, origin, readOnly, guard, newGuard, rateLimit, host, port } = flags;
+  const { DataFolder } = await import('../../log/folder.js');
+  const { data, database, origin, readOnly, guard, newGuard, rateLimit, host, port } = flags;
   const text = await policyText({ policy: flags.policy });
   const policy = text === undefined ? undefined : readPolicy(text);
   const logger = await createLogger(flags.logLevel);
-  const log = await openLog({ data, origin, readOnly, guard, newGuard, key: await readKeyFile(flags.key), logger });
+  const log = await openLog({
+    data,
+    database,
+    origin,
+    readOnly,
+    guard,
+    newGuard,
+    key: await readKeyFile(flags.key),
+    logger,
+  });
   try {
+    const named: NamedLogs = {
+      names: () => new DataFolder(data).namedLogs(),
+      open: (name) =>
+        openLog({
+          data,
+          database,
+          name,
+          readOnly,
+          guard: guard && `${guard}.${name}`,
+          newGuard,
+          logger: about(name, logger),
+        }),
+    };
     const token = process.env.TREERING_TOKEN?.trim() || undefined;
-    const listener = await serveLog(log, { token, private: flags.private, rateLimit, host, port, policy });
+    const listener = await serveLog(log, { token, private: flags.private, rateLimit, host, port, policy, named });
     try {
       const { treeSize } = await log.head();
       logger.info({ url: listener.url, origin: log.parts.identity.origin, treeSize, readOnly }, 'listening');
@@ -80,7 +103,12 @@ async function serve(flags: ServeFlags): Promise<void> {
 async function firstToken({ parts }: Log): Promise<string | undefined> {
   const { createToken, listTokens } = await import('../../log/tokens.js');
   const isNew = parts.history.current.tree.size === 0 && (await listTokens(parts.store)).length === 0;
-  return isNew ? createToken(parts.store, 'first') : undefined;
+  // Of servers that start together, one makes it.
+  return isNew
+    ? createToken(parts.store, 'first').catch((error) =>
+        error.code === 'invalid_argument' ? undefined : Promise.reject(error),
+      )
+    : undefined;
 }
 
 async function greet(url: string, { json, readOnly }: ServeFlags, newToken: string | undefined): Promise<void> {

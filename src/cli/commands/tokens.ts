@@ -1,16 +1,14 @@
 import { randomBytes } from 'node:crypto';
 import type { Command } from 'commander';
-import { type LocalFlags, withStore } from '../local.js';
-import { dataOption, example, jsonOption } from '../options.js';
+import { type LocalFlags, withLocal, withStore } from '../local.js';
+import { example, jsonOption } from '../options.js';
 import { note, print, printJson } from '../output.js';
 
 export function defineTokens(program: Command): void {
   const tokens = program.command('tokens').description('create, list and revoke tokens; a running server follows');
   const subcommand = (usage: string, description: string, call: string): Command =>
-    tokens
-      .command(usage)
+    withLocal(tokens.command(usage))
       .description(description)
-      .addOption(dataOption())
       .addOption(jsonOption())
       .addHelpText('after', example(call));
 

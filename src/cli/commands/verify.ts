@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { about, TreeringError, VerificationError } from '../../formats/errors.js';
+import { describeVerdict } from '../../verify/describe.js';
 import { verifyAny } from '../../verify/recognise.js';
 import { Trust } from '../../verify/trust.js';
 import { EXIT } from '../exit.js';
@@ -8,7 +9,6 @@ import { example, jsonOption, readKeysFile } from '../options.js';
 import { note, print, printJson } from '../output.js';
 import { type PolicyFlags, policyText, withPolicy } from '../policy.js';
 import { proofsOf } from '../proof-file.js';
-import { describeVerdict } from '../verdict.js';
 
 interface VerifyFlags extends PolicyFlags {
   leaf?: string;

@@ -22,8 +22,9 @@ export const ABOUT_ROUTES: Route[] = [
     summary: "The log's identity and limits",
     access: 'read',
     responses: { 200: { description: 'The facts.', schema: Info } },
-    handle(_call, service) {
-      const { identity, readOnly } = service.log.parts;
+    async handle(_call, service) {
+      const { identity, records } = service.log.parts;
+      const readOnly = service.log.parts.readOnly || (await records.current()).isFrozen;
       const { pageEntries, pageBytes, pageHeads, waitSeconds } = SERVER_LIMITS;
       return service.json({
         ...identity,

@@ -8,6 +8,7 @@ import { LIMITS } from '../../formats/json/limits.js';
 import { concatenate } from '../../formats/json/text.js';
 import { damaged } from '../../log/damage.js';
 import { TILE_HEIGHT } from '../../log/tile.js';
+import { takesGzip } from '../body.js';
 import type { Call, Reply } from '../exchange.js';
 import { SERVER_LIMITS } from '../limits.js';
 import type { Route } from '../route.js';
@@ -65,11 +66,11 @@ async function bundle(call: Call, service: Service, start: number, width: number
     entries.push(...page);
     for (const entry of page) bytes += entry.length;
   }
-  const takesGzip = /(^|,)\s*gzip\s*(;\s*q=(?!0(\.0*)?\s*(,|$))|,|$)/i.test(call.header('accept-encoding') ?? '');
-  const body = takesGzip ? await promisify(gzip)(writeBundle(entries), { level: 1 }) : writeBundle(entries);
+  const isGzipped = takesGzip(call);
+  const body = isGzipped ? await promisify(gzip)(writeBundle(entries), { level: 1 }) : writeBundle(entries);
   hold(body.length);
   return service.reply(body, {
     ...BINARY,
-    headers: { vary: 'Accept-Encoding', ...(takesGzip && { 'content-encoding': 'gzip' }) },
+    headers: { vary: 'Accept-Encoding', ...(isGzipped && { 'content-encoding': 'gzip' }) },
   });
 }

@@ -1,6 +1,6 @@
 import type Database from 'better-sqlite3';
 import { TreeringError } from '../../formats/errors.js';
-import type { Commit, Store, StoredHead, StoredTile } from '../store.js';
+import type { Commit, Store, StoredHead, StoredTile, Turn } from '../store.js';
 import { damagedDatabase, isCorruption, openDatabase, tileId } from './schema.js';
 import { Writer } from './writer.js';
 
@@ -16,6 +16,7 @@ const QUERIES = {
 
 /** Reads on the calling thread, where a lookup takes microseconds, and writes on another. */
 export class SqliteStore implements Store {
+  readonly isShared = false;
   readonly #database: Database.Database;
   readonly #statements = new Map<keyof typeof QUERIES, Database.Statement>();
   readonly #writer: Writer | undefined;
@@ -25,6 +26,15 @@ export class SqliteStore implements Store {
     // Reads are scattered, so a large page cache would only crowd the processor's. This holds the B-trees' upper pages.
     this.#database.pragma('cache_size = -2048');
     if (access === 'write') this.#writer = new Writer(path);
+  }
+
+  /** The data folder's lock has given this process all the turns. */
+  inTurn<T>(work: (turn: Turn) => Promise<T>): Promise<T> {
+    return work({});
+  }
+
+  onCommit(): () => void {
+    return () => {};
   }
 
   async commit(commit: Commit): Promise<void> {
@@ -71,7 +81,7 @@ export class SqliteStore implements Store {
     return this.#read('records', (query) => new Map(query.raw().all() as [string, string][]));
   }
 
-  async swapRecord(name: string, expected: string | undefined, value: string): Promise<boolean> {
+  async swapRecord(name: string, expected: string | undefined, value: string | undefined): Promise<boolean> {
     return this.#writable().write('swapRecord', { name, expected, value });
   }
 

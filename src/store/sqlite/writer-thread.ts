@@ -19,24 +19,34 @@ const putHead = database.prepare(
 );
 const selectRecord = database.prepare('SELECT value FROM records WHERE name = ?').pluck();
 const putRecord = database.prepare('INSERT OR REPLACE INTO records VALUES (?, ?)');
+const deleteRecord = database.prepare('DELETE FROM records WHERE name = ?');
 
 const writes = {
-  commit({ previousSize, entries, tiles, head }: Commit): void {
+  commit({ previousSize, entries, tiles, head, earlierHeads = [] }: Commit): void {
     const size = selectSize.get();
     if (size !== previousSize) throw new Error(`expected to extend size ${previousSize}, but the store has ${size}`);
     let index = previousSize;
     for (const entry of unpack(entries)) insertEntry.run(index++, entry);
     writes.replaceTiles(tiles);
-    putHead.run(head.treeSize, head.signature);
+    for (const { treeSize, signature } of [...earlierHeads, head]) putHead.run(treeSize, signature);
   },
 
   replaceTiles(tiles: StoredTile[]): void {
     for (const { tier, index, hashes } of tiles) putTile.run(tileId(tier, index), hashes);
   },
 
-  swapRecord({ name, expected, value }: { name: string; expected: string | undefined; value: string }): boolean {
+  swapRecord({
+    name,
+    expected,
+    value,
+  }: {
+    name: string;
+    expected: string | undefined;
+    value: string | undefined;
+  }): boolean {
     if (selectRecord.get(name) !== expected) return false;
-    putRecord.run(name, value);
+    if (value === undefined) deleteRecord.run(name);
+    else putRecord.run(name, value);
     return true;
   },
 };

@@ -17,6 +17,7 @@ static = list(pystac.Catalog.from_file(sys.argv[1]).get_items(recursive=True))
 assert all(item.properties["merkle:object_hash"] and item.get_single_link("merkle-proof") for item in static)
 
 api = Client.open(sys.argv[2])
+assert "https://api.stacspec.org/v1.0.0-beta.1/merkle-verification" in api.get_conforms_to()
 roots = {collection.id: collection.extra_fields["merkle:root"] for collection in api.get_collections()}
 verified = 0
 for item in api.search(limit=7).items_as_dicts():

@@ -1,6 +1,5 @@
 import type { Signature } from '../formats/hcs27/head.js';
-import type { Verified } from '../verify/recognise.js';
-import { isoTime } from './output.js';
+import type { Verified } from './recognise.js';
 
 /** Says in one line what a proof showed, and what it did not. */
 export function describeVerdict(verdict: Verified, given: { entry?: string; size?: string; header?: string }): string {
@@ -62,4 +61,8 @@ export function describeVerdict(verdict: Verified, given: { entry?: string; size
       }
       return `Verified: the tree of size ${verdict.newTreeSize} with root ${verdict.newRootHash} extends the tree of size ${verdict.oldTreeSize}, ${vouched(undefined)}`;
   }
+}
+
+function isoTime(seconds: number): string {
+  return new Date(seconds * 1000).toISOString().replace('.000', '');
 }

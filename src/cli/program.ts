@@ -1,0 +1,54 @@
+import { Command } from 'commander';
+import { VERSION } from '../version.js';
+import { defineAdd } from './commands/add.js';
+import { defineBatch } from './commands/batch.js';
+import { defineBackup, defineCheck } from './commands/check.js';
+import { defineHedera } from './commands/hedera.js';
+import { defineKeys } from './commands/keys.js';
+import { defineLogs, defineMigrate } from './commands/logs.js';
+import { defineImport, defineMirror } from './commands/mirror.js';
+import { defineAudit, defineMonitor } from './commands/monitor.js';
+import { defineOts } from './commands/ots.js';
+import { defineProve } from './commands/prove.js';
+import { defineServe } from './commands/serve.js';
+import { defineStac } from './commands/stac.js';
+import { defineTokens } from './commands/tokens.js';
+import { defineVerify } from './commands/verify.js';
+import { defineWitness } from './commands/witness.js';
+
+export function createProgram(): Command {
+  const program = new Command('treering')
+    .description('An append-only transparency log for JSON.')
+    .version(VERSION)
+    .exitOverride()
+    .showHelpAfterError('(add --help for usage)')
+    .addHelpText(
+      'after',
+      '\nExit codes: 0 done or verified, 1 verification failed, 2 wrong call or unreadable input, 3 cannot tell yet.',
+    );
+  // Commands load the server and SQLite only when they run, so `verify` starts quickly and needs no native code.
+  for (const define of [
+    defineServe,
+    defineAdd,
+    defineProve,
+    defineVerify,
+    defineKeys,
+    defineTokens,
+    defineCheck,
+    defineBackup,
+    defineLogs,
+    defineMigrate,
+    defineMonitor,
+    defineAudit,
+    defineMirror,
+    defineImport,
+    defineWitness,
+    defineHedera,
+    defineBatch,
+    defineOts,
+    defineStac,
+  ]) {
+    define(program);
+  }
+  return program;
+}

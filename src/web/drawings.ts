@@ -1,0 +1,156 @@
+import { proveConsistency, proveInclusion } from '../formats/merkle/prove.js';
+import { number, svg } from './dom.js';
+
+const WIDTH = 360;
+const MIDDLE = WIDTH / 2;
+const ROW = 30;
+const BOX = { width: 156, height: 24 };
+const compact = new Intl.NumberFormat('en', { notation: 'compact' });
+
+/** A node of a path: its hash, the leaves below it, and the side that it joins from. */
+interface Branch {
+  hash: string;
+  from: number;
+  to: number;
+  isLeft: boolean;
+}
+
+function branchesOf(nodes: { level: number; index: number }[], hashes: string[], size: number): Branch[] {
+  return nodes.map(({ level, index }, i) => ({
+    hash: hashes[i] ?? '',
+    from: index * 2 ** level,
+    to: Math.min(size, (index + 1) * 2 ** level),
+    isLeft: index % 2 === 0,
+  }));
+}
+
+function box(x: number, y: number, tone: string, hash: string, note: string, title: string): SVGElement {
+  return svg(
+    'g',
+    {},
+    svg('title', {}, `${title}\n${hash}`),
+    svg('rect', { x, y: y - BOX.height / 2, ...BOX, rx: 6, class: tone }),
+    svg('text', { x: x + 7, y: y + 4 }, hash.slice(0, 8)),
+    svg('text', { x: x + BOX.width - 7, y: y + 4, 'text-anchor': 'end', class: 'note' }, note),
+  );
+}
+
+/**
+ * Draws only the way from one node to the root, and folds each subtree beside it into a box. So the drawing has a row
+ * for each level, however many leaves there are.
+ */
+function ladder(
+  label: string,
+  root: string,
+  start: { hash: string; note: string },
+  branches: Branch[],
+  toneOf: (branch: Branch) => string,
+): SVGElement {
+  const top = BOX.height / 2 + 1;
+  const bottom = top + (branches.length + 1.6) * ROW;
+  const rows = branches.toReversed().flatMap((branch, row) => {
+    const { hash, from, to, isLeft } = branch;
+    const y = top + (row + 1.3) * ROW;
+    const [x, edge] = isLeft ? [1, BOX.width + 1] : [WIDTH - BOX.width - 1, WIDTH - BOX.width - 1];
+    const note = to - from === 1 ? '1 leaf' : `${compact.format(to - from)} leaves`;
+    return [
+      svg('path', { d: `M${MIDDLE} ${y - 16}Q${MIDDLE} ${y} ${edge} ${y}`, class: 'edge' }),
+      box(x, y, toneOf(branch), hash, note, `Leaves ${number(from)} to ${number(to - 1)}`),
+      svg('circle', { cx: MIDDLE, cy: y - 16, r: 4, class: 'node' }),
+    ];
+  });
+  return svg(
+    'svg',
+    { class: 'drawing', viewBox: `0 0 ${WIDTH} ${bottom + top}`, role: 'img', 'aria-label': label },
+    svg('path', { d: `M${MIDDLE} ${top}V${bottom}`, class: 'spine' }),
+    ...rows,
+    box(MIDDLE - BOX.width / 2, top, 'old', root, 'root', 'The root'),
+    box(MIDDLE - BOX.width / 2, bottom, 'old', start.hash, start.note, 'Where the path starts'),
+  );
+}
+
+export function inclusionDrawing(
+  index: number,
+  size: number,
+  leafHash: string,
+  path: string[],
+  root: string,
+): SVGElement {
+  const branches = branchesOf(
+    proveInclusion(index, size, (level, at) => ({ level, index: at })),
+    path,
+    size,
+  );
+  const label = `The path of ${branches.length} hashes from leaf ${index} to the root`;
+  return ladder(label, root, { hash: leafHash, note: 'this leaf' }, branches, () => 'plain');
+}
+
+export function consistencyDrawing(
+  oldSize: number,
+  newSize: number,
+  oldRoot: string,
+  path: string[],
+  root: string,
+): SVGElement {
+  const branches = branchesOf(
+    proveConsistency(oldSize, newSize, (level, index) => ({ level, index })),
+    path,
+    newSize,
+  );
+  // Unless the old tree is one whole subtree, the path starts at its last one.
+  const start =
+    branches[0]?.to === oldSize
+      ? { hash: (branches.shift() as Branch).hash, note: 'last old part' }
+      : { hash: oldRoot, note: 'old root' };
+  const label = `How the tree of size ${newSize} extends that of size ${oldSize}`;
+  return ladder(label, root, start, branches, ({ from }) => (from < oldSize ? 'old' : 'new'));
+}
+
+/** The old tree and what was added, to scale. */
+export function spanDrawing(oldSize: number, newSize: number): SVGElement {
+  const split = newSize === oldSize ? WIDTH - 1 : Math.min(WIDTH - 5, Math.max(5, (WIDTH * oldSize) / newSize));
+  return svg(
+    'svg',
+    {
+      class: 'drawing',
+      viewBox: `0 0 ${WIDTH} 50`,
+      role: 'img',
+      'aria-label': `${oldSize} old entries, and ${newSize - oldSize} added`,
+    },
+    svg('rect', { x: 1, y: 1, width: split - 1, height: 22, class: 'old' }),
+    svg('rect', { x: split, y: 1, width: WIDTH - 1 - split, height: 22, class: 'new' }),
+    svg('text', { x: 1, y: 40, class: 'note' }, `${number(oldSize)} unchanged`),
+    svg('text', { x: WIDTH - 1, y: 40, 'text-anchor': 'end', class: 'note' }, `${number(newSize - oldSize)} added`),
+  );
+}
+
+/** Size against time, from signed heads in order. */
+export function growthChart(points: { size: number; timestamp: number }[]): SVGElement {
+  const [first, last] = [points[0], points[points.length - 1]];
+  const [left, right, top, bottom] = [44, WIDTH - 6, 8, 140];
+  const x = (timestamp: number): number =>
+    left + ((right - left) * (timestamp - first.timestamp)) / Math.max(1, last.timestamp - first.timestamp);
+  const y = (size: number): number => bottom - ((bottom - top) * size) / Math.max(1, last.size);
+  const line = `M${left} ${bottom}${points.map(({ size, timestamp }) => `L${x(timestamp)} ${y(size)}`).join('')}H${right}`;
+  const style: Intl.DateTimeFormatOptions =
+    last.timestamp - first.timestamp > 86_400 ? { dateStyle: 'medium' } : { timeStyle: 'medium' };
+  const time = ({ timestamp }: typeof first): string => new Date(timestamp * 1000).toLocaleString('en-GB', style);
+  const label = (atX: number, atY: number, anchor: string, text: string): SVGElement =>
+    svg('text', { x: atX, y: atY, 'text-anchor': anchor, class: 'note' }, text);
+  return svg(
+    'svg',
+    {
+      class: 'drawing',
+      viewBox: `0 0 ${WIDTH} 162`,
+      role: 'img',
+      'aria-label': `Growth to ${last.size} entries, from ${time(first)} to ${time(last)}`,
+    },
+    svg('path', { d: `${line}V${bottom}Z`, class: 'area' }),
+    svg('path', { d: `M${left} ${top}H${right}M${left} ${bottom}H${right}`, class: 'edge' }),
+    svg('path', { d: line, class: 'spine' }),
+    label(left - 6, top + 4, 'end', compact.format(last.size)),
+    label(left - 6, bottom + 4, 'end', '0'),
+    label(left, 158, 'start', time(first)),
+    label(right, 158, 'end', time(last)),
+  );
+}

@@ -1,0 +1,109 @@
+// What this browser trusts of the log: the keys that it first saw, and the largest head that has been proven since.
+import { compareHeads } from '../audit/compare.js';
+import { PinnedKeys } from '../client/pinned-keys.js';
+import { Transport } from '../client/transport.js';
+import { messageOf, VerificationError } from '../formats/errors.js';
+import { decodeHead } from '../formats/hcs27/head.js';
+import type { Jwks } from '../formats/hcs27/keys.js';
+import { type Head, headOf, readHead } from '../formats/hcs27/proofs.js';
+import { number, quietButton, saveButton, verdict } from './dom.js';
+
+const BASE = new URL('.', location.href);
+const MEMORY = `treering:${BASE.pathname}`;
+
+/** A browser may refuse storage. The page then works, but forgets. */
+function stored<T>(use: () => T): T | undefined {
+  try {
+    return use();
+  } catch {
+    return undefined;
+  }
+}
+
+export class Session {
+  readonly transport: Transport;
+  readonly keys: PinnedKeys;
+  /** The size that was trusted when the page opened. */
+  readonly rememberedSize: string | undefined;
+  #head: Head | undefined;
+  #turn: Promise<unknown> = Promise.resolve();
+  #fork: VerificationError | undefined;
+
+  constructor(token = stored(() => sessionStorage.getItem(MEMORY)) ?? undefined) {
+    // What an earlier log at this address called immutable must not answer for this one.
+    this.transport = new Transport({ url: BASE, token, retries: 1, fetch: (url, init) => fetch(url, { ...init, cache: 'no-store' }) });
+    if (token) stored(() => sessionStorage.setItem(MEMORY, token));
+    const memory: { keys: Jwks; head: Head } | undefined = stored(
+      () => JSON.parse(localStorage.getItem(MEMORY) as string) ?? undefined,
+    );
+    this.keys = new PinnedKeys(this.transport, memory?.keys, undefined);
+    this.#head = memory?.head;
+    this.rememberedSize = memory?.head.treeSize;
+    if (memory) this.keys.expectLogOf(decodeHead(memory.head.rootSignature));
+  }
+
+  /** The log's latest head, once it is proven. With `wait`, after waiting that many seconds for growth. */
+  async latest(wait = 0): Promise<Head> {
+    const query = wait > 0 && this.#head ? `?after=${this.#head.treeSize}&wait=${wait}` : '';
+    return this.accept(await this.transport.json(`v1/head${query}`, { wait }));
+  }
+
+  /** Checks a signed head against the trusted keys and head. If it fails, this raises the alarm and throws. */
+  accept(value: unknown): Promise<Head> {
+    const accepted = this.#turn.then(() => this.#accept(value));
+    this.#turn = accepted.catch(() => {});
+    return accepted;
+  }
+
+  async #accept(value: unknown): Promise<Head> {
+    if (this.#fork) throw this.#fork;
+    const claim = readHead(value);
+    const head = headOf(claim);
+    await this.keys.check(claim).catch((error) => {
+      if (error instanceof VerificationError)
+        alarm("This log's head is not signed by the keys that you trust", messageOf(error));
+      throw error;
+    });
+    const trusted = this.#head ?? head;
+    const hasGrown = BigInt(head.treeSize) >= BigInt(trusted.treeSize);
+    const [smaller, larger] = hasGrown ? [trusted, head] : [head, trusted];
+    const comparison = await compareHeads(this.transport, smaller, larger);
+    if (comparison.outcome === 'fork') {
+      const detail = `it has signed two histories, which differ at size ${number(smaller.treeSize)}`;
+      alarm(
+        'This log has forked',
+        `${detail}. Do not trust it.`,
+        saveButton('Save the evidence', 'fork-evidence.json', comparison.evidence),
+      );
+      this.#fork = new VerificationError('consistency', detail);
+      throw this.#fork;
+    }
+    if (comparison.outcome === 'unproven') {
+      const detail = `it showed this browser size ${number(trusted.treeSize)}, now shows ${number(head.treeSize)}, and gives no valid proof between them`;
+      alarm(
+        hasGrown ? 'This log does not prove its history' : 'This log has gone back',
+        `${detail}: ${comparison.reason}`,
+      );
+      throw new VerificationError('consistency', detail);
+    }
+    this.#head = larger;
+    const keys = await this.keys.jwks();
+    stored(() => localStorage.setItem(MEMORY, JSON.stringify({ keys, head: larger })));
+    document.getElementById('alarm')?.replaceChildren();
+    return larger;
+  }
+}
+
+function alarm(title: string, detail: string, evidence?: HTMLElement): void {
+  const forget = quietButton('Forget this log', () => {
+    if (
+      !confirm(
+        'Forget the keys and the head that this browser trusts? Do this only if you know that the log was replaced.',
+      )
+    )
+      return;
+    stored(() => localStorage.removeItem(MEMORY));
+    location.reload();
+  });
+  document.getElementById('alarm')?.replaceChildren(verdict('bad', title, detail, evidence, ' ', forget));
+}

@@ -1,0 +1,76 @@
+import { checkExtends } from '../../client/timeline.js';
+import { readSize } from '../../formats/hcs27/encoding.js';
+import { consistencyProofOf, readConsistencyProof, readHead } from '../../formats/hcs27/proofs.js';
+import { verify } from '../../verify/index.js';
+import { type Child, card, code, facts, form, html, number, saveButton, verdict, verdictOn } from '../dom.js';
+import { consistencyDrawing, spanDrawing } from '../drawings.js';
+import type { Session } from '../session.js';
+import type { View } from './view.js';
+
+export const consistency: View = async ({ session, parts, show }) => {
+  const { treeSize } = await session.latest();
+  const remembered = session.rememberedSize;
+  const suggested =
+    remembered && remembered !== '0' && remembered !== treeSize ? remembered : String((BigInt(treeSize) + 1n) / 2n);
+  const [from = suggested, to = treeSize] = parts;
+  const [older, newer] = [from, to].map((value) =>
+    html('input', { value, inputmode: 'numeric', pattern: '[0-9]+', required: '' }),
+  );
+  function go(): void {
+    location.hash = `#/consistency/${BigInt(older.value)}/${BigInt(newer.value)}`;
+  }
+  const controls = form('Prove', go, html('label', {}, 'Earlier size', older), html('label', {}, 'Later size', newer));
+  const intro = html(
+    'p',
+    { class: 'muted' },
+    'A consistency proof shows that the later tree begins with the earlier one: nothing in it was changed or removed.',
+  );
+  const result =
+    from === '0'
+      ? [verdict('unsure', 'Nothing to prove', 'Every tree extends the empty one.')]
+      : await proven(session, from, to).catch((error) => [verdictOn(error)]);
+  show('Consistency', intro, controls, ...result);
+};
+
+async function proven(session: Session, from: string, to: string): Promise<Child[]> {
+  const [oldSize, newSize] = [readSize(from, 'the earlier size'), readSize(to, 'the later size')];
+  const answer = readConsistencyProof(await session.transport.json(`v1/proofs/consistency/${oldSize}/${newSize}`));
+  const proof = consistencyProofOf({ ...answer, oldSize, newSize });
+  // The proof ties the two roots together, and the signed head then vouches for the later one.
+  await verify(proof, { root: answer.oldRoot, size: oldSize });
+  await checkExtends(session.transport, { treeSize: newSize, root: answer.newRoot }, readHead(await session.latest()));
+  const { oldRootHash, newRootHash, consistencyPath } = proof;
+  const roots = facts(['Earlier root', code(oldRootHash)], ['Later root', code(newRootHash)]);
+  const legend = html(
+    'p',
+    { class: 'muted' },
+    'The green parts alone give the earlier root. With the amber ones they give the later.',
+  );
+  return [
+    verdict(
+      'good',
+      'Verified',
+      `The tree of size ${number(to)} extends that of size ${number(from)}, and is part of what the log has signed.`,
+    ),
+    html(
+      'div',
+      { class: 'columns' },
+      html(
+        'div',
+        {},
+        card(
+          'The two trees',
+          spanDrawing(Number(from), Number(to)),
+          roots,
+          html('p'),
+          saveButton('Save the proof', `consistency-${from}-${to}.json`, proof),
+        ),
+      ),
+      card(
+        'How they join',
+        legend,
+        consistencyDrawing(Number(from), Number(to), oldRootHash, consistencyPath, newRootHash),
+      ),
+    ),
+  ];
+}

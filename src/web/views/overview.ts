@@ -1,0 +1,131 @@
+import { verifiedPage } from '../../client/page.js';
+import { sleep } from '../../client/transport.js';
+import { readNote } from '../../formats/c2sp/note.js';
+import { Fields } from '../../formats/hcs27/fields.js';
+import { decodeHead } from '../../formats/hcs27/head.js';
+import { thumbprint } from '../../formats/hcs27/keys.js';
+import { type Head, readHead } from '../../formats/hcs27/proofs.js';
+import { decodeUtf8 } from '../../formats/json/text.js';
+import { age, card, code, facts, html, number, verdictOn } from '../dom.js';
+import { growthChart } from '../drawings.js';
+import type { Session } from '../session.js';
+import { searchForm } from './search.js';
+import type { View } from './view.js';
+
+const LATEST = 10n;
+const SAMPLES = 24;
+const UPDATE_MS = 1000;
+
+export const overview: View = async ({ session, signal, show }) => {
+  let head = await session.latest();
+  const [summary, chart, list, problem, signed] = [html('div'), html('div'), html('div'), html('div'), html('span')];
+  const { origin = 'A transparency log' } = decodeHead(head.rootSignature);
+  show(
+    origin,
+    searchForm(),
+    problem,
+    html('div', { class: 'columns' }, card('The log now', summary), card('Growth', chart)),
+    card('Latest entries', list),
+  );
+
+  const tick = (): void => signed.replaceChildren(age(decodeHead(head.rootSignature).timestamp));
+  const clock = setInterval(tick, 1000);
+  signal.addEventListener('abort', () => clearInterval(clock));
+  const points = await earlierHeads(session, Number(head.treeSize));
+  for (let shown: Head | undefined; !signal.aborted; await sleep(UPDATE_MS, signal)) {
+    try {
+      if (shown) head = await session.latest(25);
+      tick();
+      const { treeSize, timestamp } = decodeHead(head.rootSignature);
+      points.push({ size: Number(treeSize), timestamp });
+      chart.replaceChildren(
+        treeSize > 0n ? growthChart(points) : html('p', { class: 'muted' }, 'Nothing has been logged yet.'),
+      );
+      summary.replaceChildren(...(await summaryOf(session, head, signed)));
+      // Replacing the list would take the focus from someone who is moving through it.
+      if (shown?.treeSize !== head.treeSize && !list.contains(document.activeElement)) {
+        list.replaceChildren(await latestEntries(session, head));
+        shown = head;
+      }
+      problem.replaceChildren();
+    } catch (error) {
+      problem.replaceChildren(verdictOn(error));
+      shown ??= { ...head, treeSize: '' };
+      await sleep(5 * UPDATE_MS, signal);
+    }
+  }
+};
+
+async function summaryOf(
+  session: Session,
+  { treeSize, rootHash, rootSignature }: Head,
+  signed: HTMLElement,
+): Promise<HTMLElement[]> {
+  const { kid } = decodeHead(rootSignature);
+  const fingerprints = await Promise.all((await session.keys.jwks()).keys.map(thumbprint));
+  const keys = fingerprints
+    .toReversed()
+    .slice(0, 5)
+    .map((each) => html('div', {}, code(each), each !== kid && ' (earlier)'));
+  const since = session.rememberedSize;
+  return [
+    html('p', {}, html('span', { class: 'figure' }, number(treeSize)), treeSize === '1' ? ' entry' : ' entries'),
+    facts(
+      ['Root', code(rootHash)],
+      ['Signed', signed],
+      [keys.length > 1 ? 'Keys' : 'Key', html('div', {}, ...keys)],
+      ['Witnesses', await witnesses(session)],
+      [
+        'History',
+        since === undefined
+          ? 'First visit: this browser now remembers the keys and the head.'
+          : `Proven to extend size ${number(since)}, from your last visit.`,
+      ],
+    ),
+  ];
+}
+
+async function witnesses({ transport }: Session): Promise<string> {
+  try {
+    const { text, signatures } = readNote(decodeUtf8((await transport.request('checkpoint')).body));
+    const names = signatures.map(({ name }) => name).filter((name) => !text.startsWith(`${name}\n`));
+    return names.length === 0 ? 'None' : `${names.join(', ')} (as the log says; checking needs their keys)`;
+  } catch {
+    return 'Unknown';
+  }
+}
+
+async function latestEntries({ transport }: Session, head: Head): Promise<HTMLElement> {
+  const tree = readHead(head);
+  if (tree.treeSize === 0n)
+    return html('p', { class: 'muted' }, 'The log is empty. Entries will appear here as they come.');
+  const start = tree.treeSize > LATEST ? tree.treeSize - LATEST : 0n;
+  const rows = (await verifiedPage(transport, tree, start, LATEST)).map((entry, i) => {
+    const index = start + BigInt(i);
+    return html(
+      'li',
+      {},
+      html('a', { href: `#/entries/${index}` }, number(index), code(new TextDecoder().decode(entry.subarray(0, 400)))),
+    );
+  });
+  return html('ol', { class: 'entries' }, ...rows.reverse());
+}
+
+/** Signed heads at even steps of size, oldest first. One that does not come or verify is left out of the chart. */
+async function earlierHeads(
+  { transport, keys }: Session,
+  size: number,
+): Promise<{ size: number; timestamp: number }[]> {
+  const bounds = new Set(Array.from({ length: SAMPLES + 1 }, (_, i) => Math.floor((size * i) / SAMPLES) + 1));
+  const samples = await Promise.allSettled(
+    [...bounds].map(async (before) => {
+      const claim = readHead(
+        new Fields(await transport.json(`v1/heads?before=${before}&limit=1`), 'the answer').list('heads', 1)[0],
+      );
+      return { size: Number(claim.treeSize), timestamp: (await keys.check(claim)).timestamp };
+    }),
+  );
+  return samples
+    .flatMap((sample) => (sample.status === 'fulfilled' ? sample.value : []))
+    .sort((a, b) => a.size - b.size);
+}

@@ -1,0 +1,121 @@
+import { TreeringError } from '../../formats/errors.js';
+import { LIMITS } from '../../formats/json/limits.js';
+import { decodeUtf8, encodeUtf8, toUtf8 } from '../../formats/json/text.js';
+import { isOts } from '../../formats/opentimestamps/codec.js';
+import { describeVerdict } from '../../verify/describe.js';
+import { type VerifyOptions, verify } from '../../verify/index.js';
+import { form, html, quietButton, verdict, verdictOn } from '../dom.js';
+import type { View } from './view.js';
+
+const MAX_LEAF_BYTES = 256 * 1024 * 1024;
+
+/** Takes pasted text, or a file that is chosen or dropped. A file's bytes are kept as they are. */
+class Field {
+  readonly element: HTMLElement;
+  readonly #area: HTMLTextAreaElement;
+  readonly #limit: number;
+  #file: File | undefined;
+
+  constructor(label: string, placeholder: string, rows: number, limit: number = LIMITS.entryTextBytes) {
+    this.#limit = limit;
+    this.#area = html('textarea', { placeholder, rows, spellcheck: 'false' });
+    const chooser = html('input', { type: 'file', 'aria-label': `Choose a file: ${label.toLowerCase()}` });
+    this.element = html('div', { class: 'field' }, html('label', {}, label, this.#area), chooser);
+    chooser.addEventListener('change', () => this.#take(chooser.files?.[0]));
+    this.#area.addEventListener('input', () => {
+      this.#file = undefined;
+    });
+    this.element.addEventListener('dragover', (event) => event.preventDefault());
+    this.element.addEventListener('drop', (event) => {
+      if (!event.dataTransfer?.files[0]) return;
+      event.preventDefault();
+      this.#take(event.dataTransfer.files[0]);
+    });
+  }
+
+  set text(text: string) {
+    this.#file = undefined;
+    this.#area.value = text;
+  }
+
+  async bytes(): Promise<Uint8Array | undefined> {
+    const size = this.#file?.size ?? this.#area.value.length;
+    if (size > this.#limit)
+      throw new TreeringError('invalid_argument', `an input passes its limit of ${this.#limit} bytes`);
+    if (this.#file) return new Uint8Array(await this.#file.arrayBuffer());
+    return this.#area.value.trim() ? encodeUtf8(this.#area.value) : undefined;
+  }
+
+  #take(file: File | undefined): void {
+    this.text = file ? `(the file ${file.name})` : '';
+    this.#file = file;
+  }
+}
+
+/** Tells keys, a root, a block header and a policy apart by their shape. */
+function trustIn(bytes: Uint8Array | undefined): VerifyOptions {
+  const text = bytes && decodeUtf8(toUtf8(bytes)).trim();
+  if (!text) return {};
+  if (text.startsWith('{')) return { keys: text };
+  if (/^[\da-f]{160}$/i.test(text)) return { header: text };
+  return /\s|\+[\da-f]{8}\+.{44}/.test(text) ? { policy: text } : { root: text };
+}
+
+export const verifyView: View = async ({ session, show }) => {
+  const proof = new Field(
+    'The proof',
+    'HCS-27, C2SP, TrackForge, STAC, a seal, evidence of a fork, or an .ots file',
+    6,
+  );
+  const trust = new Field('What you trust', 'A JWKS, a root, a C2SP key or policy, or a Bitcoin block header', 6);
+  const subject = new Field(
+    'The entry or file that it is of (optional)',
+    'Without it, only a hash is proved',
+    3,
+    MAX_LEAF_BYTES,
+  );
+  const seal = new Field('Its seal (optional)', "For a batch or STAC proof, to check it with a log's keys", 3);
+  const result = html('div');
+
+  async function check(): Promise<HTMLElement> {
+    const [given, trusted, entry, sealed] = await Promise.all(
+      [proof, trust, subject, seal].map((field) => field.bytes()),
+    );
+    if (!given) throw new TreeringError('invalid_argument', 'paste or drop a proof first');
+    const options = trustIn(trusted);
+    const isJson = !isOts(given) && entry?.subarray(0, 64).includes(0x7b);
+    const shown = await verify(given, { ...options, seal: sealed, ...(isJson ? { entry } : { leaf: entry }) });
+    const detail = describeVerdict(shown, { entry: entry && 'given', header: options.header });
+    if (shown.kind === 'fork') return verdict('bad', 'The evidence holds', detail);
+    return shown.kind === 'consistency' && shown.vacuous
+      ? verdict('unsure', 'It shows nothing', detail)
+      : verdict('good', 'Verified', detail.replace('Verified: ', ''));
+  }
+
+  const ownKeys = quietButton("Use this log's keys", async () => {
+    try {
+      await session.latest();
+      trust.text = JSON.stringify(await session.keys.jwks());
+    } catch (error) {
+      result.replaceChildren(verdictOn(error));
+    }
+  });
+  const fields = html(
+    'div',
+    { class: 'columns fields' },
+    ...[proof, trust, subject, seal].map(({ element }) => element),
+  );
+  const submit = async (): Promise<void> => result.replaceChildren(await check().catch(verdictOn));
+  // A verdict must not stand beside inputs that it was not about.
+  for (const name of ['input', 'drop']) fields.addEventListener(name, () => result.replaceChildren());
+  show(
+    'Verify a proof',
+    html(
+      'p',
+      { class: 'muted' },
+      'Paste or drop a proof from any log. It is checked in this browser, and nothing is uploaded.',
+    ),
+    form('Verify', submit, fields, ownKeys),
+    result,
+  );
+};

@@ -1,0 +1,14 @@
+import type { Child } from '../dom.js';
+import type { Session } from '../session.js';
+
+export interface ViewContext {
+  session: Session;
+  /** The parts of the address after the view's name. */
+  parts: string[];
+  /** Aborts when the user leaves the view. */
+  signal: AbortSignal;
+  /** Replaces the page's content, unless the user has left. */
+  show(title: string, ...children: Child[]): void;
+}
+
+export type View = (context: ViewContext) => Promise<void>;

@@ -1,0 +1,249 @@
+import { existsSync, mkdirSync, readFileSync } from 'node:fs';
+import { gzipSync } from 'node:zlib';
+import { Hono } from 'hono';
+import { chromium } from 'playwright-core';
+import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
+import { Batch } from '../../src/batch/index.js';
+import { TileClient } from '../../src/client/index.js';
+import { createApp } from '../../src/index.js';
+import { verify } from '../../src/verify/index.js';
+import { dishonestServer, served, setClock, TOKEN, tempLog, tempServer, twins } from '../support/logs.js';
+import { ROOT } from '../support/process.js';
+import { hex, leaf, leafOf, node, numbered, referenceTree } from '../support/reference.js';
+
+const executablePath = [process.env.TREERING_CHROMIUM, '/usr/bin/chromium', '/usr/bin/google-chrome'].find(
+  (path) => path && existsSync(path),
+);
+if (!executablePath)
+  console.warn('Skipping the tests in a browser: Chromium is not installed, and TREERING_CHROMIUM does not name it.');
+// No host but loopback can be resolved.
+const browser =
+  executablePath &&
+  (await chromium.launch({ executablePath, args: ['--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1'] }));
+afterAll(() => browser?.close());
+
+const PHONE = { viewport: { width: 360, height: 740 }, colorScheme: 'dark', deviceScaleFactor: 2 };
+
+/** A new profile. The test fails if its page breaks the CSP, throws, posts anything or asks another host. */
+async function visit(url, options = {}) {
+  const context = await browser.newContext({ viewport: { width: 1120, height: 800 }, ...options });
+  const page = await context.newPage();
+  const [faults, requests] = [[], []];
+  page.on('pageerror', (error) => faults.push(error.message));
+  page.on('console', (message) => /Content Security|Trusted/.test(message.text()) && faults.push(message.text()));
+  page.on('request', (request) => {
+    requests.push(request.url());
+    if (request.method() !== 'GET' || !request.url().startsWith(new URL(url).origin)) faults.push(request.url());
+  });
+  onTestFinished(async () => {
+    await context.close();
+    expect(faults).toEqual([]);
+  });
+  await page.goto(url);
+  const sees = (text, where = 'main') => page.locator(where).getByText(text).first().waitFor();
+  /** Also saves a screenshot, if TREERING_SCREENSHOTS names a folder. */
+  async function fits(name) {
+    expect(await page.evaluate(() => document.documentElement.scrollWidth - innerWidth), name).toBeLessThanOrEqual(0);
+    const folder = process.env.TREERING_SCREENSHOTS;
+    if (folder) mkdirSync(folder, { recursive: true });
+    if (folder) await page.screenshot({ path: `${folder}/${name}.png`, fullPage: true });
+  }
+  return { page, sees, fits, requests };
+}
+
+const release = (n) => ({
+  name: `${['aspen', 'birch', 'cedar', 'larch', 'maple'][n % 5]}-${['cli', 'core', 'sdk'][n % 3]}`,
+  version: `${1 + (n % 4)}.${n % 17}.${Math.floor(n / 68)}`,
+  artifact: { sha256: hex(leaf(String(n))), bytes: 20_000 + ((n * 7919) % 90_000) },
+});
+
+describe.skipIf(!executablePath)('the explorer', () => {
+  test('is under 100 kB of compressed script, with a strict policy', async () => {
+    expect(gzipSync(readFileSync(`${ROOT}dist/web/explorer.js`)).length).toBeLessThan(100_000);
+    const { headers } = await (await tempServer()).get('/');
+    expect(headers.get('content-security-policy')).toMatch(/^default-src 'none'; script-src 'self';/);
+  });
+
+  test.each([
+    ['desktop', {}],
+    ['phone', PHONE],
+  ])('shows a log, an entry and a consistency proof on a %s, by keyboard alone', async (device, options) => {
+    const now = Date.now() / 1000;
+    setClock(now - 30 * 86_400);
+    const { log, url } = await tempServer({}, { origin: 'log.example.com' });
+    for (let day = 1, size = 0; day <= 30; size += 3 * day++) {
+      setClock(now - (30 - day) * 86_400);
+      await log.appendBatch(numbered(3 * day, size).map(({ n }) => release(n)));
+    }
+    const { page, sees, fits } = await visit(url, options);
+    for (const text of [
+      'log.example.com',
+      '1,395',
+      (await log.head()).rootHash,
+      (await log.keys()).keys[0].kid,
+      release(1394).artifact.sha256,
+    ])
+      await sees(text);
+    await fits(`overview-${device}`);
+
+    for (let i = 0; i < 5; i++) await page.keyboard.press('Tab');
+    await page.keyboard.type('700');
+    await page.keyboard.press('Enter');
+    await sees('This entry is at index 700 of 1,395');
+    expect(JSON.parse(await page.locator('pre').innerText())).toEqual(release(700));
+    expect(await page.locator('.drawing .plain').count()).toBe(11);
+    await fits(`entry-${device}`);
+
+    await page.goto(`${url}/#/consistency/300/1000`);
+    await sees('The tree of size 1,000 extends that of size 300');
+    await fits(`consistency-${device}`);
+  });
+
+  test('starts empty, updates live, finds entries by hash and by content, and shows markup as text', async () => {
+    const { log } = await tempLog();
+    const url = `${await served(new Hono().route('/logs/a', createApp(log)))}/logs/a`;
+    const { page, sees, fits } = await visit(url);
+    await sees('The log is empty');
+    await fits('empty');
+    const hostile = { x: '<img src=x onerror=alert(1)></code><script>alert(1)</script>\u202e' };
+    await log.appendBatch([{ n: 0 }, hostile]);
+    await sees('<img src=x');
+    for (const [query, expected] of [
+      [JSON.stringify(hostile, null, 1), 'at index 1 of 2'],
+      [hex(leafOf({ n: 0 })), 'at index 0 of 2'],
+      ['{"n":9}', 'Not found'],
+      ['{"n":', 'Not JSON'],
+    ]) {
+      await page.getByRole('searchbox').fill(query);
+      await page.keyboard.press('Enter');
+      await sees(expected);
+      expect(await page.locator('main img, main script').count()).toBe(0);
+    }
+    await page.goto(`${url}/#/`);
+    await page.reload();
+    await sees('Proven to extend size 2');
+  });
+
+  test('draws a path in a tree of 10 million leaves legibly on a phone', async () => {
+    const { log } = await tempLog();
+    const plain = (n) => (n === 1n ? leafOf({}) : ((half) => node(half, half))(plain(n / 2n)));
+    const tree = referenceTree(
+      () => leafOf({}),
+      (_start, n) => ((n & (n - 1n)) === 0n ? plain(n) : undefined),
+    );
+    const { wire } = await log.parts.keyring.sign(10_000_000, tree.root(10_000_000), 0);
+    const front = await dishonestServer(log);
+    front.lie = (path) =>
+      path.includes('inclusion')
+        ? Response.json({ ...tree.inclusionProof(5_432_109, 10_000_000), ...wire })
+        : path.includes('entries')
+          ? new Response('{}')
+          : undefined;
+    const { page, sees, fits } = await visit(`${front.url}/#/entries/5432109`, PHONE);
+    await sees('Verified');
+    const heights = await page
+      .locator('.drawing text')
+      .evaluateAll((texts) => texts.map((text) => text.getBoundingClientRect().height));
+    expect([heights.length, Math.min(...heights) > 9]).toEqual([52, true]);
+    await fits('ten-million');
+  });
+
+  test('names the step at which a lie fails, and on a later visit warns of a fork, a rollback and other keys', async () => {
+    const [log, fork] = await twins(numbered(5));
+    await log.appendBatch(numbered(9));
+    const front = await dishonestServer(log);
+    const { page, sees, fits } = await visit(`${front.url}/#/entries/3`);
+    await sees('Verified');
+    const changed = async (honest, change) => Response.json({ ...(await (await honest()).json()), ...change });
+    for (const [target, lie, step] of [
+      ['/v1/entries/3', () => new Response('{"n":33}'), 'entry'],
+      ['/v1/proofs/inclusion/3', (honest) => honest('/v1/proofs/inclusion/4'), 'entry'],
+      ['/v1/proofs/inclusion/3', (honest) => changed(honest, { path: [] }), 'inclusion'],
+      ['/v1/proofs/inclusion/3', (honest) => changed(honest, { rootSignature: undefined }), 'signature'],
+    ]) {
+      front.lie = (path, honest) => (path === target ? lie(honest) : undefined);
+      await page.reload();
+      await sees(`Failed at step “${step}”`);
+    }
+
+    front.lie = undefined;
+    await page.goto(`${front.url}/#/verify`);
+    for (const [shown, warning] of [
+      [fork, 'This log has gone back'],
+      [(await tempLog()).log, 'not signed by the keys that you trust'],
+    ]) {
+      front.log = shown;
+      await page.goto(`${front.url}/#/consistency`);
+      await page.reload();
+      await sees(warning, '#alarm');
+    }
+    await fork.appendBatch(numbered(20, 100));
+    front.log = fork;
+    await page.goto(front.url);
+    await sees('This log has forked', '#alarm');
+    await fits('fork');
+    const [download] = await Promise.all([page.waitForEvent('download'), page.getByText('Save the evidence').click()]);
+    expect(await verify(readFileSync(await download.path()), { keys: await log.keys() })).toMatchObject({
+      kind: 'fork',
+      treeSize: '9',
+    });
+  });
+
+  test("verifies pasted and dropped proofs against the user's own trust, and sends nothing", async () => {
+    const { log, url, client } = await tempServer();
+    const [, { proof }] = await log.appendBatch(numbered(3));
+    const [keys, vkey, batch] = [
+      JSON.stringify(await log.keys()),
+      log.parts.identity.noteKeys[0],
+      Batch.ofRecords(numbered(3)),
+    ];
+    const [batchProof, seal] = [
+      JSON.stringify(batch.prove(batch.hashOf({ n: 1 }))),
+      JSON.stringify(await batch.seal(client)),
+    ];
+    const tlogProof = await new TileClient({ url, policy: vkey }).tlogProof(1);
+    const { page, sees, fits, requests } = await visit(`${(await tempServer()).url}/#/verify`);
+    await sees('nothing is uploaded');
+    requests.length = 0;
+    for (const [expected, ...texts] of [
+      ['cannot vouch for itself', JSON.stringify(proof), '', '', ''],
+      ['Failed at step “entry”', JSON.stringify(proof), keys, '{"n":2}', ''],
+      ['which has the trusted root', JSON.stringify(proof), proof.rootHash, '{"n":1}', ''],
+      ['index 1 in the tree of size 4', tlogProof, vkey, '{"n":1}', ''],
+      ['sealed at index 3', batchProof, keys, '{"n":1}', seal],
+    ]) {
+      for (const [i, text] of texts.entries()) await page.locator('textarea').nth(i).fill(text);
+      await page.getByRole('button', { name: 'Verify', exact: true }).click();
+      await sees(expected);
+    }
+    await fits('verify');
+    await page.locator('textarea').nth(3).fill('');
+    const dataTransfer = await page.evaluateHandle(
+      (bytes) => {
+        const transfer = new DataTransfer();
+        transfer.items.add(new File([new Uint8Array(bytes)], 'proof.json'));
+        return transfer;
+      },
+      [...Buffer.from(`\ufeff${JSON.stringify(proof)}`, 'utf16le')],
+    );
+    await page.locator('textarea').first().dispatchEvent('drop', { dataTransfer });
+    await page.getByRole('button', { name: 'Verify', exact: true }).click();
+    await sees('index 1 in the tree of size 3');
+    expect(requests).toEqual([]);
+  });
+
+  test('asks for a token on a private log', async () => {
+    const { log, url } = await tempServer({ private: true });
+    await log.append({ secret: 'inside' });
+    const { page, sees } = await visit(url);
+    await sees('This log is private');
+    for (const [token, expected] of [
+      ['wrong', 'Not accepted'],
+      [TOKEN, 'inside'],
+    ]) {
+      await page.getByLabel('Token').fill(token);
+      await page.keyboard.press('Enter');
+      await sees(expected);
+    }
+  });
+});
