@@ -34,7 +34,8 @@ export async function alternate<T extends object>(sides: (() => Promise<T>)[]): 
 /** One sample from a server that is started for it, and warmed up first. */
 export function sample(starting: Promise<Server>, load: Load, connections: number, seconds = SECONDS): Promise<Sample> {
   return using(starting, async (server) => {
-    await wrk(server, load, connections, WARM_UP_SECONDS);
+    // One client needs longer to send enough requests for the compiler to optimise the server.
+    await wrk(server, load, connections, WARM_UP_SECONDS * (connections === 1 ? 4 : 1));
     return wrk(server, load, connections, seconds);
   });
 }

@@ -82,6 +82,8 @@ export function messageOf(error: unknown): string {
 
 /** Spells out the characters that would move a terminal's cursor, reorder its text or not show at all. */
 export function printable(text: string): string {
+  // Searching by Unicode category is slow, and most text is plain ASCII.
+  if (!/[^ -~]/.test(text)) return text;
   return text.replace(/[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]/gu, (character) =>
     character.replace(/./gs, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`),
   );
