@@ -79,7 +79,8 @@ export class Shelf {
 
   #report(name: string, error: unknown): void {
     const reason = messageOf(error);
-    if (this.#problems.get(name) !== reason) this.#root.log.parts.logger.error({ log: name, reason }, 'cannot open a named log');
+    if (this.#problems.get(name) !== reason)
+      this.#root.log.parts.logger.error({ log: name, reason }, 'cannot open a named log');
     this.#problems.set(name, reason);
   }
 

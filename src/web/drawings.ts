@@ -41,7 +41,7 @@ function box(x: number, y: number, tone: string, hash: string, note: string, tit
  */
 function ladder(
   label: string,
-  root: string,
+  root: { hash: string; note: string; tone: string },
   start: { hash: string; note: string },
   branches: Branch[],
   toneOf: (branch: Branch) => string,
@@ -64,7 +64,7 @@ function ladder(
     { class: 'drawing', viewBox: `0 0 ${WIDTH} ${bottom + top}`, role: 'img', 'aria-label': label },
     svg('path', { d: `M${MIDDLE} ${top}V${bottom}`, class: 'spine' }),
     ...rows,
-    box(MIDDLE - BOX.width / 2, top, 'old', root, 'root', 'The root'),
+    box(MIDDLE - BOX.width / 2, top, root.tone, root.hash, root.note, 'The root'),
     box(MIDDLE - BOX.width / 2, bottom, 'old', start.hash, start.note, 'Where the path starts'),
   );
 }
@@ -82,7 +82,13 @@ export function inclusionDrawing(
     size,
   );
   const label = `The path of ${branches.length} hashes from leaf ${index} to the root`;
-  return ladder(label, root, { hash: leafHash, note: 'this leaf' }, branches, () => 'plain');
+  return ladder(
+    label,
+    { hash: root, note: 'root', tone: 'old' },
+    { hash: leafHash, note: 'this leaf' },
+    branches,
+    () => 'plain',
+  );
 }
 
 export function consistencyDrawing(
@@ -101,9 +107,11 @@ export function consistencyDrawing(
   const start =
     branches[0]?.to === oldSize
       ? { hash: (branches.shift() as Branch).hash, note: 'last old part' }
-      : { hash: oldRoot, note: 'old root' };
+      : { hash: oldRoot, note: 'earlier root' };
   const label = `How the tree of size ${newSize} extends that of size ${oldSize}`;
-  return ladder(label, root, start, branches, ({ from }) => (from < oldSize ? 'old' : 'new'));
+  return ladder(label, { hash: root, note: 'later root', tone: 'new' }, start, branches, ({ from }) =>
+    from < oldSize ? 'old' : 'new',
+  );
 }
 
 /** The old tree and what was added, to scale. */

@@ -31,7 +31,12 @@ export class Session {
 
   constructor(token = stored(() => sessionStorage.getItem(MEMORY)) ?? undefined) {
     // What an earlier log at this address called immutable must not answer for this one.
-    this.transport = new Transport({ url: BASE, token, retries: 1, fetch: (url, init) => fetch(url, { ...init, cache: 'no-store' }) });
+    this.transport = new Transport({
+      url: BASE,
+      token,
+      retries: 1,
+      fetch: (url, init) => fetch(url, { ...init, cache: 'no-store' }),
+    });
     if (token) stored(() => sessionStorage.setItem(MEMORY, token));
     const memory: { keys: Jwks; head: Head } | undefined = stored(
       () => JSON.parse(localStorage.getItem(MEMORY) as string) ?? undefined,

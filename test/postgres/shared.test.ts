@@ -48,7 +48,7 @@ describe.skipIf(!hasPostgres)('on PostgreSQL', () => {
   });
 
   test.each([
-    ['between statements', 'COMMIT'],
+    ['between statements', 'COMMIT\0'],
     ['halfway through a statement', 'frozen entry'],
   ])('a server that falls silent %s loses its turn', async (_name, trigger) => {
     const [database, data] = [await postgres.newDatabase(), tempFolder()];

@@ -167,7 +167,10 @@ describe('a single edit is caught and named:', () => {
   });
 
   test('items slipped into an empty collection, whose root then reads as the literal kind', async () => {
-    const { folder, root, edit, write, read } = await stamped();
+    const { folder, path, edit, write, read } = smallCatalog();
+    rmSync(path('sub/b b'), { recursive: true });
+    edit('sub/catalog.json', (d) => d.links.shift());
+    const { root } = await stampCatalog(folder);
     write('sub/9.json', {
       type: 'Feature',
       id: 'slipped',

@@ -7,7 +7,7 @@ import { form, html, verdict, verdictOn } from '../dom.js';
 export function searchForm(): HTMLElement {
   const input = html('input', {
     type: 'search',
-    placeholder: '42, a leaf hash, or {"an": "entry"}',
+    placeholder: 'Index, leaf hash or JSON',
     required: '',
     spellcheck: 'false',
   });
