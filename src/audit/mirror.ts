@@ -11,6 +11,8 @@ import { concatenate } from '../formats/json/text.js';
 import { syncPath, writeDurably } from '../store/files.js';
 
 const DOWNLOADS = 6;
+/** This file marks a copy that lacks some entry bundles, although it may have the last. */
+const GAP_MARK = '.lacks-entries';
 
 export interface MirrorOptions {
   read: ReadFile;
@@ -49,10 +51,8 @@ export async function updateMirror({
 
   const { tree } = remote;
   const levels: TilePlace['level'][] = Array.from({ length: tree.levels }, (_, level) => level);
-  const lacksEntries =
-    entries &&
-    from > 0 &&
-    !existsSync(join(folder, tilePath(placeIn(from, 'entries', Math.floor((from - 1) / WIDTH)))));
+  const lacksEntries = entries && existsSync(join(folder, GAP_MARK));
+  if (!entries && tree.size > from) write(folder, GAP_MARK, '');
   // Level 0 goes with the entries, so that each of its tiles is fetched once.
   const places = function* (): Generator<TilePlace> {
     for (const level of levels.toReversed()) {
@@ -80,6 +80,7 @@ export async function updateMirror({
 
   // Last, so that a reader never sees a checkpoint without its tiles.
   write(folder, 'checkpoint', remote.checkpoint.note);
+  if (lacksEntries) rmSync(join(folder, GAP_MARK));
   for (const level of [...levels, 'entries' as const]) {
     const outgrown = placeIn(tree.size, level, Math.floor(countAt(level, from) / WIDTH));
     const isReplaced = outgrown.width === WIDTH && existsSync(join(folder, tilePath(outgrown)));

@@ -9,6 +9,7 @@ import { decodeHead, type Signature } from '../formats/hcs27/head.js';
 import { thumbprint } from '../formats/hcs27/keys.js';
 import { type Head, headOf, readHead } from '../formats/hcs27/proofs.js';
 import { isCanonical } from '../formats/json/entry.js';
+import { isJsonObject } from '../formats/json/parse.js';
 import { decodeUtf8 } from '../formats/json/text.js';
 import { hashLeaf } from '../formats/merkle/hash.js';
 import type { StateFolder } from '../store/state-folder.js';
@@ -30,6 +31,8 @@ const State = z.object({
   searched: z.number().int().nonnegative().optional(),
   /** When the log began to show a smaller tree, in milliseconds since 1970. */
   behindSince: z.number().optional(),
+  /** The file with the evidence of a fork. The alarm stands for as long as that is in the folder. */
+  fork: z.string().optional(),
 });
 type State = z.infer<typeof State>;
 
@@ -60,6 +63,9 @@ export interface MonitorOptions extends ClientOptions {
   notify(notice: Notice): Promise<void>;
 }
 
+/** The user's mistake, and no finding about the log. */
+class WrongCall extends TreeringError {}
+
 /** Follows one log. Its state names the log by keys and heads, so the log may move to another URL. */
 export class Monitor {
   readonly #options: MonitorOptions;
@@ -68,6 +74,7 @@ export class Monitor {
   readonly #keys: PinnedKeys;
   #state: State | undefined;
   #searched: number;
+  #hasLooked = false;
 
   constructor(folder: StateFolder, options: MonitorOptions) {
     this.#options = options;
@@ -85,12 +92,19 @@ export class Monitor {
 
   /** Looks at the log once, after waiting up to `wait` seconds for it to grow. */
   async look(wait: number): Promise<Finding> {
+    const isFirst = !this.#hasLooked;
+    this.#hasLooked = true;
+    // A log that has forked may well go back to showing the history that this monitor trusts.
+    const evidence = this.#state?.fork && this.#folder.read(this.#state.fork, z.custom<ForkEvidence>(isJsonObject));
+    if (evidence) return this.#fork(evidence);
     try {
       const path = wait > 0 && this.#trusted ? `v1/head?after=${this.#trusted.treeSize}&wait=${wait}` : 'v1/head';
       const claim = readHead(await this.#transport.json(path, { wait }));
       return await this.#judge(headOf(claim), await this.#keys.check(claim));
     } catch (error) {
-      if (!(error instanceof TreeringError) || error.code === 'cannot_open') throw error;
+      if (!(error instanceof TreeringError) || error instanceof WrongCall || error.code === 'cannot_open') throw error;
+      // A wrong token or URL would otherwise pass for an outage, for ever.
+      if (isFirst && (error.code === 'unauthorized' || (error.code === 'not_found' && !this.#state))) throw error;
       // An answer that is no head at all is more likely a proxy's page than a lie.
       if (!(error instanceof VerificationError) || error.step === 'format')
         return { event: 'unreachable', detail: error.message };
@@ -108,6 +122,12 @@ export class Monitor {
         `no valid proof from size ${trusted.treeSize} to ${head.treeSize}`,
         comparison.reason,
         head,
+      );
+    const { from = 0 } = this.#options;
+    if (from > BigInt(head.treeSize))
+      throw new WrongCall(
+        'invalid_argument',
+        `the log has ${head.treeSize} entries, so no search can begin at ${from}`,
       );
     await this.#trust(head);
     try {
@@ -153,7 +173,12 @@ export class Monitor {
 
   #fork(evidence: ForkEvidence): Finding {
     const { smaller, larger } = evidence;
-    const evidenceFile = this.#folder.write(`fork-${smaller.treeSize}-${larger.treeSize}.json`, evidence);
+    const fork = `fork-${smaller.treeSize}-${larger.treeSize}.json`;
+    const evidenceFile = this.#folder.write(fork, evidence);
+    if (this.#state) {
+      this.#state.fork = fork;
+      this.#folder.write(STATE_FILE, this.#state);
+    }
     const detail = `the log signed two histories, which differ at size ${smaller.treeSize}; the evidence is in ${evidenceFile}`;
     return { event: 'fork', detail, evidenceFile, evidence };
   }

@@ -1,5 +1,6 @@
 import type { KeyObject } from 'node:crypto';
 import type { Command } from 'commander';
+import { TreeringError } from '../formats/errors.js';
 import type { DataFolder } from '../log/folder.js';
 import type { StateFolder } from '../store/state-folder.js';
 import type { Store } from '../store/store.js';
@@ -14,9 +15,12 @@ export interface LocalFlags {
 }
 
 /** The options that say where a log is kept. */
-export function withLocal(command: Command, { isOfOneLog = true } = {}): Command {
+export function withLocal(
+  command: Command,
+  { isOfOneLog = true, log = 'a named log, in place of the default one' } = {},
+): Command {
   command.addOption(dataOption()).addOption(setting('--database <url>', 'a postgres:// URL, if the log is kept there'));
-  return isOfOneLog ? command.option('--log <name>', 'a named log, in place of the default one') : command;
+  return isOfOneLog ? command.option('--log <name>', log) : command;
 }
 
 /** Runs a command on a log's own store, which a server may be using too. */
@@ -30,10 +34,19 @@ export async function withStore<T>(
   const folder = new DataFolder(data, log);
   const store = await placeOf(folder, database).open(access);
   try {
+    await refuseRetired(store);
     return await work(store, folder);
   } finally {
     await store.close();
   }
+}
+
+/** After a migration, a call that forgets --database would revoke a token, or back up a log, that no server uses. */
+async function refuseRetired(store: Store): Promise<void> {
+  const { readRecords } = await import('../log/records.js');
+  // Damage is for the command itself to report.
+  const retired = (await readRecords(store).catch(() => undefined))?.retired;
+  if (retired) throw new TreeringError('cannot_open', `this database is retired: ${retired.reason}. Check --database`);
 }
 
 /** Runs a command that has a folder to itself. */

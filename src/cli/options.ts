@@ -51,7 +51,7 @@ export function withConnection(
     needsUrl = true,
     hasKeys = true,
     needsKeys = false,
-    origin = 'the origin that heads must name',
+    origin = 'refuse heads that name another origin',
     service = "the log's",
     tokenVariable = 'TREERING_TOKEN',
   } = {},

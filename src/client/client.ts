@@ -30,7 +30,7 @@ import { jsonIn, Transport, type TransportOptions } from './transport.js';
 export interface ClientOptions extends TransportOptions {
   /** The log's public keys. Without them the client pins the keys that the log first shows it. */
   keys?: Jwks;
-  /** The origin that every head must name. */
+  /** A head that names another origin is refused. */
   origin?: string;
 }
 

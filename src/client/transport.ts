@@ -6,7 +6,7 @@ import { concatenate, decodeUtf8 } from '../formats/json/text.js';
 export interface TransportOptions {
   /** The log's base URL. */
   url: string | URL;
-  /** Needed to write, and to read a private log. */
+  /** Needed to write, and to read a private log. It goes with reads only once the server has refused one without it. */
   token?: string;
   /** For each attempt, its body included. Default: 30,000. */
   timeoutMs?: number;
@@ -49,6 +49,8 @@ export class Transport {
   readonly #options: TransportOptions;
   readonly #timeoutMs: number;
   readonly #retries: number;
+  /** A write token in the environment should not reach every log and CDN that is merely read. */
+  #readsNeedToken = false;
 
   constructor(options: TransportOptions) {
     this.base = readUrl(options.url, options.isEndpoint);
@@ -66,7 +68,7 @@ export class Transport {
     for (let attempt = 0; ; attempt++) {
       let failure: TreeringError;
       let pause = Math.min(MAX_BACKOFF_MS, FIRST_BACKOFF_MS * 2 ** attempt) * (1 + Math.random());
-      const answer = await this.#attempt(url, call);
+      const answer = await this.#attemptWithTokenIfAsked(url, call);
       if (answer instanceof TreeringError) failure = answer;
       else {
         if ((answer.status >= 200 && answer.status < 300) || call.accept?.includes(answer.status)) return answer;
@@ -84,9 +86,23 @@ export class Transport {
     return jsonIn(await this.request(path, call));
   }
 
+  async #attemptWithTokenIfAsked(url: URL, call: Call): Promise<Answer | TreeringError> {
+    const { token } = this.#options;
+    if (token && call.body === undefined && !this.#readsNeedToken) {
+      const answer = await this.#attempt(url, call, undefined);
+      if (answer instanceof TreeringError || (answer.status !== 401 && answer.status !== 403)) return answer;
+      this.#readsNeedToken = true;
+    }
+    return this.#attempt(url, call, token);
+  }
+
   /** Returns a failure that is worth another attempt, and throws any other. */
-  async #attempt(url: URL, { body, type = 'application/json', wait = 0 }: Call): Promise<Answer | TreeringError> {
-    const { token, signal, fetch: send = fetch } = this.#options;
+  async #attempt(
+    url: URL,
+    { body, type = 'application/json', wait = 0 }: Call,
+    token: string | undefined,
+  ): Promise<Answer | TreeringError> {
+    const { signal, fetch: send = fetch } = this.#options;
     signal?.throwIfAborted();
     const headers = { ...this.#options.headers };
     if (token) headers.authorization = `Bearer ${token}`;

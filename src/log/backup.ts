@@ -8,7 +8,6 @@ import { type CheckReport, checkLog, type Progress } from './check.js';
 import { createCopy, updateCopy } from './copy.js';
 import { DataFolder } from './folder.js';
 import { placeOf } from './place.js';
-import { RECORD_NAMES } from './records.js';
 
 /**
  * Copies a log, which may be in use, to log.db in a new folder. The copy gets that name only once it has passed a full
@@ -24,11 +23,7 @@ export async function backUp(source: Store, target: DataFolder, progress?: Progr
     try {
       if (source instanceof SqliteStore) source.copyTo(draft.database);
       else {
-        await createCopy(
-          source,
-          place,
-          [...(await source.records())].filter(([name]) => name === RECORD_NAMES.retired),
-        );
+        await createCopy(source, place, []);
         const copy = await place.open('write');
         await updateCopy(source, copy, progress).finally(() => copy.close());
         if (existsSync(`${draft.database}-wal`)) throw new Error('the copy could not be closed; is the disk full?');

@@ -1,14 +1,18 @@
 // Rebuilds the whole tree from the entries, and compares all that is stored with it.
-import { TreeringError } from '../formats/errors.js';
+import { readVerifierKey } from '../formats/c2sp/keys.js';
+import { messageOf, TreeringError } from '../formats/errors.js';
 import { followEndorsements } from '../formats/hcs27/endorsement.js';
 import { importKeys } from '../formats/hcs27/keys.js';
 import { concatenate } from '../formats/json/text.js';
 import { Frontier } from '../formats/merkle/frontier.js';
 import { HASH_SIZE, hashLeaf, sameHash } from '../formats/merkle/hash.js';
 import { headsBetween, type Store, type StoredHead, type StoredTile } from '../store/store.js';
+import { readStoredCheckpoint } from './checkpoints.js';
+import type { Guards } from './guards.js';
+import { conflictWith, readSnapshot } from './history.js';
 import { Keyring, type SignedHead } from './keyring.js';
 import { LeafIndex } from './leaf-index.js';
-import { RecordCache, type Records } from './records.js';
+import { RECORD_NAMES, RecordCache, type Records } from './records.js';
 import { TILE_HEIGHT, TILE_WIDTH } from './tile.js';
 
 const ENTRIES_PER_READ = 4096;
@@ -18,7 +22,7 @@ const MAX_LISTED = 20;
 const MAX_REPAIRS = 100_000;
 
 export interface Damage {
-  kind: 'entry' | 'tile' | 'head' | 'key' | 'index' | 'database';
+  kind: 'entry' | 'tile' | 'head' | 'key' | 'index' | 'checkpoint' | 'guard' | 'database';
   /** The first entry that it concerns, or a head's size. */
   index: number;
   detail: string;
@@ -31,14 +35,16 @@ export interface CheckReport {
   damage: Damage[];
   /** The right content of the damaged tiles, if the entries still give the signed root. */
   repairs: StoredTile[];
+  /** The stored checkpoint, if the log did not sign it. Dropping it loses nothing, since the log signs another. */
+  falseCheckpoint?: string;
 }
 
 export type Progress = (done: number, total: number) => void;
 
 /** Checks the log up to the head that is latest when it starts, so a server may go on writing. */
-export async function checkLog(store: Store, progress?: Progress): Promise<CheckReport> {
+export async function checkLog(store: Store, progress?: Progress, guards?: Guards): Promise<CheckReport> {
   const check = new Check(store);
-  await check.run(progress).catch((error) => check.note('database', error));
+  await check.run(progress, guards).catch((error) => check.note('database', error));
   return check.report();
 }
 
@@ -56,6 +62,7 @@ class Check {
   #heads = 0;
   #lastTimestamp = 0;
   #entriesGiveRoot = false;
+  #falseCheckpoint: string | undefined;
 
   constructor(store: Store) {
     this.#store = store;
@@ -63,7 +70,7 @@ class Check {
     this.#keyring = new Keyring(this.#records);
   }
 
-  async run(progress?: Progress): Promise<void> {
+  async run(progress?: Progress, guards?: Guards): Promise<void> {
     const latest = await this.#store.latestHead();
     await this.#checkKeys(await this.#records.current());
     if (!latest) return this.#add('head', 0, 'the log holds no head');
@@ -84,6 +91,7 @@ class Check {
     await this.#compareTiles(true);
     const head = await this.#verified(latest);
     this.#entriesGiveRoot = head !== undefined && sameHash(head.root, this.#frontier.root());
+    if (this.#damage.length === 0) await this.#checkAgainstPromises(guards);
   }
 
   /** Takes an error that says the data is damaged, and throws any other. */
@@ -101,7 +109,28 @@ class Check {
       heads: this.#heads,
       damage: listed.sort((a, b) => a.index - b.index).slice(0, MAX_LISTED),
       repairs: this.#entriesGiveRoot ? this.#repairs : [],
+      falseCheckpoint: this.#falseCheckpoint,
     };
+  }
+
+  /** A tree that is sound in itself may still lack what the log has signed in a checkpoint, or shown to a guard. */
+  async #checkAgainstPromises(guards: Guards | undefined): Promise<void> {
+    // The checkpoint is read before the head, or that of a running log could be ahead.
+    const { identity, texts } = await this.#records.current();
+    const snapshot = await readSnapshot({ store: this.#store, cache: new Map() }, this.#keyring);
+    const lacking = await guards?.conflictWith(snapshot, this.#records);
+    if (lacking) this.#add('guard', this.#treeSize, lacking);
+    const record = texts.get(RECORD_NAMES.checkpoint);
+    if (record === undefined) return;
+    let stored: { size: number; root: Uint8Array };
+    try {
+      stored = readStoredCheckpoint(record, readVerifierKey(identity.noteKeys[0]));
+    } catch (error) {
+      this.#falseCheckpoint = record;
+      return this.#add('checkpoint', this.#treeSize, `the stored checkpoint is damaged: ${messageOf(error)}`);
+    }
+    const conflict = await conflictWith(snapshot, stored.size, stored.root);
+    if (conflict) this.#add('checkpoint', stored.size, `${conflict}, as the stored checkpoint shows`);
   }
 
   async #checkKeys({ keys, identity }: Records): Promise<void> {

@@ -29,6 +29,15 @@ export function readNoteKey(path: string, { noteKeys }: Identity): KeyObject {
   }
 }
 
+/** Throws unless a `checkpoint` record holds a checkpoint that `key` signed. */
+export function readStoredCheckpoint(record: string, key: NoteKey): SignedCheckpoint & { root: Uint8Array } {
+  const note: string = JSON.parse(record);
+  const opened = readNote(note);
+  const { treeSize, root } = readCheckpoint(opened.text);
+  if (signaturesBy([key], opened).size === 0) throw new Error('this log did not sign it');
+  return { note, size: Number(treeSize), root };
+}
+
 /**
  * The log's C2SP checkpoints. One is signed only for a committed tree and only when asked for, so writes pay nothing.
  * The published one is also stored now and then, for restarts and for copies of the log that have no key.
@@ -36,7 +45,7 @@ export function readNoteKey(path: string, { noteKeys }: Identity): KeyObject {
 export class Checkpoints {
   readonly key: NoteKey;
   /** Set when witnesses decide what is published. Otherwise it is always the latest tree. */
-  isWitnessed = false;
+  readonly #isWitnessed: boolean;
   #secret: KeyObject | undefined;
   readonly #history: History;
   readonly #records: RecordCache;
@@ -44,7 +53,14 @@ export class Checkpoints {
   #cosigned: SignedCheckpoint | undefined;
   #stored: SignedCheckpoint | undefined;
 
-  constructor(identity: Identity, secret: KeyObject | undefined, history: History, records: RecordCache) {
+  constructor(
+    identity: Identity,
+    secret: KeyObject | undefined,
+    history: History,
+    records: RecordCache,
+    isWitnessed: boolean,
+  ) {
+    this.#isWitnessed = isWitnessed;
     this.key = readVerifierKey(identity.noteKeys[0]);
     this.#secret = secret;
     this.#history = history;
@@ -73,7 +89,7 @@ export class Checkpoints {
   }
 
   async published(): Promise<SignedCheckpoint> {
-    if (this.#secret && !this.isWitnessed) return this.sign(this.#history.current.tree);
+    if (this.#secret && !this.#isWitnessed) return this.sign(this.#history.current.tree);
     const stored = await this.#readStored();
     if (this.#cosigned && this.#cosigned.size >= (stored?.size ?? 0)) return this.#cosigned;
     if (stored) return stored;
@@ -96,15 +112,12 @@ export class Checkpoints {
     const text = (await this.#records.current()).texts.get(RECORD_NAMES.checkpoint);
     if (text === undefined || text === JSON.stringify(this.#stored?.note)) return this.#stored;
     try {
-      const note: string = JSON.parse(text);
-      const opened = readNote(note);
-      const { treeSize, root } = readCheckpoint(opened.text);
-      if (signaturesBy([this.key], opened).size === 0) throw new Error('this log did not sign it');
+      const { note, size, root } = readStoredCheckpoint(text, this.key);
       // A reader beside the writer may find the checkpoint before the tree.
-      if (treeSize > this.#history.current.tree.size) await this.#history.catchUp();
-      const conflict = await conflictWith(this.#history.current, Number(treeSize), root);
+      if (size > this.#history.current.tree.size) await this.#history.catchUp();
+      const conflict = await conflictWith(this.#history.current, size, root);
       if (conflict) throw new Error(conflict);
-      this.#stored = { size: Number(treeSize), note };
+      this.#stored = { size, note };
       return this.#stored;
     } catch (error) {
       throw damaged(`the stored checkpoint: ${messageOf(error)}`);

@@ -1,5 +1,5 @@
-import type { KeyObject } from 'node:crypto';
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { hash, type KeyObject } from 'node:crypto';
+import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { messageOf, quote, TreeringError } from '../formats/errors.js';
 import { writeDurably } from '../store/files.js';
@@ -31,6 +31,11 @@ export class KeyFolder {
     return join(this.path, seat === 0 ? 'guard' : `guard-${seat}`);
   }
 
+  /** A file whose presence shows that the log has had a guard at `path`. */
+  guardMark(path: string): string {
+    return join(this.path, `outside-guard-${hash('sha256', path).slice(0, 16)}`);
+  }
+
   guardFiles(): string[] {
     return namesIn(this.path)
       .filter((name) => /^guard(-\d+)?$/.test(name))
@@ -39,6 +44,16 @@ export class KeyFolder {
 
   get isEmpty(): boolean {
     return namesIn(this.path).length === 0;
+  }
+
+  /** A key that root writes into another user's folder is one that the server cannot read. */
+  expectOwner(): void {
+    const owner = statSync(this.path, { throwIfNoEntry: false })?.uid ?? 0;
+    if (process.getuid?.() !== 0 || owner === 0) return;
+    throw new TreeringError(
+      'invalid_argument',
+      `${this.path} belongs to user ${owner}, who could not read a key written by root; run this as that user`,
+    );
   }
 
   hasKey(kid: string): boolean {
@@ -57,7 +72,7 @@ export class KeyFolder {
       const problem = existsSync(file) ? `cannot be read (${messageOf(error)})` : 'is missing';
       throw new TreeringError(
         'cannot_open',
-        `the database signs with the key ${file}, which ${problem}. Restore the keys that belong to this database, or serve it with --read-only`,
+        `the database signs with the key ${file}, which ${problem}. Restore the .pem files that belong to this database, or serve it with --read-only`,
       );
     }
   }

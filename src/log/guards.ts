@@ -1,10 +1,13 @@
+import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { TreeringError } from '../formats/errors.js';
 import type { HeadClaims } from '../formats/hcs27/head.js';
+import { writeDurably } from '../store/files.js';
 import type { KeyFolder } from './folder.js';
 import { Guard, readGuard, writeGuard } from './guard.js';
 import { conflictWith, type Snapshot } from './history.js';
 import type { Logger } from './observer.js';
+import type { RecordCache } from './records.js';
 
 export const WAYS_OUT = 'Restore a newer copy of the database, or serve this one with --read-only and start a new log';
 
@@ -23,24 +26,38 @@ export class Guards {
     }
   }
 
-  /** Throws if the database lacks something that the log has signed. */
-  async check(snapshot: Snapshot, raid: string, mayBeLost = false): Promise<void> {
-    for (const [path, head] of this.#seen) {
-      if (head.raid !== raid) throw new TreeringError('cannot_open', `the guard ${path} belongs to another log`);
-      const conflict = await conflictWith(snapshot, Number(head.treeSize), head.root);
-      if (conflict)
-        throw new TreeringError(
-          'cannot_open',
-          `refusing to sign: ${conflict}, as the guard ${path} shows. ${WAYS_OUT}`,
-        );
-      // The database may be a copy that lacks only later signatures of the same tree. Time must still not go back.
-      snapshot.head.timestamp = Math.max(snapshot.head.timestamp, head.timestamp);
+  /** What the log has signed, and the database lacks. */
+  async conflictWith(snapshot: Snapshot, records: RecordCache): Promise<string | undefined> {
+    for (const [path, { raid, kid, treeSize, root }] of this.#seen) {
+      const { identity, keys } = await records.withKey(kid);
+      if (raid !== identity.raid) return `the guard ${path} belongs to another log`;
+      const conflict = await conflictWith(snapshot, Number(treeSize), root);
+      if (conflict) return `${conflict}, as the guard ${path} shows`;
+      if (!keys.some((key) => key.kid === kid))
+        return `the database is from before the rotation to the key ${kid}, as the guard ${path} shows`;
     }
-    if (this.#seen.size > 0 || mayBeLost) return;
+  }
+
+  /** Throws unless the guards show that the database may sign. */
+  async check(snapshot: Snapshot, records: RecordCache, mayBeLost = false): Promise<void> {
+    const conflict = await this.conflictWith(snapshot, records);
+    if (conflict) throw new TreeringError('cannot_open', `refusing to sign: ${conflict}. ${WAYS_OUT}`);
+    // The database may be a copy that lacks only later signatures of the same tree. Time must still not go back.
+    for (const { timestamp } of this.#seen.values())
+      snapshot.head.timestamp = Math.max(snapshot.head.timestamp, timestamp);
+    const lost = mayBeLost ? undefined : this.#lostGuard();
+    if (lost === undefined) return;
     throw new TreeringError(
       'cannot_open',
-      `refusing to sign: the guard ${this.#keys.guard(0)} is missing, so nothing shows that the database is the newest copy. If you are sure that it is, start once with --new-guard. If not, serve it with --read-only and start a new log`,
+      `refusing to sign: the guard ${lost} is missing, so it cannot show that the database is the newest copy. If you are sure that it is, start once with --new-guard. If not, serve it with --read-only and start a new log`,
     );
+  }
+
+  /** A disk that is not mounted must not pass for a guard that is used for the first time. */
+  #lostGuard(): string | undefined {
+    const extra = this.#extra;
+    if (extra && !this.#seen.has(extra) && existsSync(this.#keys.guardMark(extra))) return extra;
+    return this.#seen.size === 0 ? this.#keys.guard(0) : undefined;
   }
 
   /** Opens the guards that this server will write, making those that are missing. */
@@ -50,6 +67,8 @@ export class Guards {
         writeGuard(path, head.wire.rootSignature);
         logger.warn({ guard: path }, 'started a new guard');
       }
+      const mark = path === this.#extra ? this.#keys.guardMark(path) : undefined;
+      if (mark && !existsSync(mark)) writeDurably(mark, `${path}\n`);
       return new Guard(path);
     });
   }

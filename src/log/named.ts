@@ -21,6 +21,7 @@ export async function createNamedLog(
   if (names.length >= MAX_LOGS)
     throw new TreeringError('invalid_argument', `a server holds at most ${MAX_LOGS} named logs`);
   checkOrigin(origin);
+  new DataFolder(data).keys.expectOwner();
   const seat = takeSeat(folder);
   await createIfAbsent(folder, placeOf(folder, database), { origin }).finally(seat.release);
   if (!new DataFolder(data).namedLogs().includes(name)) {

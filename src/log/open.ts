@@ -36,6 +36,8 @@ export interface LogOptions {
   logger?: Logger;
   /** @internal The key for a new log. An existing log must have used it. */
   key?: KeyObject;
+  /** @internal Witnesses decide which checkpoint is published. */
+  isWitnessed?: boolean;
   /** @internal Stands between the log and its store, so that tests can make the store fail. */
   wrapStore?(store: Store): Store;
 }
@@ -97,11 +99,11 @@ async function start(store: Store, folder: DataFolder, options: LogOptions, seat
   const seen = seat && new Guards(folder.keys, options.guard);
   const source = { store, cache: new Map() };
   const snapshot = await readSnapshot(source, keyring);
-  await seen?.check(snapshot, identity.raid, options.newGuard);
+  await seen?.check(snapshot, records, options.newGuard);
   const guards = seat && seen ? seen.open(seat.number, snapshot, logger) : [];
   try {
     const history = await History.from(snapshot, source, keyring, guards);
-    const checkpoints = new Checkpoints(identity, noteKey, history, records);
+    const checkpoints = new Checkpoints(identity, noteKey, history, records, options.isWitnessed ?? false);
     const release = (): void => seat?.release();
     const log = new Log({
       identity,

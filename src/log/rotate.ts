@@ -12,6 +12,7 @@ import { signerIn, wrapKey } from './wrapped-keys.js';
 
 /** Makes `key` the one that signs, endorsed by the one before. A running server follows by itself. */
 export async function rotateKey(store: Store, folder: KeyFolder, key: KeyObject = generateKey()): Promise<LogKey> {
+  folder.expectOwner();
   const records = new RecordCache(store);
   const current = await records.current();
   const { identity, keys } = current;

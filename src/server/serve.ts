@@ -9,7 +9,7 @@ import { type Hosted, type NamedLogs, Shelf } from './shelf.js';
 import { Witnessing } from './witnessing.js';
 
 export interface ServeOptions extends AppOptions, ListenOptions {
-  /** Names the witnesses to ask. */
+  /** Names the witnesses to ask. The logs must have been opened with `isWitnessed`. */
   policy?: Policy;
   named?: NamedLogs;
 }

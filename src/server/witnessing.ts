@@ -71,7 +71,6 @@ export class Witnessing {
   }
 
   start(): void {
-    this.#log.parts.checkpoints.isWitnessed = true;
     this.#running = this.#run();
   }
 

@@ -22,7 +22,7 @@ export interface TrustOptions {
   size?: Size;
   /** For OpenTimestamps: the header of the Bitcoin block, in hex. */
   header?: string;
-  /** The origin that a signed head must name. */
+  /** A signed head that names another origin fails. HCS-27 lets a head name none. */
   origin?: string;
 }
 
@@ -70,8 +70,8 @@ export class Trust {
 
   /** Throws unless all that is trusted vouches for the claim. Returns the signature, if keys checked one. */
   async vouchFor(claim: TreeClaim): Promise<Signature | undefined> {
-    if (this.#policy && !this.#keys)
-      throw new VerificationError('key', 'a C2SP key or policy cannot vouch for this proof; it needs a JWKS');
+    if (this.#policy)
+      throw new VerificationError('key', 'a C2SP key or policy cannot vouch for this proof; give only a JWKS');
     this.#checkRoot(claim);
     if (!this.#keys) return;
     const last = this.#lastVouched;
@@ -83,8 +83,8 @@ export class Trust {
 
   /** The same for a C2SP checkpoint. The origin and the witnesses come back only if a policy checked them. */
   vouchForCheckpoint(note: string): Pick<TreeClaim, 'treeSize' | 'root'> & { origin?: string; witnesses?: string[] } {
-    if (this.#keys && !this.#policy)
-      throw new VerificationError('key', 'a JWKS cannot vouch for a checkpoint; it needs a C2SP key or policy');
+    if (this.#keys)
+      throw new VerificationError('key', 'a JWKS cannot vouch for a checkpoint; give only a C2SP key or policy');
     const { treeSize, root } = readCheckpoint(readNote(note).text);
     this.#checkRoot({ treeSize, root });
     return this.#policy ? checkCheckpoint(note, this.#policy) : { treeSize, root };

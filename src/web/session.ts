@@ -6,6 +6,7 @@ import { messageOf, VerificationError } from '../formats/errors.js';
 import { decodeHead } from '../formats/hcs27/head.js';
 import type { Jwks } from '../formats/hcs27/keys.js';
 import { type Head, headOf, readHead } from '../formats/hcs27/proofs.js';
+import type { ForkEvidence } from '../verify/fork.js';
 import { number, quietButton, saveButton, verdict } from './dom.js';
 
 const BASE = new URL('.', location.href);
@@ -27,7 +28,7 @@ export class Session {
   readonly rememberedSize: string | undefined;
   #head: Head | undefined;
   #turn: Promise<unknown> = Promise.resolve();
-  #fork: VerificationError | undefined;
+  #fork: ForkEvidence | undefined;
 
   constructor(token = stored(() => sessionStorage.getItem(MEMORY)) ?? undefined) {
     // What an earlier log at this address called immutable must not answer for this one.
@@ -38,11 +39,12 @@ export class Session {
       fetch: (url, init) => fetch(url, { ...init, cache: 'no-store' }),
     });
     if (token) stored(() => sessionStorage.setItem(MEMORY, token));
-    const memory: { keys: Jwks; head: Head } | undefined = stored(
+    const memory: { keys: Jwks; head: Head; fork?: ForkEvidence } | undefined = stored(
       () => JSON.parse(localStorage.getItem(MEMORY) as string) ?? undefined,
     );
     this.keys = new PinnedKeys(this.transport, memory?.keys, undefined);
     this.#head = memory?.head;
+    this.#fork = memory?.fork;
     this.rememberedSize = memory?.head.treeSize;
     if (memory) this.keys.expectLogOf(decodeHead(memory.head.rootSignature));
   }
@@ -61,7 +63,7 @@ export class Session {
   }
 
   async #accept(value: unknown): Promise<Head> {
-    if (this.#fork) throw this.#fork;
+    if (this.#fork) throw raiseFork(this.#fork);
     const claim = readHead(value);
     const head = headOf(claim);
     await this.keys.check(claim).catch((error) => {
@@ -74,14 +76,9 @@ export class Session {
     const [smaller, larger] = hasGrown ? [trusted, head] : [head, trusted];
     const comparison = await compareHeads(this.transport, smaller, larger);
     if (comparison.outcome === 'fork') {
-      const detail = `it has signed two histories, which differ at size ${number(smaller.treeSize)}`;
-      alarm(
-        'This log has forked',
-        `${detail}. Do not trust it.`,
-        saveButton('Save the evidence', 'fork-evidence.json', comparison.evidence),
-      );
-      this.#fork = new VerificationError('consistency', detail);
-      throw this.#fork;
+      this.#fork = comparison.evidence;
+      await this.#remember();
+      throw raiseFork(this.#fork);
     }
     if (comparison.outcome === 'unproven') {
       const detail = `it showed this browser size ${number(trusted.treeSize)}, now shows ${number(head.treeSize)}, and gives no valid proof between them`;
@@ -92,11 +89,22 @@ export class Session {
       throw new VerificationError('consistency', detail);
     }
     this.#head = larger;
-    const keys = await this.keys.jwks();
-    stored(() => localStorage.setItem(MEMORY, JSON.stringify({ keys, head: larger })));
+    await this.#remember();
     document.getElementById('alarm')?.replaceChildren();
     return larger;
   }
+
+  async #remember(): Promise<void> {
+    const memory = { keys: await this.keys.jwks(), head: this.#head, fork: this.#fork };
+    stored(() => localStorage.setItem(MEMORY, JSON.stringify(memory)));
+  }
+}
+
+function raiseFork(evidence: ForkEvidence): VerificationError {
+  const detail = `it has signed two histories, which differ at size ${number(evidence.smaller.treeSize)}`;
+  const save = saveButton('Save the evidence', 'fork-evidence.json', evidence);
+  alarm('This log has forked', `${detail}. Do not trust it.`, save);
+  return new VerificationError('consistency', detail);
 }
 
 function alarm(title: string, detail: string, evidence?: HTMLElement): void {

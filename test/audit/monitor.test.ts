@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { auditLog } from '../../src/audit/audit.js';
@@ -14,6 +14,7 @@ import {
   freePort,
   setClock,
   standIn,
+  TOKEN,
   tempFolder,
   tempLog,
   tempServer,
@@ -87,6 +88,27 @@ describe('a monitor', () => {
       treeSize: String(Math.min(size, forkSize)),
     });
     await expect(verify(evidence, { keys: await (await tempLog()).log.keys() })).rejects.toMatchObject({ step: 'key' });
+
+    Object.assign(front, { log, lie: undefined });
+    expect(await look()).toMatchObject({ event: 'fork', evidenceFile });
+    rmSync(evidenceFile);
+    expect(await look()).toMatchObject(found('ok'));
+  });
+
+  test('does not take a wrong token, URL or start of the search for an outage', async () => {
+    const { url } = await tempServer({ private: true });
+    const { look } = watcher({ url }, { token: TOKEN });
+    await expect(look({ token: 'wrong' })).rejects.toMatchObject(failure('unauthorized'));
+    await expect(look({ url: `${url}/nothing` })).rejects.toMatchObject(failure('not_found'));
+    await expect(look({ from: 1 })).rejects.toMatchObject(failure('invalid_argument', /has 0 entries/));
+    expect(await look()).toMatchObject(found('ok'));
+  });
+
+  test('keeps its token from a log that does not ask for one', async () => {
+    const [{ app }, sent] = [await tempServer(), new Set()];
+    const url = await standIn((request) => sent.add(request.headers.get('authorization')) && app.fetch(request));
+    expect(await watcher({ url }, { token: 'for-another-log' }).look()).toMatchObject(found('ok'));
+    expect([...sent]).toEqual([null]);
   });
 
   test('cannot be used to frame an honest log', async () => {

@@ -111,6 +111,18 @@ test('a mirror grows by what is new, and a client builds proofs from its static 
   );
 });
 
+test('a mirror fills the gaps that runs without entries left', async () => {
+  const { log, url } = await tempServer();
+  const copy = tempFolder();
+  for (const [size, ...flags] of [[600, '--no-entries'], [600], [1100, '--no-entries'], [1300]]) {
+    await log.appendBatch(numbered(size));
+    expect((await treering(['mirror', copy, '--url', url, ...flags])).code).toBe(0);
+  }
+  expect(readdirSync(join(copy, 'tile/entries'))).toEqual(
+    expect.arrayContaining(['000', '001', '002', '003', '004', '005.p']),
+  );
+});
+
 test('a mirror refuses a false tile, a false entry, a fork and another key, and keeps its last good checkpoint', async () => {
   const [log, fork] = await twins(numbered(10));
   await log.appendBatch(numbered(20));

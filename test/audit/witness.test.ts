@@ -101,6 +101,15 @@ test('a log publishes what its quorum cosigned, whatever the silent, dead and ly
   const second = await tempServer({ policy: readPolicy(policyWith(silent)) }, { data });
   expect((await second.client.append({ n: 300 })).proof.treeSize).toBe('301');
   expect(await published(second)).toMatchObject({ treeSize: '300' });
+  await second.log.close();
+  const third = await tempServer({ policy: readPolicy(policyWith(silent)) }, { data });
+  expect(await published(third)).toMatchObject({ treeSize: '300' });
+
+  // A policy that cannot be applied must not be passed over.
+  const keys = await third.log.keys();
+  const checkpoint = await (await third.get('/checkpoint')).text();
+  for (const proof of [await third.log.inclusionProof(300), checkpoint])
+    await expect(verify(proof, { keys, policy })).rejects.toMatchObject({ step: 'key' });
 });
 
 test('a witness that only claims to have seen more raises an alarm, and stops nothing', async () => {

@@ -182,6 +182,9 @@ describe.skipIf(!executablePath)('the explorer', () => {
     await page.goto(front.url);
     await sees('This log has forked', '#alarm');
     await fits('fork');
+    front.log = log;
+    await page.reload();
+    await sees('This log has forked', '#alarm');
     const [download] = await Promise.all([page.waitForEvent('download'), page.getByText('Save the evidence').click()]);
     expect(await verify(readFileSync(await download.path()), { keys: await log.keys() })).toMatchObject({
       kind: 'fork',

@@ -1,9 +1,9 @@
-import { rmSync } from 'node:fs';
+import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { Client, TileClient } from '../../src/client/index.js';
 import { failure, tempFolder } from '../support/logs.js';
-import { serve, treering } from '../support/process.js';
+import { jsonLines, serve, treering } from '../support/process.js';
 
 test('a named log has its own routes, keys, identity and tokens, can be frozen, and fails alone', async () => {
   const data = tempFolder();
@@ -33,6 +33,11 @@ test('a named log has its own routes, keys, identity and tokens, can be frozen, 
     origin: 'log.example/logs/2027',
     treeSize: '1',
   });
+  const proved = await treering(
+    ['prove', '-', '--format', 'tlog-proof', '--url', url(), '--origin', 'log.example/logs/2027'],
+    { input: '{"n":0}' },
+  );
+  expect(proved).toMatchObject({ code: 0, stdout: expect.stringContaining('index 0') });
   for (const path of ['/logs/2027/nothing', '/logs/absent/v1/head'])
     expect((await (await fetch(server.url + path)).json()).code).toBe('not_found');
 
@@ -44,6 +49,15 @@ test('a named log has its own routes, keys, identity and tokens, can be frozen, 
   ]);
   await server.stop();
   rmSync(join(data, 'logs/other/log.db'));
+  const target = tempFolder();
+  for (const { code, stdout, stderr } of await Promise.all([
+    call('check', '--json'),
+    call('backup', target, '--json'),
+  ])) {
+    expect([code, jsonLines(stdout).map(({ log }) => log)]).toEqual([2, [null, '2027']]);
+    expect(stderr).toContain('"other" failed');
+  }
+  expect(existsSync(join(target, 'logs/2027/log.db'))).toBe(true);
   server = await serve(data);
   await expect(append({ n: 1 })).rejects.toMatchObject(failure('read_only'));
   const statuses = await Promise.all(

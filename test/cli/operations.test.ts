@@ -1,11 +1,12 @@
 import { generateKeyPairSync } from 'node:crypto';
-import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { calculateJwkThumbprint, exportJWK, generateKeyPair } from 'jose';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { Client } from '../../src/client/index.js';
 import {
   checked,
+  copyOf,
   expectSound,
   flipStoredBit,
   payloadOf,
@@ -79,6 +80,34 @@ describe('damage', () => {
     await expectSound(data, 600);
   });
 
+  test('to the stored checkpoint is named and repaired', async () => {
+    const data = await stoppedLog();
+    flipStoredBit(data, 'records', 'value', "name = 'checkpoint'", 3);
+    expect((await checked(data)).damage).toMatchObject([{ kind: 'checkpoint' }]);
+    expect((await treering(['check', '--data', data, '--repair'])).code).toBe(0);
+    await expectSound(data, 600);
+  });
+
+  test('in the form of an older copy shows against the guard, and against a checkpoint, which no repair drops', async () => {
+    const data = await stoppedLog();
+    const stale = copyOf(data);
+    const { log } = await tempLog({ data });
+    await log.append({ late: true });
+    await log.close();
+    const checkpoint = sql(data, "SELECT value FROM records WHERE name = 'checkpoint'");
+    cpSync(join(stale, 'log.db'), join(data, 'log.db'));
+    sql(stale, "UPDATE records SET value = ? WHERE name = 'checkpoint'", checkpoint);
+    for (const [folder, witness] of [
+      [data, 'guard'],
+      [stale, 'stored checkpoint'],
+    ]) {
+      expect(await treering(['check', '--data', folder, '--repair'])).toMatchObject({
+        code: 1,
+        stdout: expect.stringContaining(`has signed size 601, as the ${witness}`),
+      });
+    }
+  });
+
   test('to an entry is never covered up by a repair, nor kept as a backup', async () => {
     const data = await stoppedLog();
     flipStoredBit(data, 'entries', 'bytes', 'leaf_index = 512', 5);
@@ -124,6 +153,20 @@ test('check and backup work while the log is written to, and the backup serves r
   const copy = (await tempLog({ data: target, readOnly: true })).log;
   const { treeSize } = JSON.parse(results[1].stdout);
   expect(await copy.head()).toEqual(await log.head(treeSize));
+});
+
+test('no command acts on a database that the log has left', async () => {
+  const data = await stoppedLog();
+  sql(data, `INSERT INTO records VALUES ('retired', '{"reason":"it has moved"}')`);
+  const calls = [
+    ['tokens', 'create'],
+    ['keys', 'rotate'],
+    ['backup', tempFolder()],
+    ['logs', 'create', 'a', '--origin', 'a.example'],
+  ];
+  expect(await Promise.all(calls.map((call) => treering([...call, '--data', data])))).toMatchObject(
+    calls.map(() => ({ code: 2, stderr: expect.stringContaining('retired: it has moved') })),
+  );
 });
 
 test('an operator brings keys as PEM or JWK, and rotates them while the server runs', async () => {

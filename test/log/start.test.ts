@@ -1,10 +1,33 @@
-import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  chownSync,
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { openLog } from '../../src/index.js';
+import { DataFolder } from '../../src/log/folder.js';
 import { Guard, readGuard } from '../../src/log/guard.js';
+import { createNamedLog } from '../../src/log/named.js';
+import { rotateKey } from '../../src/log/rotate.js';
 import { verify } from '../../src/verify/index.js';
-import { copyOf, expectSound, failure, flipStoredBit, sql, tempFolder, tempLog, tempServer } from '../support/logs.js';
+import {
+  copyOf,
+  expectSound,
+  failure,
+  flipStoredBit,
+  setClock,
+  sql,
+  tempFolder,
+  tempLog,
+  tempServer,
+} from '../support/logs.js';
 import { ROOT } from '../support/process.js';
 import { numbered, treeOf } from '../support/reference.js';
 
@@ -65,6 +88,26 @@ describe('the guard', () => {
     await refuses({ data: stale, guard }, /ends at size 3/);
     await refuses({ data: tempFolder(), guard }, /shows that there was a log/);
     await refuses({ data: await grown(numbered(9)), guard }, /belongs to another log/);
+  });
+
+  test('on another disk, is not quietly made again when that disk is gone', async () => {
+    const guard = join(tempFolder(), 'guard');
+    const data = await grown(numbered(3), { guard });
+    rmSync(guard);
+    await refuses({ data, guard }, new RegExp(`${guard} is missing.*--new-guard`));
+    await expectSound(await grown(numbered(4), { data, guard, newGuard: true }), 4);
+  });
+
+  test('refuses a database of the same size from before a rotation', async () => {
+    const data = await grown(numbered(3));
+    const stale = copyOf(data);
+    setClock(Date.now() / 1000 + 5);
+    const { log } = await tempLog({ data });
+    await rotateKey(log.parts.store, new DataFolder(data).keys);
+    await log.keepUp();
+    await log.close();
+    take('log.db', stale, data);
+    await refuses({ data }, /from before the rotation/);
   });
 
   test('when lost or unreadable, needs the word of the operator', async () => {
@@ -173,6 +216,16 @@ describe('a start', () => {
     mkdirSync(join(early, 'keys'));
     await expectSound(await grown(numbered(2), { data: early }), 2);
   });
+});
+
+test("root makes no key in another user's folder", async () => {
+  const { log, data } = await tempLog();
+  const { keys } = new DataFolder(data);
+  if (process.getuid() === 0) chownSync(keys.path, 1234, 1234);
+  const getuid = vi.spyOn(process, 'getuid').mockReturnValue(0);
+  onTestFinished(() => getuid.mockRestore());
+  for (const make of [() => rotateKey(log.parts.store, keys), () => createNamedLog(data, 'a', 'localhost', undefined)])
+    await expect(make()).rejects.toMatchObject(failure('invalid_argument', /run this as that user/));
 });
 
 test('a database that is deleted under a running log acknowledges nothing more', async () => {

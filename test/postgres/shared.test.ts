@@ -83,6 +83,17 @@ describe.skipIf(!hasPostgres)('on PostgreSQL', () => {
     await expectSound(data, 0, database);
   });
 
+  test('nothing is written while commits would not wait for a synchronous replica', async () => {
+    const { log } = await tempLog({ database: await postgres.newDatabase() });
+    await postgres.set('synchronous_commit', 'local');
+    onTestFinished(() =>
+      postgres.set('synchronous_standby_names', '').then(() => postgres.set('synchronous_commit', 'on')),
+    );
+    expect((await log.append({})).proof.leafIndex).toBe('0');
+    await postgres.set('synchronous_standby_names', 'replica');
+    await expect(log.append({ n: 1 })).rejects.toMatchObject(failure('commit_failed', /synchronous_commit local/));
+  });
+
   test('a start refuses a lost schema, a folder without the keys and a newer format, and keeps the password to itself', async () => {
     const [database, data] = [await postgres.newDatabase(), tempFolder()];
     await (await tempLog({ data, database })).log.close();

@@ -36,7 +36,7 @@ export async function served(app) {
 }
 
 export async function tempServer(appOptions = {}, logOptions = {}) {
-  const { log, data } = await tempLog(logOptions);
+  const { log, data } = await tempLog({ isWitnessed: appOptions.policy !== undefined, ...logOptions });
   const app = createApp(log, { token: TOKEN, ...appOptions });
   const { url, close } = await serveLog(log, { token: TOKEN, host: '127.0.0.1', port: 0, ...appOptions });
   onTestFinished(() => close());

@@ -1,40 +1,30 @@
 import type { Command } from 'commander';
+import { messageOf, TreeringError } from '../../formats/errors.js';
 import type { CheckReport } from '../../log/check.js';
-import { EXIT } from '../exit.js';
+import { EXIT, exitCodeOf } from '../exit.js';
 import { type LocalFlags, withLocal, withStore } from '../local.js';
 import { example, jsonOption } from '../options.js';
 import { count, note, print, printJson } from '../output.js';
 import { withProgress } from '../progress.js';
 
+const ONLY = { log: 'only this named log (default: every log of the folder)' };
+
 export function defineCheck(program: Command): void {
-  withLocal(program.command('check'))
+  withLocal(program.command('check'), ONLY)
     .description('rehash every entry, node and head of a log, which may be running')
     .option('--repair', 'rebuild damaged tree nodes, if the entries still give the signed root')
     .addOption(jsonOption())
     .addHelpText('after', example('treering check --data ./data'))
-    .action(async (flags: LocalFlags & { repair?: boolean }) => {
-      const { checkLog } = await import('../../log/check.js');
-      const check = (): Promise<CheckReport> =>
-        withStore(flags, 'read', (store) => withProgress('entries checked', (progress) => checkLog(store, progress)));
-      let report = await check();
-      let repaired = 0;
-      for (
-        let last = '';
-        flags.repair && report.repairs.length > 0 && report.damage[0].detail !== last;
-        report = await check()
-      ) {
-        last = report.damage[0].detail;
-        await withStore(flags, 'write', (store) => store.replaceTiles(report.repairs));
-        repaired += report.repairs.length;
-      }
-      if (repaired > 0)
-        note(`Rebuilt ${count(repaired, 'tile')}. Restart a running server, so that it reads them again.`);
-      await printReport(report, flags, 'The log is sound');
-    });
+    .action((flags: LocalFlags & { repair?: boolean }) =>
+      forEachLog(flags, async (one) => {
+        const report = await check(one);
+        await printReport(flags.repair ? await repair(one, report) : report, one, 'is sound');
+      }),
+    );
 }
 
 export function defineBackup(program: Command): void {
-  withLocal(program.command('backup'))
+  withLocal(program.command('backup'), ONLY)
     .description("copy a log's database, which may be running, and check the copy")
     .argument('<target>', 'a new or empty folder')
     .addOption(jsonOption())
@@ -42,37 +32,90 @@ export function defineBackup(program: Command): void {
     .action(async (target: string, flags: LocalFlags) => {
       const { backUp } = await import('../../log/backup.js');
       const { DataFolder } = await import('../../log/folder.js');
-      const [from, to] = [new DataFolder(flags.data, flags.log), new DataFolder(target)];
-      const report = await withStore(flags, 'read', (store) =>
-        withProgress('entries', (progress) => backUp(store, to, progress)),
-      );
-      await printReport(report, flags, `Copied to ${to.database} and checked`);
-      note(
-        report.damage.length > 0
-          ? 'No backup was kept.'
-          : `The private keys are not in it: keep a copy of ${from.keys.path} apart.`,
-      );
+      await forEachLog(flags, async (one) => {
+        const to = new DataFolder(target, flags.log === undefined ? one.log : undefined);
+        const report = await withStore(one, 'read', (store) =>
+          withProgress('entries', (progress) => backUp(store, to, progress)),
+        );
+        await printReport(report, one, `is copied to ${to.database} and checked`);
+        const { keys } = new DataFolder(one.data, one.log);
+        note(
+          report.damage.length > 0
+            ? 'No backup of it was kept.'
+            : `Its private keys are not in the copy: keep ${keys.path}/*.pem apart, but never the guard.`,
+        );
+      });
     });
 }
 
-async function printReport(
-  { treeSize, heads, damage, repairs }: CheckReport,
-  { json }: LocalFlags,
-  success: string,
-): Promise<void> {
+/** A named log that cannot be opened does not keep the others from their turn. */
+async function forEachLog(flags: LocalFlags, work: (one: LocalFlags) => Promise<void>): Promise<void> {
+  const { DataFolder } = await import('../../log/folder.js');
+  await work(flags);
+  for (const log of flags.log === undefined ? new DataFolder(flags.data).namedLogs() : []) {
+    await work({ ...flags, log }).catch((error) => {
+      if (!(error instanceof TreeringError)) throw error;
+      process.exitCode ||= exitCodeOf(error.code);
+      note(`The log "${log}" failed: ${error.message}`);
+    });
+  }
+}
+
+async function check(flags: LocalFlags): Promise<CheckReport> {
+  const { checkLog } = await import('../../log/check.js');
+  const { Guards } = await import('../../log/guards.js');
+  return withStore(flags, 'read', (store, { keys }) => {
+    let guards: InstanceType<typeof Guards> | undefined;
+    try {
+      guards = new Guards(keys, undefined);
+    } catch (error) {
+      note(`The guard was not compared: ${messageOf(error)}`);
+    }
+    return withProgress('entries checked', (progress) => checkLog(store, progress, guards));
+  });
+}
+
+function isRepairable({ repairs, falseCheckpoint }: CheckReport): boolean {
+  return repairs.length > 0 || falseCheckpoint !== undefined;
+}
+
+/** Repairs and checks again, for as long as that gets further. */
+async function repair(flags: LocalFlags, first: CheckReport): Promise<CheckReport> {
+  const { RECORD_NAMES } = await import('../../log/records.js');
+  let report = first;
+  for (let last = ''; isRepairable(report) && report.damage[0].detail !== last; report = await check(flags)) {
+    const { damage, repairs, falseCheckpoint } = report;
+    last = damage[0].detail;
+    await withStore<unknown>(flags, 'write', (store) =>
+      falseCheckpoint === undefined
+        ? store.replaceTiles(repairs)
+        : store.swapRecord(RECORD_NAMES.checkpoint, falseCheckpoint, undefined),
+    );
+    note(
+      falseCheckpoint === undefined
+        ? `Rebuilt ${count(repairs.length, 'tile')}. Restart a running server, so that it reads them again.`
+        : 'Dropped the stored checkpoint. The server signs another.',
+    );
+  }
+  return report;
+}
+
+async function printReport(report: CheckReport, { json, log }: LocalFlags, success: string): Promise<void> {
+  const { treeSize, heads, damage } = report;
   const sound = damage.length === 0;
-  const repairable = repairs.length > 0;
+  const repairable = isRepairable(report);
   if (!sound) process.exitCode = EXIT.failed;
   if (json) {
     const listed = damage.map((each) => ({ ...each, index: String(each.index) }));
-    return printJson({ sound, treeSize: String(treeSize), heads, repairable, damage: listed });
+    return printJson({ log: log ?? null, sound, treeSize: String(treeSize), heads, repairable, damage: listed });
   }
-  if (sound) return print(`${success}: ${count(treeSize, 'entry', 'entries')} and ${count(heads, 'head')}.`);
+  const subject = log === undefined ? 'The log' : `The log "${log}"`;
+  if (sound) return print(`${subject} ${success}: ${count(treeSize, 'entry', 'entries')} and ${count(heads, 'head')}.`);
   await print(
-    `The log is damaged, first at index ${damage[0].index}:`,
+    `${subject} is damaged, first at index ${damage[0].index}:`,
     ...damage.map(({ detail }) => `  ${detail}`),
     repairable
-      ? 'The entries are whole, so "treering check --repair" can rebuild the tiles.'
+      ? 'The entries are whole, so "treering check --repair" can mend this.'
       : 'This cannot be rebuilt. Restore it from a backup.',
   );
 }

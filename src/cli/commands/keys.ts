@@ -25,6 +25,6 @@ export function defineKeys(program: Command): void {
       const key = await withStore(flags, 'write', (store, folder) => rotateKey(store, folder.keys, own));
       await (flags.json
         ? printJson(key)
-        : print(`The log now signs with key ${key.kid}. Back up its keys folder again.`));
+        : print(`The log now signs with key ${key.kid}. Back up keys/*.pem again, but never the guard.`));
     });
 }

@@ -46,7 +46,11 @@ export function defineLogs(program: Command): void {
     .action(async (name: string, flags: LocalFlags & { origin?: string }) => {
       const { createNamedLog } = await import('../../log/named.js');
       const { createToken } = await import('../../log/tokens.js');
-      const origin = flags.origin ?? (await withStore(flags, 'read', (store) => summaryOf('', store))).origin;
+      const { DataFolder } = await import('../../log/folder.js');
+      // Opening the default log shows that the new one goes to the database that the server uses.
+      const isAlone = flags.origin !== undefined && new DataFolder(flags.data).keys.isEmpty;
+      const beside = isAlone ? undefined : await withStore(flags, 'read', (store) => summaryOf('', store));
+      const origin = (flags.origin ?? beside?.origin) as string;
       await createNamedLog(flags.data, name, origin, flags.database);
       const token = await withStore({ ...flags, log: name }, 'write', (store) => createToken(store, 'first'));
       await (flags.json ? printJson({ name, token }) : print(token));

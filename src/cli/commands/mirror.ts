@@ -6,6 +6,7 @@ import { Transport } from '../../client/transport.js';
 import { readPolicy } from '../../formats/c2sp/policy.js';
 import { TreeringError } from '../../formats/errors.js';
 import { readRoot, toBase64 } from '../../formats/hcs27/encoding.js';
+import { decodeHead } from '../../formats/hcs27/head.js';
 import { writeDurably } from '../../store/files.js';
 import { batchesOf } from '../batches.js';
 import { readKeyFile, withState } from '../local.js';
@@ -92,9 +93,12 @@ async function importFrom(
     }
     return importLog({ data, origin, key }, counted(), source.root);
   });
-  if (flags.json) return printJson({ ...head, matchesSource: source.root !== undefined });
+  const named = decodeHead(head.rootSignature).origin;
+  if (flags.json) return printJson({ ...head, origin: named, matchesSource: source.root !== undefined });
   const proof = source.root ? "That is the source's root." : "Compare it with the source's; --root would have done so.";
-  await print(`Imported ${count(Number(head.treeSize), 'entry', 'entries')}, with the root ${head.rootHash}. ${proof}`);
+  await print(
+    `Imported ${count(Number(head.treeSize), 'entry', 'entries')} into the log ${named}, with the root ${head.rootHash}. ${proof}`,
+  );
   note('Give it a token with "treering tokens create", and start it with "treering serve".');
 }
 

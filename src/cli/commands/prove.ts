@@ -91,7 +91,10 @@ async function proveFromTiles(leaf: string | undefined, flags: ProveFlags): Prom
   const tiles = new TileClient({ ...(await clientOptions(flags)), policy: given ?? (await servedNoteKeys(flags)) });
   // Tiles cannot be searched by hash, so that takes the log's own API.
   const isHash = names[0].length === 64;
-  const index = isHash ? (await (await connect(flags)).inclusionProof(names[0])).leafIndex : names[0];
+  // Here --origin is the checkpoint's, which for a named log is not the one in its heads.
+  const index = isHash
+    ? (await (await connect({ ...flags, origin: undefined })).inclusionProof(names[0])).leafIndex
+    : names[0];
   if (isHash && toHex(hashLeaf(await tiles.entry(index))) !== names[0].toLowerCase()) {
     throw new VerificationError('entry', `the checkpoint's tree has another entry at index ${index}`);
   }

@@ -59,29 +59,12 @@ async function serve(flags: ServeFlags): Promise<void> {
   const text = await policyText({ policy: flags.policy });
   const policy = text === undefined ? undefined : readPolicy(text);
   const logger = await createLogger(flags.logLevel);
-  const log = await openLog({
-    data,
-    database,
-    origin,
-    readOnly,
-    guard,
-    newGuard,
-    key: await readKeyFile(flags.key),
-    logger,
-  });
+  const common = { data, database, readOnly, newGuard, isWitnessed: policy !== undefined };
+  const log = await openLog({ ...common, origin, guard, key: await readKeyFile(flags.key), logger });
   try {
     const named: NamedLogs = {
       names: () => new DataFolder(data).namedLogs(),
-      open: (name) =>
-        openLog({
-          data,
-          database,
-          name,
-          readOnly,
-          guard: guard && `${guard}.${name}`,
-          newGuard,
-          logger: about(name, logger),
-        }),
+      open: (name) => openLog({ ...common, name, guard: guard && `${guard}.${name}`, logger: about(name, logger) }),
     };
     const token = process.env.TREERING_TOKEN?.trim() || undefined;
     const listener = await serveLog(log, { token, private: flags.private, rateLimit, host, port, policy, named });

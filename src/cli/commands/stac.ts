@@ -61,7 +61,7 @@ export function defineStac(program: Command): void {
     .option('--root <hash>', 'the root that you trust')
     .option('--keys <jwks>', 'or the keys of the log in which the root is sealed')
     .option('--seal <file>', "with --keys (default: the catalog's or the collection's own)")
-    .option('--origin <fqdn>', 'the origin that the seal must name')
+    .option('--origin <fqdn>', 'refuse a seal that names another origin')
     .option('--assets', 'also check assets against their file:checksum')
     .addOption(baseUrl())
     .addOption(jsonOption())

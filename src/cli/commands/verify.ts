@@ -36,7 +36,7 @@ export function defineVerify(program: Command): void {
     )
     .option('--seal <file>', 'for a proof without a signature: the seal that ties its root to a log')
     .option('--header <hex>', 'for an .ots file: the header of the Bitcoin block')
-    .option('--origin <fqdn>', 'the origin that the signed head must name')
+    .option('--origin <fqdn>', 'refuse a signed head that names another origin')
     .addOption(jsonOption())
     .addHelpText('after', example('treering verify proof.json --keys keys.json --entry entry.json'))
     .action(verify);

@@ -35,7 +35,9 @@ const invalid = (reason: string): TreeringError => new TreeringError('invalid_ar
  */
 export function readPolicy(text: string, origin?: string): Policy {
   // The format has no CR, but Windows editors add it.
-  const lines = text.split(/\r?\n/).map((line, i) => ({ number: i + 1, fields: line.split(/[ \t]+/).filter(Boolean) }));
+  const lines = text
+    .split(/\r\n?|\n/)
+    .map((line, i) => ({ number: i + 1, fields: line.split(/[ \t]+/).filter(Boolean) }));
   const items = lines.filter(({ fields }) => fields.length > 0 && !fields[0].startsWith('#'));
   if (items.length > MAX_LINES) throw invalid(`the policy passes the limit of ${MAX_LINES} lines`);
   if (items.length > 0 && items.every(({ fields }) => fields.length === 1 && fields[0].includes('+'))) {

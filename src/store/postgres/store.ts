@@ -19,7 +19,8 @@ const LOCK_TRIES = 3;
 /** "TRNG" */
 const LOCK_CLASS = 0x54524e47;
 
-const SAFETY = `SELECT pg_is_in_recovery() AS replica, current_setting('fsync') AS fsync, current_setting('synchronous_commit') AS commits`;
+const SAFETY = `SELECT pg_is_in_recovery() AS replica, current_setting('fsync') AS fsync, current_setting('synchronous_commit') AS commits,
+  current_setting('synchronous_standby_names') AS standbys`;
 
 interface PostgresTurn extends Turn {
   client: pg.PoolClient;
@@ -250,12 +251,18 @@ export class PostgresStore implements Store {
   }
 }
 
-function refuseUnsafe({ replica, fsync, commits }: Record<string, unknown>): void {
+function refuseUnsafe({ replica, fsync, commits, standbys }: Record<string, unknown>): void {
   if (replica) throw new TreeringError('unavailable', 'the database is a replica; serve it with --read-only');
   if (fsync === 'off' || commits === 'off') {
     throw new TreeringError(
       'cannot_open',
       `the database has ${fsync === 'off' ? 'fsync' : 'synchronous_commit'} off, so it could lose a commit and fork the log; turn it on`,
+    );
+  }
+  if (commits === 'local' && standbys !== '') {
+    throw new TreeringError(
+      'cannot_open',
+      'the database has synchronous_commit local, so commits would not wait for its synchronous replicas; turn it on',
     );
   }
 }
