@@ -28,6 +28,12 @@ export function writeBatch(folder: string, batch: Batch): void {
   const existing = existsSync(join(folder, 'batch.json')) ? readManifest(folder) : undefined;
   if (existing && existing.root_hash !== rootHash)
     throw new TreeringError('invalid_argument', `${folder} holds another batch; name a new folder`);
+  const stray = existing ? undefined : [join(folder, 'tree.bin'), rootFileOf(folder)].find((path) => existsSync(path));
+  if (stray)
+    throw new TreeringError(
+      'invalid_argument',
+      `${stray} would be replaced; name a new folder, or delete it if an interrupted build left it`,
+    );
   try {
     mkdirSync(folder, { recursive: true });
     const descriptor = openSync(join(folder, 'tree.bin'), 'w');
@@ -70,6 +76,14 @@ export function readBatch(folder: string): Batch {
   const batch = offset === tree.length ? new Batch(layers, canonical) : undefined;
   if (batch?.rootHash === root_hash) return batch;
   throw damagedBatch(folder);
+}
+
+/** The root of the batch in a folder, after checking that root.bin, which timestamps are of, holds that too. */
+export function readStampedRoot(folder: string): string {
+  const { rootHash } = readBatch(folder);
+  const file = rootFileOf(folder);
+  if (existsSync(file) && readFileSync(file, 'hex') === rootHash) return rootHash;
+  throw new TreeringError('damaged', `${file} does not hold the batch's root ${rootHash}`);
 }
 
 export function damagedBatch(folder: string): TreeringError {

@@ -21,6 +21,8 @@ interface Place {
 
 export interface LedgerReport {
   stream?: string;
+  /** The payer's other streams in the topic, which were not audited. */
+  otherStreams: string[];
   accepted: (Place & { treeSize: string; rootHash: string; signed: boolean })[];
   rejected: (Place & { reason: string })[];
   /** Any of these means that the log has failed the audit. */
@@ -38,7 +40,7 @@ async function readStreamOf(
   anchorage: Anchorage,
   head: Head,
   given: string | undefined,
-): Promise<{ stream?: string; messages: Judged[] }> {
+): Promise<{ stream?: string; otherStreams: string[]; messages: Judged[] }> {
   const wanted = given === undefined ? undefined : streamName(readStream(given));
   const all: Judged[] = [];
   for await (const judged of judgeTopic(anchorage)) all.push(judged);
@@ -51,7 +53,11 @@ async function readStreamOf(
       `pick one of the topic's streams with --stream: ${streams.slice(0, 20).map(quote).join(', ')}`,
     );
   }
-  return { stream, messages: all.filter((judged) => (judged.stream ?? stream) === stream) };
+  return {
+    stream,
+    otherStreams: streams.filter((name) => name !== stream),
+    messages: all.filter((judged) => (judged.stream ?? stream) === stream),
+  };
 }
 
 export async function auditLedger(
@@ -59,23 +65,18 @@ export async function auditLedger(
   anchorage: Anchorage,
   options: { stream?: string; maxAge?: number },
 ): Promise<LedgerReport> {
-  const { stream, messages } = await readStreamOf(anchorage, await client.head(), options.stream);
-  const report: LedgerReport = { stream, accepted: [], rejected: [], alarms: [] };
-  for (const { sequenceNumber, consensusTimestamp, checkpoint, reason } of messages) {
-    if (!checkpoint) {
-      report.rejected.push({ sequenceNumber, consensusTimestamp, reason: reason as string });
-      continue;
-    }
-    const { treeSize, root, sig } = checkpoint;
-    report.accepted.push({
-      sequenceNumber,
-      consensusTimestamp,
-      treeSize: String(treeSize),
-      rootHash: toBase64(root),
-      signed: Boolean(sig),
-    });
+  const { messages, ...streams } = await readStreamOf(anchorage, await client.head(), options.stream);
+  const report: LedgerReport = { ...streams, accepted: [], rejected: [], alarms: [] };
+  for (const { sequenceNumber, consensusTimestamp, claim, checkpoint, reason } of messages) {
+    const place = { sequenceNumber, consensusTimestamp };
+    if (checkpoint) {
+      const { treeSize, root, sig } = checkpoint;
+      report.accepted.push({ ...place, treeSize: String(treeSize), rootHash: toBase64(root), signed: Boolean(sig) });
+    } else report.rejected.push({ ...place, reason: reason as string });
+    // A root that the payer has put on the ledger binds the log, even in a message that breaks the chain.
+    const binding = checkpoint ?? (claim && { treeSize: claim.treeSize, root: claim.root });
     try {
-      await checkAgainstLog(client, checkpoint);
+      if (binding) await checkAgainstLog(client, binding);
     } catch (error) {
       if (!(error instanceof TreeringError)) throw error;
       // A log that has gone down withholds nothing, and this then throws.
@@ -100,7 +101,10 @@ export async function auditLedger(
   return report;
 }
 
-async function checkAgainstLog(client: Client, { treeSize, root, prev, sig }: LedgerCheckpoint): Promise<void> {
+async function checkAgainstLog(
+  client: Client,
+  { treeSize, root, prev, sig }: Omit<LedgerCheckpoint, 'stream'>,
+): Promise<void> {
   // The client ties this proof to a head that the log has signed.
   const proof = await client.consistencyProof(prev?.treeSize ?? 0, treeSize);
   const differs = (size: bigint): VerificationError =>

@@ -14,30 +14,39 @@ const MAX_PARTS = 128;
 const Part = z.object({ o: z.number().int().nonnegative(), c: z.string() });
 
 /** Throws a VerificationError if the file is wrong, and any other error if the mirror node is. */
-export async function readHcs1File(mirror: MirrorNode, topic: string): Promise<Uint8Array> {
+export async function readHcs1File(mirror: MirrorNode, topic: string, pinned?: Uint8Array): Promise<Uint8Array> {
   const bad = (reason: string): VerificationError =>
     new VerificationError('format', `the HCS-1 file ${topic} ${reason}`);
-  const memo = await mirror.memo(topic).catch((error) => {
+  const { memo, isMutable } = await mirror.describe(topic).catch((error) => {
     throw error instanceof TreeringError && error.code === 'not_found' ? bad('does not exist') : error;
   });
   const [, digest, algorithm] = /^([0-9a-f]{64}):(zstd|brotli):base64$/i.exec(memo) ?? [];
   if (!digest) throw bad('has no memo of the form <sha256>:<zstd|brotli>:base64');
+  if (pinned && toHex(pinned) !== digest.toLowerCase()) throw bad('does not match metadata_digest');
+  if (!pinned && isMutable) throw bad('has an admin key, so without metadata_digest it could be replaced later');
 
+  let file: Uint8Array | undefined;
   const parts = new Map<number, string>();
   let count = 0;
   for await (const { bytes } of mirror.messages(topic)) {
     if (++count > MAX_PARTS) throw bad(`passes the limit of ${MAX_PARTS} messages`);
     const part = partIn(bytes);
-    if (part && !parts.has(part.o)) parts.set(part.o, part.c);
+    if (!part || parts.has(part.o)) continue;
+    parts.set(part.o, part.c);
+    file = inflate(joined(parts), algorithm.toLowerCase());
+    // Once it is whole, later messages do not count. Otherwise one more would withdraw a checkpoint.
+    if (file && toHex(sha256(file)) === digest.toLowerCase()) return file;
   }
-  const joined = [...parts]
-    .sort(([a], [b]) => a - b)
-    .map(([, text]) => text)
-    .join('');
-  const file = inflate(Buffer.from(joined.replace(/^data:[^,]*;base64,/, ''), 'base64'), algorithm.toLowerCase());
-  if (!file) throw bad(`is not valid ${algorithm}, or passes the limit of ${MAX_FILE_BYTES} bytes`);
-  if (toHex(sha256(file)) !== digest.toLowerCase()) throw bad('does not have the hash in its memo');
-  return file;
+  throw bad(
+    file
+      ? 'does not have the hash in its memo'
+      : `is not valid ${algorithm}, or passes the limit of ${MAX_FILE_BYTES} bytes`,
+  );
+}
+
+function joined(parts: Map<number, string>): Uint8Array {
+  const texts = [...parts].sort(([a], [b]) => a - b).map(([, text]) => text);
+  return Buffer.from(texts.join('').replace(/^data:[^,]*;base64,/, ''), 'base64');
 }
 
 function partIn(bytes: Uint8Array | undefined): z.infer<typeof Part> | undefined {

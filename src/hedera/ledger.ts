@@ -38,8 +38,12 @@ export class Ledger {
     this.#sdk = sdk;
     this.#account = id;
     this.#key = key;
-    // For a loopback node the SDK would try 1,000 times.
-    this.#client = clientFor(sdk, network).setOperator(id, key).setMaxAttempts(5).setMaxBackoff(1000);
+    // For a loopback node the SDK would try 1,000 times, and it would shun a node that was down for up to an hour.
+    this.#client = clientFor(sdk, network)
+      .setOperator(id, key)
+      .setMaxAttempts(5)
+      .setMaxBackoff(1000)
+      .setNodeMaxBackoff(30_000);
   }
 
   static async connect(account: Account, sdk = loadSdk()): Promise<Ledger> {
@@ -106,7 +110,9 @@ export class Ledger {
       await transaction.execute(this.#client);
       return 'OK';
     } catch (error) {
-      return (error as Error).name === 'StatusError' ? String((error as { status: object }).status) : messageOf(error);
+      if ((error as Error).name === 'StatusError') return String((error as { status: object }).status);
+      // That is how the SDK fails while it shuns every node.
+      return messageOf(error).includes('must have been frozen') ? 'no answer, as no node is up' : messageOf(error);
     }
   }
 }

@@ -21,7 +21,7 @@ const Page = z.object({
   ),
   links: z.object({ next: z.string().nullish() }).optional(),
 });
-const Topic = z.object({ memo: z.string() });
+const Topic = z.object({ memo: z.string(), admin_key: z.unknown().optional() });
 const Blocks = z.object({ blocks: z.array(z.object({ timestamp: z.object({ to: Timestamp }) })).min(1) });
 
 export interface TopicMessage {
@@ -97,8 +97,10 @@ export class MirrorNode {
     for (const { first } of open.values()) yield first;
   }
 
-  async memo(topic: string): Promise<string> {
-    return (await this.#get(`topics/${topic}`, Topic)).memo;
+  /** Only a topic with an admin key can change its memo. */
+  async describe(topic: string): Promise<{ memo: string; isMutable: boolean }> {
+    const { memo, admin_key } = await this.#get(`topics/${topic}`, Topic);
+    return { memo, isMutable: Boolean(admin_key) };
   }
 
   /** The consensus time, in milliseconds, up to which the node has everything. Undefined if it does not tell. */

@@ -20,16 +20,24 @@ export async function keepPublishing(
 ): Promise<Step | undefined> {
   const deadline = performance.now() + PATIENCE_MS;
   let last: Step | undefined;
+  let hasWorked = false;
+  /** A topic that was made a moment ago may not have reached the mirror node. */
+  const isWrongCall = ({ code }: TreeringError): boolean =>
+    !hasWorked &&
+    (code === 'invalid_argument' || code === 'unauthorized' || (code === 'not_found' && performance.now() > deadline));
   for (let waits = 0; !signal.aborted; ) {
     const step = await publisher.step().catch((error): Step => {
       const isFatal =
-        !(error instanceof TreeringError) || (error instanceof VerificationError && error.step !== 'format');
+        !(error instanceof TreeringError) ||
+        (error instanceof VerificationError && error.step !== 'format') ||
+        isWrongCall(error);
       if (!signal.aborted && (once || isFatal)) throw error;
       return { event: 'waiting', detail: error.message };
     });
     if (signal.aborted && step.event === 'waiting') break;
     if (JSON.stringify(step) !== JSON.stringify(last)) await report(step);
     last = step;
+    hasWorked ||= step.event !== 'waiting';
     const isUnderWay = step.event === 'waiting' && !step.isRefusal;
     waits = isUnderWay ? waits + 1 : 0;
     if (once && (!isUnderWay || performance.now() > deadline)) break;

@@ -13,6 +13,7 @@ export interface SdkClient {
   setOperator(account: string, key: SdkKey): this;
   setMaxAttempts(attempts: number): this;
   setMaxBackoff(ms: number): this;
+  setNodeMaxBackoff(ms: number): this;
   close(): void;
 }
 

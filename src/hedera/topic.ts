@@ -25,6 +25,8 @@ export interface Judged {
   consensusTimestamp: string;
   /** Known once a message is from the payer and well formed. */
   stream?: string;
+  /** Known then too, whether or not the chain rules accept it. */
+  claim?: LedgerRoot;
   /** One of these two */
   checkpoint?: LedgerCheckpoint;
   reason?: string;
@@ -45,6 +47,7 @@ export async function* judgeTopic(
     try {
       const checkpoint = await checkpointIn(message, mirror, payer);
       judged.stream = streamName(checkpoint.stream);
+      judged.claim = checkpoint;
       checkLink(tips.get(judged.stream), checkpoint);
       // A checkpoint that is its own prev passes the chain rules however often it comes.
       const digest = sha256(message.bytes as Uint8Array);
@@ -68,11 +71,7 @@ async function checkpointIn(message: TopicMessage, mirror: MirrorNode, payer: st
   if (!message.bytes) throw new VerificationError('format', 'its chunks are incomplete, repeated or too many');
   const content = readMessage(jsonIn(message.bytes));
   if (!('topic' in content)) return content;
-  const file = await readHcs1File(mirror, content.topic);
-  if (content.digest && !sameHash(sha256(file), content.digest)) {
-    throw new VerificationError('format', `the HCS-1 file ${content.topic} does not match metadata_digest`);
-  }
-  return readMetadata(jsonIn(file));
+  return readMetadata(jsonIn(await readHcs1File(mirror, content.topic, content.digest)));
 }
 
 function jsonIn(bytes: Uint8Array): unknown {

@@ -21,6 +21,11 @@ export function prefixOf(checksum: unknown): Prefix | undefined {
   );
 }
 
+/** Two files with one MD5 or SHA-1 can be made. */
+export function isWeak(prefix: Prefix): boolean {
+  return ['sha1', 'md5'].includes(ALGORITHMS[prefix]);
+}
+
 export async function checksumOf(source: Source, location: string, prefix: Prefix = '1220'): Promise<string> {
   const hash = createHash(ALGORITHMS[prefix]);
   for await (const chunk of source.stream(location)) hash.update(chunk);

@@ -49,7 +49,7 @@ export async function loadCatalog(
         .get(owner)
         ?.push(node);
   }
-  if (findings.length > 0) return { collections: 0, items: 0, findings };
+  if (findings.some(({ isWarning }) => !isWarning)) return { collections: 0, items: 0, findings };
 
   let [done, relativeAssets] = [0, 0];
   async function prepared({ location }: StacNode<unknown>): Promise<JsonObject> {

@@ -21,7 +21,11 @@ export interface Recomputed {
   /** It gives the stated hash once the extension's URL is taken out, as after the reference tool's first run. */
   isFirstRun: boolean;
   uncovered: string[];
-  /** Its method takes in even stac_extensions, so it is meant to cover everything, and what it leaves out was added. */
+  hashesLinks: boolean;
+  /**
+   * Its hash may be of a tool that covers everything, so what is left out was added. The method itself is not hashed:
+   * anyone can change a list that has even stac_extensions to "*" of the dialect that drops links.
+   */
   isMeantWhole: boolean;
   proofHref: string | undefined;
 }
@@ -41,6 +45,11 @@ export function recompute(document: JsonObject, inherited: HashMethod | undefine
       [...hashesOf(earlier, method)].filter(({ hash }) => hash === statedHash),
     );
   const { hash = '', uncovered = [] } = matches[0] ?? hashes[0] ?? {};
+  const hashesLinks =
+    method.fields === 'all' &&
+    'links' in document &&
+    matches.length > 0 &&
+    matches.every(({ dialect }) => dialect !== 'reference-0.4');
   return {
     method,
     hash: structuredClone(hash),
@@ -49,7 +58,8 @@ export function recompute(document: JsonObject, inherited: HashMethod | undefine
     dialects: method.fields === 'all' && matches.length > 0 ? matches.map(({ dialect }) => dialect) : DIALECTS,
     isFirstRun: isFirstRun && matches.length > 0,
     uncovered,
-    isMeantWhole: method.fields !== 'all' && method.fields.includes('stac_extensions'),
+    hashesLinks,
+    isMeantWhole: method.fields === 'all' ? !hashesLinks : method.fields.includes('stac_extensions'),
     proofHref: structuredClone(linksOf(document, 'merkle-proof')[0]?.href),
   };
 }

@@ -6,7 +6,7 @@ import { messageOf, TreeringError } from '../formats/errors.js';
 
 /** Room for a collection that links to 200,000 items. */
 const MAX_DOCUMENT_BYTES = 32 * 1024 * 1024;
-const ROOT_NAMES = ['catalog.json', 'collection.json'];
+export const ROOT_NAMES = ['catalog.json', 'collection.json'];
 
 export interface Source {
   /** The root document's location: a real path, or a URL. */
@@ -52,14 +52,23 @@ export class FolderSource implements Source {
   }
 
   locate(from: string, href: string): string | undefined {
-    const base = this.publishedAt.find((url) => href.startsWith(url));
-    if (!base && /^([a-z][a-z\d+.-]+:|\/\/)/i.test(href)) return;
-    const [start, rest] = base ? [this.folder, href.slice(base.length)] : [dirname(from), href];
-    // Some tools percent-encode an href, and some do not.
-    const candidates = [rest, safelyDecoded(rest)].map((name) => resolve(start, name.replaceAll('\0', '')));
+    const candidates = this.#pathsOf(from, href);
     const path = candidates.find((candidate) => this.holds(candidate) && existsSync(candidate));
     const real = path ? realpathSync.native(path) : candidates[0];
-    return this.holds(real) ? real : undefined;
+    return real && this.holds(real) ? real : undefined;
+  }
+
+  /** Whether the href names a place in the folder, although a symbolic link there may lead elsewhere. */
+  namesOwnFile(from: string, href: string): boolean {
+    return this.#pathsOf(from, href).some((path) => this.holds(path));
+  }
+
+  #pathsOf(from: string, href: string): string[] {
+    const base = this.publishedAt.find((url) => href.startsWith(url));
+    if (!base && /^([a-z][a-z\d+.-]+:|\/\/)/i.test(href)) return [];
+    const [start, rest] = base ? [this.folder, href.slice(base.length)] : [dirname(from), href];
+    // Some tools percent-encode an href, and some do not.
+    return [rest, safelyDecoded(rest)].map((name) => resolve(start, name.replaceAll('\0', '')));
   }
 
   async read(location: string): Promise<Uint8Array> {
@@ -89,7 +98,7 @@ function sizeOf(path: string): number {
   return stats.size;
 }
 
-function safelyDecoded(href: string): string {
+export function safelyDecoded(href: string): string {
   try {
     return decodeURIComponent(href);
   } catch {

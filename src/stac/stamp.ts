@@ -2,7 +2,7 @@
 import { readFileSync, rmSync } from 'node:fs';
 import { dirname, join, relative, sep } from 'node:path';
 import type { Client } from '../client/client.js';
-import { quote, TreeringError } from '../formats/errors.js';
+import { about, quote, TreeringError } from '../formats/errors.js';
 import { JsonEditor } from '../formats/json/editor.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import {
@@ -18,8 +18,9 @@ import {
 import { ContainerTree, type ProofStep } from '../formats/stac/static-tree.js';
 import { SEAL } from '../verify/seal.js';
 import { stacEntry } from '../verify/stac.js';
-import { checksumOf, FILE_EXTENSION, prefixOf } from './checksums.js';
-import { asDocument, assetsOf, holderOf, kindOf, readText } from './document.js';
+import { Assets } from './assets.js';
+import { FILE_EXTENSION } from './checksums.js';
+import { asDocument, holderOf, kindOf, readText } from './document.js';
 import { CatalogWriter, jsonFilesIn, PROOFS_FOLDER, SEAL_FILE } from './files.js';
 import { FolderSource } from './source.js';
 import { equalLeaves, unlinkedDocuments } from './survey.js';
@@ -83,11 +84,10 @@ class Stamping {
   readonly #method: Omit<HashMethod, 'fields'>;
   readonly #isDraft: boolean;
   readonly #baseUrl: string | undefined;
-  readonly #findings: Finding[] = [];
-  readonly #assets = new Set<string>();
+  readonly #assets: Assets;
   /** Most items have the same fields, and then share one list. */
   readonly #fieldLists = new Map<string, string[]>();
-  #remoteAssets = 0;
+  #previousRoot: unknown;
 
   constructor(path: string, options: StampOptions) {
     const { profile = 'v1.1', function: name = 'sha256', ordering = 'ascending', baseUrl } = options;
@@ -101,6 +101,7 @@ class Stamping {
     if (baseUrl !== undefined && !URL.canParse(baseUrl))
       throw new TreeringError('invalid_argument', `the base URL ${quote(baseUrl)} is not a URL`);
     this.#source = new FolderSource(path);
+    this.#assets = new Assets(this.#source);
     this.#options = options;
     this.#method = { function: name, ordering };
     this.#isDraft = profile === 'draft';
@@ -117,19 +118,8 @@ class Stamping {
     });
     if (root.kind === 'item')
       throw new TreeringError('invalid_argument', `${source.root} is an item; name the catalog or collection above it`);
-    for (const node of nodes) this.#findings.push(...this.#buildTree(node));
-    if (this.#remoteAssets > 0) {
-      this.#findings.push(
-        findingAt(
-          source,
-          root,
-          'asset',
-          `${this.#remoteAssets} assets are outside the folder, and got no checksum`,
-          true,
-        ),
-      );
-    }
-    const all = [...findings, ...this.#findings, ...(await unlinkedDocuments(source, nodes))];
+    const ofTrees = nodes.flatMap((node) => this.#buildTree(node));
+    const all = [...findings, ...this.#assets.findings, ...ofTrees, ...(await unlinkedDocuments(source, nodes))];
     if (all.some(({ isWarning }) => !isWarning)) return { objects: nodes.length, filesWritten: 0, findings: all };
 
     const writer = new CatalogWriter(source);
@@ -145,22 +135,25 @@ class Stamping {
       if (editor.isChanged) writer.write(node.location, editor.toString());
       progress?.(done + 1, nodes.length);
     }
-    // A proof left from an earlier run would seem to be of an object that was removed.
+    // The last run's proofs of objects that are gone. Those under other roots may be of another catalog in this folder.
+    const isOutdated = (text: string): boolean =>
+      text.startsWith('{"target_hash"') && text.includes(`"root":${JSON.stringify(this.#previousRoot)}`);
     for (const file of jsonFilesIn(join(source.folder, PROOFS_FOLDER))) {
-      if (!proofs.has(file) && readFileSync(file, 'utf8').startsWith('{"target_hash"')) rmSync(file);
+      if (!proofs.has(file) && isOutdated(readFileSync(file, 'utf8'))) rmSync(file);
     }
     if (log) {
       const entry = stacEntry(root.id, rootHash);
-      writer.write(
-        join(source.folder, SEAL_FILE),
-        `${JSON.stringify({ type: SEAL, entry, proof: (await log.append(entry)).proof }, null, 2)}\n`,
-      );
+      const { proof } = await log
+        .append(entry)
+        .catch((error) => Promise.reject(about(`stamped with the root ${rootHash}, but not sealed`, error)));
+      writer.write(join(source.folder, SEAL_FILE), `${JSON.stringify({ type: SEAL, entry, proof }, null, 2)}\n`);
     }
     return { root: rootHash, objects: nodes.length, filesWritten: writer.written, findings: all };
   }
 
   async #survey(document: JsonObject, location: string): Promise<Stamped> {
-    const checksums = this.#options.checksums ? await this.#checksumsOf(document, location) : undefined;
+    if (location === this.#source.root) this.#previousRoot = document['merkle:root'];
+    const checksums = this.#options.checksums ? await this.#assets.renew(document, location) : undefined;
     const hash = this.#prepare(IN_MEMORY, document, checksums);
     const fields = hashableFields(document);
     if (fields.includes('*') || fields.includes('all'))
@@ -168,37 +161,6 @@ class Stamping {
     const key = JSON.stringify(fields);
     if (!this.#fieldLists.has(key)) this.#fieldLists.set(key, JSON.parse(key));
     return { hash, fields: this.#fieldLists.get(key) as string[], checksums };
-  }
-
-  async #checksumsOf(document: JsonObject, location: string): Promise<Stamped['checksums']> {
-    const checksums: [string, string][] = [];
-    const here = { location, id: document.id as string };
-    for (const [name, { href, 'file:checksum': stated }] of assetsOf(document)) {
-      const file = this.#source.locate(location, href);
-      if (!file) this.#remoteAssets++;
-      else {
-        const checksum = await checksumOf(this.#source, file, prefixOf(stated)).catch((error) => {
-          this.#findings.push(
-            findingAt(this.#source, here, 'asset', `its asset ${quote(name)} at ${quote(href)}: ${error.message}`),
-          );
-        });
-        if (!checksum) continue;
-        if (stated !== undefined && String(stated).toLowerCase() !== checksum) {
-          this.#findings.push(
-            findingAt(
-              this.#source,
-              here,
-              'asset',
-              `its asset ${quote(name)} has changed, and gets a new checksum`,
-              true,
-            ),
-          );
-        }
-        this.#assets.add(file);
-        checksums.push([structuredClone(name), checksum]);
-      }
-    }
-    return checksums;
   }
 
   /** Makes the changes that the hash must cover, and returns the hash. */
@@ -224,7 +186,7 @@ class Stamping {
 
   #buildTree(node: Node): Finding[] {
     const { value, children } = node;
-    if (this.#assets.has(node.location))
+    if (this.#assets.files.has(node.location))
       return [findingAt(this.#source, node, 'asset', 'it is also an asset, whose checksum stamping would break')];
     if (this.#source.nameOf(node.location).startsWith(`${PROOFS_FOLDER}/`))
       return [findingAt(this.#source, node, 'invalid', `${PROOFS_FOLDER}/ is for proofs`)];

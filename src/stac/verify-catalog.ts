@@ -5,8 +5,7 @@ import { quote, TreeringError } from '../formats/errors.js';
 import { type JsonObject, readJson } from '../formats/json/parse.js';
 import { DIALECTS, type Dialect, FUNCTIONS, isObject } from '../formats/stac/object-hash.js';
 import { ContainerTree, checkStaticProof, readStaticProof, type StaticProof } from '../formats/stac/static-tree.js';
-import { checksumOf, prefixOf } from './checksums.js';
-import { assetsOf } from './document.js';
+import { Assets } from './assets.js';
 import { jsonFilesIn, PROOFS_FOLDER } from './files.js';
 import { type Recomputed, recompute } from './recompute.js';
 import type { Source } from './source.js';
@@ -26,15 +25,14 @@ type Node = StacNode<Recomputed & { tree?: ContainerTree; isBroken?: boolean }>;
 
 export class CatalogCheck {
   readonly #source: Source;
-  readonly #checksAssets: boolean;
+  readonly #assets: Assets | undefined;
   readonly #findings: Finding[] = [];
   #isDraft = false;
   #isLiteral = false;
-  #uncheckedAssets = 0;
 
   constructor(source: Source, checksAssets: boolean) {
     this.#source = source;
-    this.#checksAssets = checksAssets;
+    this.#assets = checksAssets ? new Assets(source) : undefined;
   }
 
   async run(progress?: (done: number, total?: number) => void): Promise<Recomputation> {
@@ -56,11 +54,6 @@ export class CatalogCheck {
       warn('uncovered', 'the draft profile covers only items, not catalogs and collections themselves');
     if (unreachableProofs > 0)
       warn('proof', `${unreachableProofs} proofs are linked outside the catalog, and were not checked`);
-    if (this.#uncheckedAssets > 0)
-      warn(
-        'asset',
-        `${this.#uncheckedAssets} assets were not checked: they are outside the catalog, or have no known checksum`,
-      );
     const firstRun = nodes.filter(({ value }) => value.isFirstRun).length;
     if (firstRun > 0) {
       const cause =
@@ -81,14 +74,17 @@ export class CatalogCheck {
       id: root.id,
       root: (root.value.tree as ContainerTree).root,
       objects: nodes.length,
-      findings: [...findings, ...this.#findings, ...(await unlinkedDocuments(source, nodes))],
+      findings: [
+        ...findings,
+        ...(this.#assets?.findings ?? []),
+        ...this.#findings,
+        ...(await unlinkedDocuments(source, nodes)),
+      ],
     };
   }
 
   async #visit(document: JsonObject, location: string, parent: Node | undefined): Promise<Recomputed> {
     if (!parent) {
-      if (document['merkle:root'] === undefined)
-        throw new TreeringError('invalid_argument', 'it has no merkle:root, so it has not been stamped');
       this.#isDraft =
         document['merkle:object_hash'] === undefined && !String(document.stac_extensions).includes('/merkle-tree/');
     }
@@ -96,27 +92,8 @@ export class CatalogCheck {
     if (parent && FUNCTIONS[value.method.function].size !== FUNCTIONS[parent.value.method.function].size) {
       throw new TreeringError('invalid_argument', "its hashes have another length than its parent's");
     }
-    if (this.#checksAssets) await this.#checkAssets(document, location);
+    await this.#assets?.check(document, location);
     return value;
-  }
-
-  async #checkAssets(document: JsonObject, location: string): Promise<void> {
-    for (const [name, { href, 'file:checksum': stated }] of assetsOf(document)) {
-      const [file, prefix] = [this.#source.locate(location, href), prefixOf(stated)];
-      if (!file || !prefix) {
-        this.#uncheckedAssets++;
-        continue;
-      }
-      const actual = await checksumOf(this.#source, file, prefix).catch((error) =>
-        error.code === 'unreachable' ? Promise.reject(error) : undefined,
-      );
-      if (actual === String(stated).toLowerCase()) continue;
-      this.#report(
-        { location, id: document.id as string },
-        'asset',
-        `its asset ${quote(name)} at ${quote(href)} ${actual ? 'has changed' : 'cannot be read'}`,
-      );
-    }
   }
 
   /** Children come before their container. */
@@ -136,7 +113,14 @@ export class CatalogCheck {
         node,
         'uncovered',
         `its hash leaves out ${uncovered.slice(0, 20).map(quote).join(', ')}`,
-        !isMeantWhole,
+        !isMeantWhole && method.fields !== 'all',
+      );
+    for (const href of node.strayLinks ?? [])
+      this.#report(
+        node,
+        'uncovered',
+        `its link to ${quote(href)} leads to nothing that the root covers`,
+        value.hashesLinks,
       );
     if (kind === 'item') return;
 

@@ -1,13 +1,20 @@
-import { about, TreeringError, VerificationError } from '../formats/errors.js';
+import { about, quote, TreeringError, VerificationError } from '../formats/errors.js';
+import { readRoot, toHex } from '../formats/hcs27/encoding.js';
 import type { Jwks } from '../formats/hcs27/keys.js';
 import { isJsonObject, type JsonObject, readJson } from '../formats/json/parse.js';
+import { parseWithLiterals } from '../formats/json/python.js';
+import { readHashMethod } from '../formats/stac/object-hash.js';
+import type { VerifiedSeal } from '../verify/seal.js';
 import { checkStacProof, vouchForStacRoot } from '../verify/stac.js';
 import { Trust } from '../verify/trust.js';
-import { holderOf, kindOf, linksOf, readDocument } from './document.js';
+import { asDocument, holderOf, kindOf, linksOf, readText } from './document.js';
 import { SEAL_FILE } from './files.js';
-import { FolderSource, openSource, type Source } from './source.js';
+import { FolderSource, openSource, ROOT_NAMES, type Source, safelyDecoded } from './source.js';
 import { CatalogCheck, type Recomputation } from './verify-catalog.js';
 import { findingAt } from './walk.js';
+
+const API_ITEM = /^https?:.*\/collections\/([^/]+)\/items\/([^/?]+)(?:\?|$)/;
+const API_COLLECTION = /^https?:.*\/collections\/[^/]+$/;
 
 export interface StacVerifyOptions {
   /** The root that you trust, in hex. */
@@ -27,6 +34,10 @@ export interface StacVerifyOptions {
 export interface StacReport extends Recomputation {
   /** `self-consistent`: nothing is wrong, but you gave nothing to trust, and anyone can stamp a catalog. */
   status: 'verified' | 'self-consistent' | 'failed';
+  /** A whole catalog was recomputed, or one item was checked against its proof. */
+  kind: 'catalog' | 'item';
+  /** With keys: when and where the root was sealed. */
+  seal?: VerifiedSeal;
 }
 
 /**
@@ -43,23 +54,57 @@ export async function verifyStac(pathOrUrl: string, options: StacVerifyOptions =
     throw new TreeringError('invalid_argument', "trust either a root, or a seal with the log's keys");
   const source = await openSource(pathOrUrl);
   if (source instanceof FolderSource && baseUrl) source.publishedAt.push(baseUrl.replace(/\/?$/, '/'));
-  const first = await readDocument(source, source.root).then(
-    (document) => (kindOf(document) === 'item' ? document : undefined),
-    (error) => Promise.reject(about(pathOrUrl, error)),
-  );
-  const { size, seal, ...result } = first
-    ? await checkItem(source, first, options)
-    : await checkCatalog(source, options);
+  const value = await readText(source, source.root)
+    .then(parseWithLiterals)
+    .catch((error) => Promise.reject(about(pathOrUrl, error)));
+  if (API_COLLECTION.test(source.root) && isJsonObject(value) && isOnlyApiCollection(value))
+    throw new TreeringError('invalid_argument', 'this is a collection of an API; give the URL of one of its items');
+  const problem = problemAtRoot(value, source.root);
+  if (problem && !trust) throw new TreeringError('invalid_argument', `${pathOrUrl}: ${problem}`);
+  if (problem) {
+    const findings = [findingAt(source, { location: source.root }, 'invalid', problem)];
+    return { status: 'failed', kind: 'catalog', profile: 'v1.1', id: pathOrUrl, root: '', objects: 0, findings };
+  }
+  const kind = kindOf(value) === 'item' ? 'item' : 'catalog';
+  const { size, seal, ...result } =
+    kind === 'item' ? await checkItem(source, value as JsonObject, options) : await checkCatalog(source, options);
+  let sealed: VerifiedSeal | undefined;
   const isSound = (): boolean => result.findings.every(({ isWarning }) => isWarning);
   try {
-    if (trust && result.root) await vouchForStacRoot(result.root, size, trust, seal);
+    if (trust && result.root) sealed = await vouchForStacRoot(result.root, size, trust, seal);
   } catch (error) {
     if (!(error instanceof VerificationError)) throw error;
     const detail =
       root === undefined ? error.message : `the documents give the root ${result.root}, not the trusted one`;
     result.findings.push(findingAt(source, { location: source.root, id: result.id }, 'root', detail));
   }
-  return { status: !isSound() ? 'failed' : trust ? 'verified' : 'self-consistent', ...result };
+  return { status: !isSound() ? 'failed' : trust ? 'verified' : 'self-consistent', kind, ...result, seal: sealed };
+}
+
+function isOnlyApiCollection(document: JsonObject): boolean {
+  return linksOf(document, 'items').length > 0 && linksOf(document, 'child', 'item').length === 0;
+}
+
+/** A genuine item verifies wherever it is put, so it must not pass for the catalog, or for another item. */
+function problemAtRoot(value: unknown, location: string): string | undefined {
+  try {
+    const document = asDocument(value);
+    if (kindOf(document) !== 'item') {
+      if (document['merkle:root'] === undefined) return 'it has no merkle:root, so it has not been stamped';
+      readHashMethod(document['merkle:hash_method']);
+      return;
+    }
+    const [collection, id] = API_ITEM.exec(location)?.slice(1).map(safelyDecoded) ?? [];
+    const name = location.split(/[\\/]/).at(-1) as string;
+    if (id === undefined) return ['', ...ROOT_NAMES].includes(name) ? 'it is an item, and no catalog' : undefined;
+    // A static catalog may have the same folders, and name its files as it likes.
+    const isOther =
+      (id !== document.id && !/\.(geo)?json$/.test(id)) || (document.collection ?? collection) !== collection;
+    return isOther ? `it is the item ${quote(document.id)}, which is not the one that its URL names` : undefined;
+  } catch (error) {
+    if (error instanceof TreeringError) return error.message;
+    throw error;
+  }
 }
 
 type Checked = Recomputation & { size?: number; seal?: unknown };
@@ -84,7 +129,8 @@ async function checkItem(
   let proof = await follow(source, source.root, href, "the item's proof");
   const isApi = isJsonObject(proof) && 'siblings' in proof;
   const seal = givenSeal ?? (keys && (await sealOf(source, item, isApi)));
-  const wanted = root?.toLowerCase() ?? (seal as { entry?: JsonObject } | undefined)?.entry?.root;
+  const wanted =
+    (isApi && root ? toHex(readRoot(root)) : undefined) ?? (seal as { entry?: JsonObject } | undefined)?.entry?.root;
   if (
     isApi &&
     typeof wanted === 'string' &&

@@ -40,6 +40,8 @@ export interface StacNode<T> {
   children: StacNode<T>[];
   /** Its children were found by folder, and not by links. */
   isUnlinked?: boolean;
+  /** Then, its child and item links that lead to none of what was found. */
+  strayLinks?: string[];
   /** A child could not be read. */
   isIncomplete?: boolean;
   value: T;
@@ -76,6 +78,9 @@ export async function walk<T>(source: Source, { visit, prefersFolders, progress 
   const findings: Finding[] = [];
   const seen = new Map<string, Promise<StacNode<T> | undefined>>();
   const ancestors = new Set<string>();
+  const unfollowed = new Map<StacNode<T>, { href: string }[]>();
+  /** Where the root's self link says that the folder is published, until a link relies on that. */
+  let claimedBase: string | undefined;
   let byFolder: 'always' | 'without links' | undefined;
 
   async function enter(location: string, parent?: StacNode<T>): Promise<StacNode<T>> {
@@ -83,7 +88,11 @@ export async function walk<T>(source: Source, { visit, prefersFolders, progress 
     const kind = kindOf(document) as Kind;
     if (!parent && source instanceof FolderSource) {
       const self = linksOf(document, 'self')[0]?.href ?? '';
-      if (/^\w+:\/\/.*\.json$/.test(self)) source.publishedAt.push(self.replace(/[^/]*$/, ''));
+      const base = self.replace(/[^/]*$/, '');
+      if (/^\w+:\/\/.*\.json$/.test(self) && !source.publishedAt.includes(base)) {
+        source.publishedAt.push(base);
+        claimedBase = base;
+      }
       const isLaidOut = foldersBelow(source.folder, kind).length > 0 && existsSync(join(source.folder, 'collections'));
       if (isLaidOut && prefersFolders?.(document)) byFolder = 'always';
       else if (isLaidOut && linksOf(document, 'child', 'item').length === 0) byFolder = 'without links';
@@ -114,6 +123,7 @@ export async function walk<T>(source: Source, { visit, prefersFolders, progress 
     const targets = node.isUnlinked
       ? foldersBelow(dirname(node.location), node.kind).map((href) => ({ rel: 'child', href }))
       : links;
+    if (node.isUnlinked) unfollowed.set(node, links);
     ancestors.add(node.location);
     // Items on the web are fetched several at a time. Containers go one by one, so that `ancestors` is one path.
     const downloads = source.folder ? 1 : DOWNLOADS;
@@ -136,6 +146,11 @@ export async function walk<T>(source: Source, { visit, prefersFolders, progress 
       findings.push(findingAt(source, parent, location ? 'cycle' : 'outside', `its link to ${quote(href)} ${problem}`));
       return;
     }
+    if (claimedBase && href.startsWith(claimedBase)) {
+      const detail = `links below ${quote(claimedBase)} were read from this folder, on the word of its self link alone`;
+      findings.push(findingAt(source, { location: source.root }, 'outside', detail, true));
+      claimedBase = undefined;
+    }
     const entering =
       seen.get(location) ??
       enter(location, parent).catch((error) => {
@@ -152,6 +167,11 @@ export async function walk<T>(source: Source, { visit, prefersFolders, progress 
   }
 
   const root = await enter(source.root).catch((error) => Promise.reject(about(source.root, error)));
+  for (const [node, links] of unfollowed) {
+    node.strayLinks = links
+      .map(({ href }) => href)
+      .filter((href) => !seen.has(source.locate(node.location, href) ?? ''));
+  }
   return { root, nodes, findings };
 }
 

@@ -1,5 +1,5 @@
 import { closeSync, fsyncSync, openSync, renameSync, writeFileSync } from 'node:fs';
-import { dirname } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 
 /** Makes a file's content, or the names in a folder, survive a power cut. */
 export function syncPath(path: string): void {
@@ -20,6 +20,8 @@ export function renameDurably(from: string, to: string): void {
 
 /** After a crash the file is whole, or as it was before. By default only its owner can read it. */
 export function writeDurably(path: string, content: string | Uint8Array, mode = 0o600): void {
-  writeFileSync(`${path}.new`, content, { mode, flush: true });
-  renameDurably(`${path}.new`, path);
+  // No user's file has this name, and the next write clears up after an interrupted one.
+  const draft = join(dirname(path), `.${basename(path).slice(-200)}.treering-new`);
+  writeFileSync(draft, content, { mode, flush: true });
+  renameDurably(draft, path);
 }

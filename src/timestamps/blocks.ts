@@ -19,7 +19,7 @@ export function bitcoinNode(given: string, cookie: string | undefined, timeoutMs
   if (!URL.canParse(given))
     throw new TreeringError('invalid_argument', "expected the node's URL, such as http://127.0.0.1:8332");
   const url = new URL(given);
-  const login = cookie?.trim() ?? decodeURIComponent(`${url.username}:${url.password}`);
+  const login = cookie?.trim() ?? loginIn(url);
   url.username = url.password = '';
   const headers = { authorization: `Basic ${Buffer.from(login).toString('base64')}` };
   const transport = new Transport({ url, timeoutMs, retries: 2, isEndpoint: true, headers });
@@ -37,6 +37,14 @@ export function bitcoinNode(given: string, cookie: string | undefined, timeoutMs
     (height) => call('getblockhash', height),
     (hash) => call('getblockheader', hash, false),
   );
+}
+
+function loginIn({ username, password }: URL): string {
+  try {
+    return decodeURIComponent(`${username}:${password}`);
+  } catch {
+    throw new TreeringError('invalid_argument', "in the node's URL, write a percent sign of the login as %25");
+  }
 }
 
 function headersFrom(

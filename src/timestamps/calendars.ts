@@ -92,11 +92,12 @@ export async function stamp(
 /** Adds what the calendars have since put in Bitcoin. The URIs in a proof are untrusted, so only allowed ones are asked. */
 export async function upgrade(
   proof: OtsFile,
-  allowList: string[],
+  { allowList, again }: { allowList: string[]; again: boolean },
   { timeoutMs, warn }: CalendarOptions,
 ): Promise<void> {
   const pending = claimsOf(proof.timestamp, proof.digest).filter(
-    ({ uri, node, message }) => uri !== undefined && !claimsOf(node, message).some(({ tag }) => tag === TAGS.bitcoin),
+    ({ uri, node, message }) =>
+      uri !== undefined && (again || !claimsOf(node, message).some(({ tag }) => tag === TAGS.bitcoin)),
   );
   await Promise.all(
     pending.slice(0, MAX_CALENDARS_PER_PROOF).map(async ({ uri = '', node, message }) => {

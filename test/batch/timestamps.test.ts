@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { chmodSync, existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { MAGIC, readOts, writeOts } from '../../src/formats/opentimestamps/codec.js';
@@ -80,6 +80,9 @@ test('a file is stamped past calendars that are down or talk nonsense, upgraded 
   expect(await call(`ots stamp old ${calendars(down, nonsense, one.url)}`)).toMatchObject(
     says(3, 'stderr', /1 of 3 calendars answered, and 2 must/),
   );
+  expect(await call(`ots stamp old ${calendars(one.url)} --min 2`)).toMatchObject(
+    says(2, 'stderr', /only 1 calendars/),
+  );
   expect(existsSync(join(cwd, 'old.ots'))).toBe(false);
   expect(await call(`ots stamp old ${calendars(down, nonsense, one.url, two.url)}`)).toMatchObject(
     says(0, 'stderr', /not a valid OpenTimestamps/),
@@ -90,10 +93,19 @@ test('a file is stamped past calendars that are down or talk nonsense, upgraded 
   expect(await call(`ots stamp new ${calendars(one.url)}`)).toMatchObject(says(2, 'stderr', /exists/));
   expect(await call(`ots verify old.ots --esplora ${one.url}`)).toMatchObject({ code: 3, stdout: '' });
 
+  chmodSync(join(cwd, 'old.ots'), 0o600);
+  writeFileSync(join(cwd, 'old.ots.new'), 'mine');
   expect(await call(`ots upgrade new.ots old.ots --allow ${one.url}`)).toMatchObject(
     says(3, 'stdout', /new.ots: still pending\nold.ots: complete/),
   );
   expect(two.asked).toEqual(['/digest']);
+  expect([statSync(join(cwd, 'old.ots')).mode & 0o777, readFileSync(join(cwd, 'old.ots.new'), 'utf8')]).toEqual([
+    0o600,
+    'mine',
+  ]);
+  one.asked.length = 0;
+  for (const again of ['', ' --again']) await call(`ots upgrade old.ots --allow ${one.url}${again}`);
+  expect(one.asked).toHaveLength(1);
   const { attestations } = JSON.parse((await call('ots info old.ots --json')).stdout);
   expect(attestations.map(({ type }) => type).sort()).toEqual(['bitcoin', 'pending', 'pending']);
 
@@ -112,6 +124,7 @@ test('a file is stamped past calendars that are down or talk nonsense, upgraded 
     `--bitcoin-rpc ${rpc.replace('//', '//me:p%40ss@')}`,
     `--bitcoin-rpc ${rpc}`,
     `--esplora ${nonsense}`,
+    `--bitcoin-rpc ${rpc.replace('//', '//me:100%@')}`,
   ];
   const verified = says(0, 'stdout', new RegExp(`block ${HEIGHT} .*2023-11-14T22:13:20Z`));
   expect(await Promise.all(sources.map((source) => call(`ots verify old.ots --file old ${source}`)))).toMatchObject([
@@ -120,6 +133,7 @@ test('a file is stamped past calendars that are down or talk nonsense, upgraded 
     verified,
     { code: 3 },
     { code: 3 },
+    says(2, 'stderr', /%25/),
   ]);
   expect(await call(`verify old.ots --leaf old --header ${one.header}`)).toMatchObject(verified);
 });
@@ -133,6 +147,14 @@ test("a batch's root and a log's head are stamped, and a root is accepted in bot
   stand.confirm();
   expect((await call(`ots upgrade b --allow ${stand.url}`)).code).toBe(0);
   expect(await call(`ots verify b --header ${stand.header}`)).toMatchObject(says(0, 'stdout', /its hash was stamped/));
+  await call('batch build - --out c', '{"n":3}');
+  for (const name of ['root.bin', 'root.bin.ots'])
+    writeFileSync(join(cwd, 'c', name), readFileSync(join(cwd, 'b', name)));
+  expect(await call(`ots verify c --header ${stand.header}`)).toMatchObject(
+    says(1, 'stderr', /does not hold the batch's root/),
+  );
+  writeFileSync(join(cwd, 'tree.bin'), 'mine');
+  expect(await call('batch build - --out .', '{"n":3}')).toMatchObject(says(2, 'stderr', /would be replaced/));
   // The same proof, but starting from the root itself, with hashing it as its first step.
   const ordinary = readFileSync(join(cwd, 'b/root.bin.ots'));
   writeFileSync(

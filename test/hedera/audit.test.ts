@@ -137,6 +137,7 @@ test('pointers to HCS-1 files are resolved, within bounds', async () => {
     for (const o of [1, 0])
       mirror.append(id, PAYER, JSON.stringify({ o, c: o === 0 ? text.slice(0, 50) : text.slice(50) }));
     post(message(`hcs://1/${id}`, extra));
+    return id;
   }
   const file = Buffer.from(JSON.stringify(metadata(10, 0)));
   const digestOf = (bytes) => ({ metadata_digest: { alg: 'sha-256', b64u: sha256(bytes).toString('base64url') } });
@@ -149,10 +150,19 @@ test('pointers to HCS-1 files are resolved, within bounds', async () => {
   pointer(brotliCompressSync(huge), hex(sha256(huge)), 'brotli');
   pointer(zstdBomb, ZSTD_SHA256, 'zstd');
   post(message('hcs://1/0.0.999'));
-  pointer(brotliCompressSync(file), hex(sha256(file)), 'brotli', digestOf(file));
+  mirror.topic(pointer(brotliCompressSync(file), hex(sha256(file)), 'brotli')).adminKey = { key: '00' };
+  const last = pointer(brotliCompressSync(file), hex(sha256(file)), 'brotli', digestOf(file));
+  for (let o = 2; o < 200; o++) mirror.append(last, PAYER, JSON.stringify({ o, c: 'junk' }));
   const { code, accepted, rejected } = await audit();
   expect([code, accepted.map(({ treeSize }) => treeSize)]).toEqual([0, ['0', '10']]);
-  const reasons = [/metadata_digest/, /hash in its memo/, /limit of 65536/, /limit of 65536/, /does not exist/];
+  const reasons = [
+    /metadata_digest/,
+    /hash in its memo/,
+    /limit of 65536/,
+    /limit of 65536/,
+    /does not exist/,
+    /admin key/,
+  ];
   expect(rejected.map(({ reason }) => reason)).toEqual(reasons.map((reason) => expect.stringMatching(reason)));
 });
 
@@ -164,11 +174,13 @@ test('another root, a false sig, a withheld proof and an old checkpoint fail the
   post(message(metadata(20, undefined, { ...stream('sig'), ...(await sigAt(10)) })));
   post(message(metadata(20, undefined, { ...stream('ahead'), root: { ...rootAt(20), treeSize: '99' } })));
   post(message(metadata(20)));
+  post(message(metadata(10, undefined, stream('unchained'))));
+  post(message(metadata(20, undefined, { ...stream('unchained'), root: rootAt(20, treeOf(numbered(20, 9))) })));
   const failed = (kind) => ({ code: 1, alarms: [{ kind }] });
   expect(
     await Promise.all([
       audit(),
-      ...['root', 'sig', 'ahead', 'l'].map((name) => audit('--stream', `r/${name}`)),
+      ...['root', 'sig', 'ahead', 'unchained', 'l'].map((name) => audit('--stream', `r/${name}`)),
       audit('--stream', 'r/l', '--max-age', '900'),
     ]),
   ).toMatchObject([
@@ -176,7 +188,13 @@ test('another root, a false sig, a withheld proof and an old checkpoint fail the
     failed('contradiction'),
     failed('contradiction'),
     failed('withheld'),
-    { code: 0, accepted: [{ sequenceNumber: 4 }], rejected: [] },
+    { ...failed('contradiction'), rejected: [{ sequenceNumber: 6 }] },
+    {
+      code: 0,
+      accepted: [{ sequenceNumber: 4 }],
+      rejected: [],
+      otherStreams: ['r/root', 'r/sig', 'r/ahead', 'r/unchained'],
+    },
     failed('stale'),
   ]);
   front.lie = (path) => (path.includes('proofs') ? new Response('', { status: 500 }) : undefined);

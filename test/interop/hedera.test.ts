@@ -191,8 +191,15 @@ describe.skipIf(!hasSdk)('the real SDK, against stand-in nodes,', () => {
       code: 0,
       stdout: expect.stringContaining('published'),
     });
-    const { output, stop } = start(process.execPath, [MAIN, ...publish, '--interval', '1'], options);
+    expect(await treering([...publish, '--state', 'long', '--stream', `r/${'x'.repeat(500)}`], options)).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining('too long'),
+    });
+    front.lie = () => new Response('', { status: 502 });
+    const { output, stop } = start(process.execPath, [MAIN, ...publish, '--interval', '1', '--retries', '0'], options);
     onTestFinished(() => stop());
+    await vi.waitUntil(() => output.stdout.includes('502'), 60_000);
+    front.lie = undefined;
     await vi.waitUntil(() => output.stdout.includes('unchanged'), 60_000);
     await grow();
     await vi.waitUntil(() => output.stdout.includes('published'), 60_000);

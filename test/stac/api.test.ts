@@ -2,7 +2,9 @@ import { join } from 'node:path';
 import { Validator } from '@seriousme/openapi-schema-validator';
 import Database from 'better-sqlite3';
 import canonicalize from 'canonicalize';
-import { expect, test, vi } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { StacDatabase } from '../../src/stac/api/database.js';
+import { search } from '../../src/stac/api/search.js';
 import { verifyStac } from '../../src/stac/index.js';
 import { verify } from '../../src/verify/index.js';
 import { standIn, TOKEN, tempServer } from '../support/logs.js';
@@ -70,6 +72,15 @@ test('each item is proved against each root since it came, until a correction', 
       await verifyStac(self, { root: roots[2] }),
     ].map(({ status }) => status),
   ).toEqual(['verified', 'self-consistent', 'failed']);
+  expect(await verifyStac(self, { root: Buffer.from(roots[6], 'hex').toString('base64') })).toMatchObject({
+    status: 'verified',
+    kind: 'item',
+  });
+  await expect(verifyStac(`${url}/collections/c`)).rejects.toThrow(/one of its items/);
+  const swapping = await standIn(() => Response.json(items[4]));
+  expect((await verifyStac(`${swapping}/collections/c/items/other`, { root: roots[6] })).findings).toMatchObject([
+    { detail: expect.stringContaining('not the one that its URL names') },
+  ]);
   const proof = await get(hrefOf(items[4], 'merkle-proof'));
   await expect(verify({ ...proof, index: 5 }, { root: roots[12] })).rejects.toMatchObject({ step: 'inclusion' });
 
@@ -98,6 +109,28 @@ test('each item is proved against each root since it came, until a correction', 
     stdout: expect.stringContaining('CHANGED'),
   });
   expect(await new Validator().validate(await get(`${url}/api`))).toEqual({ valid: true });
+});
+
+test('a search that runs out of time ends its page, and never gives an empty one', async () => {
+  const { send, stop, data } = await stacServer();
+  await send('POST', '/collections', collection('c'));
+  await send(
+    'POST',
+    '/collections/c/items',
+    [0, 1, 2].map((n) => item(n)),
+  );
+  await stop();
+  const database = new StacDatabase(data);
+  let now = 0;
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => 2000 * now++);
+  onTestFinished(() => [clock.mockRestore(), database.close()]);
+  const first = search(database, { bbox: [0, 0, 9, 9] });
+  const second = search(database, { bbox: [0, 0, 9, 9], token: first.next });
+  expect([first, second].map(({ items }) => items.map((text) => JSON.parse(text).id))).toEqual([
+    ['item-0'],
+    ['item-1'],
+  ]);
+  expect(() => search(database, { bbox: [0.4, 0.4, 9, 9] })).toThrow(/limit of 3000 ms/);
 });
 
 test('search filters by place, time, id and collection, and pages by GET and by POST', async () => {

@@ -1,17 +1,19 @@
-import { readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { hash } from 'node:crypto';
+import { existsSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { Ajv } from 'ajv';
 import canonicalize from 'canonicalize';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { Client } from '../../src/client/index.js';
 import { JsonEditor } from '../../src/formats/json/editor.js';
 import { stampCatalog, verifyStac } from '../../src/stac/index.js';
 import { verify } from '../../src/verify/index.js';
 import { corpusBytes, corpusFiles, corpusJson, corpusPath, hasCorpus } from '../support/corpus.js';
-import { copyOf, servedFolder, TOKEN, tempServer } from '../support/logs.js';
+import { copyOf, failure, servedFolder, TOKEN, tempServer } from '../support/logs.js';
 import { treering } from '../support/process.js';
 import { hex, sha256 } from '../support/reference.js';
-import { contentsOf, item, smallCatalog } from '../support/stac.js';
+import { collection, contentsOf, item, smallCatalog } from '../support/stac.js';
 
 const failures = ({ findings }) =>
   findings.filter(({ isWarning }) => !isWarning).map(({ kind, file }) => `${kind} ${file}`);
@@ -153,6 +155,29 @@ describe('a single edit is caught and named:', () => {
       ],
       ['added a/9.json'],
     ],
+    [
+      'a nested key that the reference tool would drop, with the method changed to its own',
+      ({ edit }) =>
+        edit('sub/empty.json', (d) => {
+          d['merkle:hash_method'].fields = ['*'];
+          d.extent.links = { href: 'https://example.com/other' };
+        }),
+      ['uncovered sub/empty.json'],
+    ],
+    [
+      'a root without its hash',
+      ({ edit }) => edit('catalog.json', (d) => delete d['merkle:root']),
+      ['invalid catalog.json'],
+    ],
+    [
+      'a genuine item in place of the root',
+      ({ read, write }) =>
+        write('catalog.json', {
+          ...read('a/0.json'),
+          links: [{ rel: 'merkle-proof', href: 'merkle-proofs/a/0.json' }],
+        }),
+      ['invalid catalog.json'],
+    ],
     ['a link twice', ({ edit }) => edit('a/collection.json', link('2.json')), ['invalid a/2.json']],
     [
       'a key twice',
@@ -182,6 +207,31 @@ describe('a single edit is caught and named:', () => {
       Object.assign(d, { 'merkle:root': rootOf([hashOf(d), hashOf(read('sub/9.json'))]) }),
     ]);
     expect(failures(await verifyStac(folder, { root }))).toContain('uncovered sub/empty.json');
+  });
+
+  test("links turned elsewhere, in a catalog dressed up as the reference tool's", async () => {
+    const { folder, write, edit } = smallCatalog();
+    write('collections/c/collection.json', collection('c', [['item', '0.json']]));
+    write('collections/c/0.json', item(0, { properties: {} }));
+    edit('catalog.json', (d) => Object.assign(d, { links: [{ rel: 'child', href: 'collections/c/collection.json' }] }));
+    const { root } = await stampCatalog(folder);
+    write('merkle_tree.json', {});
+    edit('catalog.json', (d) => Object.assign(d['merkle:hash_method'], { fields: ['*'] }));
+    expect((await verifyStac(folder, { root })).status).toBe('verified');
+    for (const href of ['a/collection.json', 'https://example.com/collection.json']) {
+      edit('catalog.json', (d) => Object.assign(d.links[0], { href }));
+      expect(failures(await verifyStac(folder, { root }))).toEqual(['uncovered catalog.json']);
+    }
+  });
+
+  test('links turned to another host under cover of a self link, which gets a warning', async () => {
+    const { folder, root, edit } = await stamped();
+    edit('catalog.json', (d) => {
+      d.links[0].href = 'https://example.com/a/collection.json';
+      d.links.push({ rel: 'self', href: 'https://example.com/catalog.json' });
+    });
+    expect((await verifyStac(folder, { root })).findings).toMatchObject([{ kind: 'outside', isWarning: true }]);
+    expect((await verifyStac(folder, { root, baseUrl: 'https://example.com' })).findings).toEqual([]);
   });
 
   test('a whole new stamping, which only a trusted root shows', async () => {
@@ -283,6 +333,38 @@ test('checksums bind the assets, and a seal binds the root to a log', async () =
   await stampCatalog(folder, { checksums: true });
   expect(await check(folder)).toMatchObject({ code: 1, stdout: expect.stringContaining('the seal has root') });
   expect((await treering(['stac', 'verify', folder])).stdout).toMatch(/^Only self-consistent/);
+});
+
+test('assets that get no checksum are named, and one swapped for a link out of the folder fails', async () => {
+  const { folder, path, read, write, edit } = smallCatalog();
+  write('a/x.zarr/0', 'chunk');
+  const assets = {
+    store: { href: 'x.zarr/' },
+    odd: { href: 'x.zarr/0', 'file:checksum': 'a0e40220' },
+    weak: { href: 'x.zarr/0', 'file:checksum': `d50110${hash('md5', 'chunk')}` },
+  };
+  edit('a/0.json', (d) => Object.assign(d, { assets }));
+  const { root, findings } = await stampCatalog(folder, { checksums: true });
+  expect(findings.map(({ detail }) => detail).join()).toMatch(/are folders.*x.zarr.*unknown kind.*MD5.*far.tif/);
+  expect(read('a/0.json').assets).toEqual(assets);
+  rmSync(path('sub/b b/data.tif'));
+  symlinkSync(smallCatalog().path('catalog.json'), path('sub/b b/data.tif'));
+  expect(failures(await verifyStac(folder, { root, assets: true }))).toEqual(['asset sub/b b/0.json']);
+});
+
+test("stamping clears away its own old proofs but not another root's, and says so if only the seal fails", async () => {
+  const { folder, path, write, edit } = await stamped();
+  write('other.json', collection('other', [['item', 'own.json']]));
+  write('own.json', item(9));
+  await stampCatalog(path('other.json'));
+  edit('a/collection.json', (d) => d.links.shift());
+  const { root } = await stampCatalog(folder);
+  const proofs = ['own.json', 'a/1.json', 'a/0.json'];
+  expect(proofs.map((name) => existsSync(path(`merkle-proofs/${name}`)))).toEqual([true, true, false]);
+  const log = new Client({ url: (await tempServer()).url });
+  await expect(stampCatalog(folder, { log })).rejects.toMatchObject(
+    failure('unauthorized', new RegExp(`${root}, but not sealed`)),
+  );
 });
 
 describe.skipIf(!hasCorpus)('real catalogs', () => {

@@ -23,7 +23,7 @@ export async function mirrorNode() {
     const [, id, wantsMessages] = /^\/api\/v1\/topics\/([\d.]+)(\/messages)?$/.exec(path) ?? [];
     if (!node.topics.has(id))
       return Response.json({ _status: { messages: [{ message: 'Not found' }] } }, { status: 404 });
-    if (!wantsMessages) return Response.json({ memo: topic(id).memo });
+    if (!wantsMessages) return Response.json({ memo: topic(id).memo, admin_key: topic(id).adminKey ?? null });
     const query = new URL(request.url).searchParams;
     const limit = Math.min(100, Number(query.get('limit') ?? 25));
     const visible = topic(id).messages.filter((message) => message.consensus_timestamp * 1000 <= horizon + 1);

@@ -1,11 +1,12 @@
 import { type Command, Option } from 'commander';
 import { Client } from '../../client/client.js';
+import { sleep } from '../../client/transport.js';
 import { TreeringError } from '../../formats/errors.js';
 import { type LedgerRoot, readStream, type Stream, streamName, topicMemo } from '../../formats/hcs27/ledger.js';
 import type { Ledger } from '../../hedera/ledger.js';
 import type { Step } from '../../hedera/publisher.js';
 import { type AnchorageFlags, anchorageOf, withAnchorage } from '../anchorage.js';
-import { EXIT } from '../exit.js';
+import { EXIT, exitCodeOf } from '../exit.js';
 import { readTextFile } from '../input.js';
 import { withState } from '../local.js';
 import {
@@ -125,9 +126,24 @@ async function publish(flags: PublishFlags): Promise<void> {
       await print(`Published size ${step.treeSize} as message ${step.sequenceNumber} of ${anchorage.topic}.`);
     else await print(`Nothing to publish: the log is still at size ${step.treeSize ?? 0}.`);
   }
+  /** Started beside its log, a publisher may be up first. */
+  async function streamOnceUp(): Promise<Stream | undefined> {
+    for (let isFirst = true; !signal.aborted; isFirst = false) {
+      try {
+        return await streamOfLog();
+      } catch (error) {
+        if (signal.aborted) return;
+        if (once || !(error instanceof TreeringError) || exitCodeOf(error.code) !== EXIT.cannotTell) throw error;
+        if (isFirst) await report({ event: 'waiting', detail: error.message });
+        await sleep(2000, signal);
+      }
+    }
+  }
   const last = await withLedger(flags, (ledger) =>
     withState(flags.state, 'publisher', async (folder) => {
-      const publisher = new Publisher({ ...anchorage, client, ledger, folder, stream: await streamOfLog(), settle });
+      const stream = await streamOnceUp();
+      if (!stream) return;
+      const publisher = new Publisher({ ...anchorage, client, ledger, folder, stream, settle });
       return keepPublishing(publisher, { once, intervalSeconds, signal, report });
     }),
   );
@@ -160,6 +176,7 @@ async function audit(flags: AnchorageFlags & ConnectionFlags & { maxAge?: number
   for (const { sequenceNumber, reason } of rejected) await print(`Rejected message ${sequenceNumber}: ${reason}`);
   for (const { kind, sequenceNumber, reason } of alarms)
     await print(`ALARM ${kind}${sequenceNumber ? `, message ${sequenceNumber}` : ''}: ${reason}`);
+  for (const name of report.otherStreams) await print(`Not audited: this payer's stream ${name}; --stream picks it.`);
   const last = accepted.at(-1);
   if (!last) return print('The topic has no checkpoint from this payer, so nothing was verified.');
   const summary = `${count(accepted.length, 'checkpoint')} of ${report.stream}, up to size ${last.treeSize} at ${dateOf(last.consensusTimestamp).toISOString()}`;

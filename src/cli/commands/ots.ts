@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
-import { existsSync, statSync } from 'node:fs';
+import { existsSync, realpathSync, statSync } from 'node:fs';
 import { type Command, Option } from 'commander';
-import { rootFileOf } from '../../batch/folder.js';
+import { readStampedRoot, rootFileOf } from '../../batch/folder.js';
 import { Transport } from '../../client/transport.js';
 import { messageOf, naming, TreeringError } from '../../formats/errors.js';
 import { readRoot } from '../../formats/hcs27/encoding.js';
@@ -62,6 +62,7 @@ export function defineOts(program: Command): void {
       'a calendar to ask, in place of the public ones; "*" is one label; may be repeated',
       repeatable,
     )
+    .option('--again', 'also ask the calendars that have answered, if their answer does not verify')
     .addOption(timeoutOption())
     .addOption(jsonOption())
     .addHelpText('after', example('treering ots upgrade ./release/root.bin.ots'))
@@ -98,8 +99,14 @@ export function defineOts(program: Command): void {
 }
 
 const isFolder = (path: string): boolean => statSync(path, { throwIfNoEntry: false })?.isDirectory() ?? false;
-const fileIn = (path: string): string => (isFolder(path) && existsSync(rootFileOf(path)) ? rootFileOf(path) : path);
 const proofIn = (path: string): string => (isFolder(path) ? `${rootFileOf(path)}.ots` : path);
+
+/** A folder stands for its batch's root. */
+function fileIn(path: string): string {
+  if (!isFolder(path)) return path;
+  note(`The batch in ${path} has the root ${readStampedRoot(path)}.`);
+  return rootFileOf(path);
+}
 
 function calendarOptions({ timeout }: Flags): CalendarOptions {
   return { timeoutMs: Math.round(timeout * 1000), warn: (calendar, reason) => note(`${calendar}: ${reason}`) };
@@ -122,7 +129,8 @@ async function digestOf(file: string, algorithm: string): Promise<Stamped> {
 
 function write(path: string, content: Uint8Array | string): void {
   try {
-    writeDurably(path, content, 0o644);
+    const old = statSync(path, { throwIfNoEntry: false });
+    writeDurably(old ? realpathSync(path) : path, content, old?.mode ?? 0o644);
   } catch (error) {
     throw new TreeringError('invalid_argument', `cannot write ${path}: ${messageOf(error)}`);
   }
@@ -134,6 +142,11 @@ async function stampAll(
 ): Promise<void> {
   const calendars = [...new Set(flags.calendar ?? PUBLIC_CALENDARS)];
   for (const url of calendars) naming('--calendar', () => new Transport({ url }));
+  if ((flags.min ?? 0) > calendars.length)
+    throw new TreeringError(
+      'invalid_argument',
+      `--min is ${flags.min}, but there are only ${calendars.length} calendars`,
+    );
   const files = [...given.map(fileIn), ...(flags.head === undefined ? [] : [flags.head])];
   if (files.length === 0 || files.includes('-') || (flags.head !== undefined && !flags.url)) {
     throw new TreeringError(
@@ -156,13 +169,17 @@ async function stampAll(
   }
 }
 
-async function upgradeAll(paths: string[], flags: Flags & { allow?: string[] }): Promise<void> {
+async function upgradeAll(paths: string[], flags: Flags & { allow?: string[]; again?: boolean }): Promise<void> {
   for (const path of paths.map(proofIn)) {
     try {
       if (path === '-') throw new TreeringError('invalid_argument', 'a proof is upgraded in place, so name its file');
       const proof = await readProof(path);
       const before = writeOts(proof);
-      await upgrade(proof, flags.allow ?? PUBLIC_ALLOW_LIST, calendarOptions(flags));
+      await upgrade(
+        proof,
+        { allowList: flags.allow ?? PUBLIC_ALLOW_LIST, again: flags.again ?? false },
+        calendarOptions(flags),
+      );
       if (Buffer.compare(writeOts(proof), before) !== 0) write(path, writeOts(proof));
       const isComplete = claimsOf(proof.timestamp, proof.digest).some(({ tag }) => tag === TAGS.bitcoin);
       if (!isComplete) process.exitCode ||= EXIT.cannotTell;
@@ -209,7 +226,7 @@ async function verify(given: string, flags: VerifyFlags): Promise<void> {
     throw new TreeringError('invalid_argument', 'name what was stamped with --file');
   const file = root
     ? { digest: apply(proof.hash, root), root }
-    : await digestOf(fileIn(flags.file ?? path.slice(0, -4)), proof.hash);
+    : await digestOf(fileIn(flags.file ?? (isFolder(given) ? given : path.slice(0, -4))), proof.hash);
   const verdict = await verifyTimestamp(proof, file, await headerSource(flags));
   await (flags.json ? printJson({ verified: true, ...verdict }) : print(describeVerdict(verdict, flags)));
 }

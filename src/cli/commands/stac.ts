@@ -3,6 +3,7 @@ import { Client } from '../../client/client.js';
 import { Transport } from '../../client/transport.js';
 import type { StacVerifyOptions, StampOptions } from '../../stac/index.js';
 import type { Finding } from '../../stac/walk.js';
+import { describeVerdict } from '../../verify/describe.js';
 import { EXIT } from '../exit.js';
 import { readJsonFile } from '../input.js';
 import { createLogger } from '../logger.js';
@@ -122,16 +123,20 @@ async function verify(
   const keys = flags.keys === undefined ? undefined : await readKeysFile(flags.keys);
   const seal = flags.seal === undefined ? undefined : ((await readJsonFile(flags.seal)) as object);
   const report = await withProgress('objects', (progress) => verifyStac(target, { ...flags, keys, seal, progress }));
-  const { status, objects, id, profile, root, findings } = report;
+  const { status, kind, objects, id, profile, root, findings } = report;
   if (status === 'failed') process.exitCode = EXIT.failed;
   if (flags.json) return printJson(report);
-  const what = `${id} (${count(objects, 'object')}, profile ${profile})`;
+  const what =
+    kind === 'item'
+      ? `the one item ${id} (profile ${profile})`
+      : `${id} (${count(objects, 'object')}, profile ${profile})`;
   const verdicts = {
-    verified: `Verified: ${what} has the ${keys ? 'sealed' : 'trusted'} root ${root}`,
+    verified: `Verified: ${what} ${kind === 'item' ? 'is under' : 'has'} the ${keys ? 'sealed' : 'trusted'} root ${root}`,
     'self-consistent': `Only self-consistent: ${what} gives the root ${root}. Anyone can stamp a catalog, so give --root or --keys.`,
     failed: `FAILED: ${what}.`,
   };
   await print(...linesOf(findings), verdicts[status]);
+  if (status === 'verified' && report.seal) await print(describeVerdict(report.seal, {}));
 }
 
 async function serve(flags: ServeFlags): Promise<void> {

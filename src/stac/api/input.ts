@@ -7,6 +7,8 @@ export const API_LIMITS = {
   bodyBytes: 32 * 1024 * 1024,
   items: 10_000,
   pageBytes: 16 * 1024 * 1024,
+  /** For comparing geometries, which holds up every other request. */
+  searchMs: 3000,
 } as const;
 
 const Position = z.array(z.number()).min(2);

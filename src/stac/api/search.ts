@@ -41,9 +41,18 @@ export function search(database: StacDatabase, query: Search): { items: string[]
   const limit = Math.min(query.limit ?? DEFAULT_LIMIT, API_LIMITS.items);
   const items: string[] = [];
   let [bytes, last] = [0, 0];
+  const deadline = performance.now() + API_LIMITS.searchMs;
   for (const { key, json } of database
     .sql<ItemRow>(`SELECT key, json FROM items WHERE ${clauses.join(' AND ')} ORDER BY key`)
     .iterate(...values)) {
+    if (shapes && performance.now() > deadline) {
+      if (items.length > 0) return { items, next: String(last) };
+      // Clients take an empty page for the end.
+      throw new TreeringError(
+        'invalid_argument',
+        `the search found nothing in its limit of ${API_LIMITS.searchMs} ms; simplify its geometry, or add a datetime or collections`,
+      );
+    }
     if (shapes && !shapes.some((shape) => intersects(shape, JSON.parse(json).geometry))) continue;
     if (items.length === limit || bytes >= API_LIMITS.pageBytes) return { items, next: String(last) };
     items.push(json);
