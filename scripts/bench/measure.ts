@@ -12,7 +12,7 @@ export const { values: flags, positionals } = parseArgs({
 });
 export const SECONDS = Number(flags.seconds);
 const ROUNDS = Number(flags.rounds);
-const WARM_UP_SECONDS = 2;
+export const WARM_UP_SECONDS = 2;
 
 export function median(values: number[]): number {
   const sorted = values.toSorted((a, b) => a - b);

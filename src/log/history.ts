@@ -1,6 +1,6 @@
 import { TreeringError } from '../formats/errors.js';
 import { HASH_SIZE, sameHash } from '../formats/merkle/hash.js';
-import type { Store, StoredHead } from '../store/store.js';
+import type { StoredHead } from '../store/store.js';
 import { damaged } from './damage.js';
 import type { Guard } from './guard.js';
 import type { Keyring, SignedHead } from './keyring.js';
@@ -15,6 +15,7 @@ export interface Snapshot {
 }
 
 const TILES_PER_READ = 4096;
+const MAX_LEAVES_TO_REPLAY = 20_000;
 
 /** Reads the latest head, and checks that the tree's right edge gives its root. */
 export async function readSnapshot(source: TileSource, keyring: Keyring, latest?: StoredHead): Promise<Snapshot> {
@@ -50,7 +51,7 @@ export class History {
 
   static async from(snapshot: Snapshot, source: TileSource, keyring: Keyring, guards: Guard[]): Promise<History> {
     const history = new History(source, keyring, guards, snapshot);
-    await history.#indexUpTo(source.store, snapshot.tree.size);
+    await history.#indexUpTo(snapshot.tree.size);
     history.advance(snapshot, []);
     return history;
   }
@@ -82,14 +83,36 @@ export class History {
     const { store } = this.#source;
     const stored = latest ?? (await store.latestHead());
     if (!isSuspect && stored?.signature === head.wire.rootSignature) return;
+    const grown = isSuspect || !stored ? undefined : await this.#grownTo(stored);
+    if (grown) return this.#advanceUnlessOvertaken(head, grown.snapshot, grown.leafHashes);
     // Tiles that were cached from the history shown so far would hide a different one.
     const next = await readSnapshot({ store, cache: new Map() }, this.#keyring, stored);
     const conflict = await conflictWith(next, tree.size, head.root);
     if (conflict) throw new TreeringError('halted', `the log has stopped signing: ${conflict}`);
-    await this.#indexUpTo(store, next.tree.size);
-    // If this server has meanwhile signed the same tree afresh, that later head stays.
-    const isOvertaken = this.#current.head !== head && next.tree.size === this.#current.tree.size;
-    if (!isOvertaken) this.advance({ tree: next.tree.from(this.#source), head: next.head }, []);
+    await this.#indexUpTo(next.tree.size);
+    this.#advanceUnlessOvertaken(head, { tree: next.tree.from(this.#source), head: next.head }, []);
+  }
+
+  /**
+   * The usual case, in one read: a few more leaves. If they take our tree to the signed root, that proves them and
+   * the consistency at once. Gives nothing in any other case, and leaves it to the caller to find out why.
+   */
+  async #grownTo(stored: StoredHead): Promise<{ snapshot: Snapshot; leafHashes: Uint8Array[] } | undefined> {
+    const { tree } = this.#current;
+    if (stored.treeSize <= tree.size || stored.treeSize - tree.size > MAX_LEAVES_TO_REPLAY) return;
+    const [head, hashes] = await Promise.all([
+      this.#keyring.verify(stored),
+      this.#leafHashes(tree.size, stored.treeSize),
+    ]);
+    const leafHashes: Uint8Array[] = [];
+    for (let at = 0; at < hashes.length; at += HASH_SIZE) leafHashes.push(hashes.subarray(at, at + HASH_SIZE));
+    const next = tree.extend(leafHashes).tree;
+    return sameHash(next.root, head.root) ? { snapshot: { tree: next, head }, leafHashes } : undefined;
+  }
+
+  /** If this server has signed the same tree afresh since it had the head `from`, that later head stays. */
+  #advanceUnlessOvertaken(from: SignedHead, next: Snapshot, newLeafHashes: Uint8Array[]): void {
+    if (this.#current.head === from || next.tree.size !== this.#current.tree.size) this.advance(next, newLeafHashes);
   }
 
   /** Calls `watcher` whenever the tree grows, until the returned function is called. */
@@ -114,14 +137,21 @@ export class History {
     }
   }
 
-  async #indexUpTo(store: Store, size: number): Promise<void> {
+  async #indexUpTo(size: number): Promise<void> {
     while (this.#index.size < size) {
-      const first = Math.floor(this.#index.size / TILE_WIDTH);
-      const start = first * TILE_WIDTH;
-      const end = Math.min(size, start + TILES_PER_READ * TILE_WIDTH);
-      const hashes = await store.tiles(0, first, Math.ceil((end - start) / TILE_WIDTH));
-      if (hashes.length < (end - start) * HASH_SIZE) throw damaged(`leaf hashes from ${start} to ${end} are missing`);
-      this.#index.add(hashes.subarray((this.#index.size - start) * HASH_SIZE, (end - start) * HASH_SIZE));
+      const start = this.#index.size;
+      const hashes = await this.#leafHashes(start, Math.min(size, start + TILES_PER_READ * TILE_WIDTH));
+      // Another catch-up may have added some of them meanwhile.
+      this.#index.add(hashes.subarray((this.#index.size - start) * HASH_SIZE));
     }
+  }
+
+  /** As stored, side by side and unchecked. */
+  async #leafHashes(start: number, end: number): Promise<Uint8Array> {
+    const first = Math.floor(start / TILE_WIDTH);
+    const hashes = await this.#source.store.tiles(0, first, Math.ceil(end / TILE_WIDTH) - first);
+    const [from, to] = [start, end].map((index) => (index - first * TILE_WIDTH) * HASH_SIZE);
+    if (hashes.length < to) throw damaged(`leaf hashes from ${start} to ${end} are missing`);
+    return hashes.subarray(from, to);
   }
 }

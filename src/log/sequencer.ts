@@ -1,4 +1,4 @@
-// The write path: queue → drop duplicates → extend the tree → recheck → sign → one durable commit → answer.
+// The write path: hash → queue → drop duplicates → extend the tree → recheck → sign → one durable commit → answer.
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { messageOf, TreeringError } from '../formats/errors.js';
 import { toHex } from '../formats/hcs27/encoding.js';
@@ -33,6 +33,8 @@ export interface Sequenced {
 
 interface Job {
   entries: readonly Uint8Array[];
+  /** Made on arrival, while another commit or another server has the turn. */
+  hashes: Uint8Array[];
   resolve(result: Sequenced): void;
   reject(error: TreeringError): void;
 }
@@ -44,7 +46,7 @@ export class Sequencer {
   readonly #keyring: Keyring;
   readonly #records: RecordCache;
   readonly #logger: Logger;
-  #queue: Job[] = [];
+  readonly #queue: Job[] = [];
   #queued = { entries: 0, bytes: 0 };
   #running: Promise<void> | undefined;
   /** Why the last commit failed. Until one succeeds, the store may hold more than `History` knows. */
@@ -98,7 +100,7 @@ export class Sequencer {
       this.admit(entries.length, bytes);
       this.#queued.entries += entries.length;
       this.#queued.bytes += bytes;
-      this.#queue.push({ entries, resolve, reject });
+      this.#queue.push({ entries, hashes: entries.map(hashLeaf), resolve, reject });
       this.#running ??= this.#run();
     });
   }
@@ -119,18 +121,24 @@ export class Sequencer {
     do {
       // Not a timer: this only lets in the requests that have already arrived.
       await nextTurn();
-      const jobs = this.#queue;
-      this.#queue = [];
-      this.#queued = { entries: 0, bytes: 0 };
+      let jobs: Job[] | undefined;
       try {
         if (this.isHalted) throw this.#stopped;
-        await this.#store.inTurn((turn) => this.#sequence(jobs, turn));
+        await this.#store.inTurn((turn) => {
+          jobs = this.#takeQueue();
+          return this.#sequence(jobs, turn);
+        });
       } catch (error) {
         const refusal = this.#fail(error);
-        for (const job of jobs) job.reject(refusal);
+        for (const job of jobs ?? this.#takeQueue()) job.reject(refusal);
       }
     } while (this.#queue.length > 0);
     this.#running = undefined;
+  }
+
+  #takeQueue(): Job[] {
+    this.#queued = { entries: 0, bytes: 0 };
+    return this.#queue.splice(0);
   }
 
   async #sequence(jobs: Job[], turn: Turn): Promise<void> {
@@ -168,9 +176,9 @@ export class Sequencer {
     for (const job of jobs) {
       const ofJob: Placement[] = [];
       placements.push(ofJob);
-      for (const entry of job.entries) {
+      for (let i = 0; i < job.entries.length; i++) {
         if (++placed % ENTRIES_PER_TURN === 0) await nextTurn();
-        const hash = hashLeaf(entry);
+        const hash = job.hashes[i];
         const leafHash = toHex(hash);
         let known = this.keepsDuplicates ? undefined : added.get(leafHash);
         if (!this.keepsDuplicates && this.#history.mayHold(hash)) known ??= await this.#history.find(hash, tree);
@@ -178,7 +186,7 @@ export class Sequencer {
         ofJob.push({ leafHash, leafIndex, duplicate: known !== undefined });
         if (known !== undefined) continue;
         added.set(leafHash, leafIndex);
-        entries.push(entry);
+        entries.push(job.entries[i]);
         leafHashes.push(hash);
       }
     }

@@ -91,3 +91,17 @@ test('the hash index finds every leaf as it grows, and lists leaves with the sam
   index.add(Buffer.concat([...Array(50_000).fill(twin), Buffer.from(twin).fill(1, 6)]));
   expect(index.candidates(twin)).toEqual([7, 100_000, 100_001, 100_002, 100_003, 150_001]);
 });
+
+test('a log that follows another, by a few leaves or by many, gives the proofs that the writer does', async () => {
+  const { log, data } = await tempLog();
+  const follower = (await tempLog({ data, readOnly: true })).log;
+  let size = 0;
+  for (const batches of [[1], [14], [1], [17], [4100], [10_000, 10_000, 1], [3]]) {
+    for (const count of batches) size += (await log.appendBatch(numbered(count, size))).length;
+    await follower.refresh();
+    for (const index of [0, size >> 1, size - 1]) {
+      const proof = await log.inclusionProof(index);
+      expect(await follower.inclusionProof(proof.leafHash)).toEqual(proof);
+    }
+  }
+});

@@ -1,6 +1,6 @@
-import { alternate, describe, figure, report, SECONDS, sample } from '../measure.js';
+import { alternate, describe, figure, report, SECONDS, WARM_UP_SECONDS } from '../measure.js';
 import { scratchFolder, startTreering } from '../servers.js';
-import { wrk } from '../wrk.js';
+import { type Sample, wrk } from '../wrk.js';
 import { sampleBatches } from './writes.js';
 
 const BATCH = { mode: 'batch' } as const;
@@ -9,21 +9,28 @@ const SUPPORT = new URL('../../../test/support/postgres.js', import.meta.url).hr
 
 export async function postgres(): Promise<void> {
   const cluster: { newDatabase(): Promise<string>; remove(): Promise<void> } = await (await import(SUPPORT)).cluster();
-  const one = async (connections: number): ReturnType<typeof sample> =>
-    sample(startTreering(scratchFolder(), '--database', await cluster.newDatabase()), BATCH, connections);
-  async function three(): ReturnType<typeof sample> {
+  /** The clients are spread evenly. The latencies are those of the first server. */
+  async function through(count: number, clients: number): Promise<Sample> {
     const [data, database] = [scratchFolder(), await cluster.newDatabase()];
-    const servers = await Promise.all([1, 2, 3].map(() => startTreering(data, '--database', database)));
+    const servers = await Promise.all(Array.from({ length: count }, () => startTreering(data, '--database', database)));
+    const load = (seconds: number): Promise<Sample[]> =>
+      Promise.all(servers.map((server) => wrk(server, BATCH, clients / count, seconds)));
     try {
-      await Promise.all(servers.map((server) => wrk(server, BATCH, 2, 3)));
-      const samples = await Promise.all(servers.map((server) => wrk(server, BATCH, 2, SECONDS)));
+      // Each server gets as much time to warm up as a lone one.
+      await load(WARM_UP_SECONDS * count);
+      const samples = await load(SECONDS);
       return { ...samples[0], rate: samples.reduce((sum, { rate }) => sum + rate, 0) };
     } finally {
       await Promise.all(servers.map((server) => server.stop()));
     }
   }
   try {
-    const [ours, sqlite, together, alone] = await alternate([() => one(4), sampleBatches, three, () => one(6)]);
+    const [ours, sqlite, together, alone] = await alternate([
+      () => through(1, 4),
+      sampleBatches,
+      () => through(3, 6),
+      () => through(1, 6),
+    ]);
     report('Batches into PostgreSQL', describe(ours), `SQLite: ${describe(sqlite)}`, ours.rate / sqlite.rate, {
       atLeast: 0.5,
     });
