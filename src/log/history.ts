@@ -33,6 +33,11 @@ export async function conflictWith({ tree }: Snapshot, size: number, root: Uint8
   if (!sameHash((await tree.at(size)).root, root)) return `the database differs from the head signed at size ${size}`;
 }
 
+async function expectExtends(next: Snapshot, { tree, head }: Snapshot): Promise<void> {
+  const conflict = await conflictWith(next, tree.size, head.root);
+  if (conflict) throw new TreeringError('halted', `the log has stopped signing: ${conflict}`);
+}
+
 /** What the log has committed and may show. It only moves forward, and the guards hear of each head first. */
 export class History {
   readonly #source: TileSource;
@@ -79,26 +84,24 @@ export class History {
    * @param isSuspect reads the tree again even if the head is the same, because what is in memory may be wrong
    */
   async catchUp(latest?: StoredHead, isSuspect = false): Promise<void> {
-    const { tree, head } = this.#current;
+    const from = this.#current;
     const { store } = this.#source;
     const stored = latest ?? (await store.latestHead());
-    if (!isSuspect && stored?.signature === head.wire.rootSignature) return;
-    const grown = isSuspect || !stored ? undefined : await this.#grownTo(stored);
-    if (grown) return this.#advanceUnlessOvertaken(head, grown.snapshot, grown.leafHashes);
+    if (!isSuspect && stored?.signature === from.head.wire.rootSignature) return;
+    const grown = isSuspect || !stored ? undefined : await this.#replay(from.tree, stored);
+    if (grown) return this.#advanceFrom(from, grown.snapshot, grown.leafHashes);
     // Tiles that were cached from the history shown so far would hide a different one.
     const next = await readSnapshot({ store, cache: new Map() }, this.#keyring, stored);
-    const conflict = await conflictWith(next, tree.size, head.root);
-    if (conflict) throw new TreeringError('halted', `the log has stopped signing: ${conflict}`);
+    await expectExtends(next, from);
     await this.#indexUpTo(next.tree.size);
-    this.#advanceUnlessOvertaken(head, { tree: next.tree.from(this.#source), head: next.head }, []);
+    await this.#advanceFrom(from, { tree: next.tree.from(this.#source), head: next.head }, []);
   }
 
   /**
    * The usual case, in one read: a few more leaves. If they take our tree to the signed root, that proves them and
    * the consistency at once. Gives nothing in any other case, and leaves it to the caller to find out why.
    */
-  async #grownTo(stored: StoredHead): Promise<{ snapshot: Snapshot; leafHashes: Uint8Array[] } | undefined> {
-    const { tree } = this.#current;
+  async #replay(tree: Tree, stored: StoredHead): Promise<{ snapshot: Snapshot; leafHashes: Uint8Array[] } | undefined> {
     if (stored.treeSize <= tree.size || stored.treeSize - tree.size > MAX_LEAVES_TO_REPLAY) return;
     const [head, hashes] = await Promise.all([
       this.#keyring.verify(stored),
@@ -110,9 +113,16 @@ export class History {
     return sameHash(next.root, head.root) ? { snapshot: { tree: next, head }, leafHashes } : undefined;
   }
 
-  /** If this server has signed the same tree afresh since it had the head `from`, that later head stays. */
-  #advanceUnlessOvertaken(from: SignedHead, next: Snapshot, newLeafHashes: Uint8Array[]): void {
-    if (this.#current.head === from || next.tree.size !== this.#current.tree.size) this.advance(next, newLeafHashes);
+  /** `next` is known to extend `from`. But while it was being read, a commit or another catch-up may have moved on. */
+  async #advanceFrom(from: Snapshot, next: Snapshot, newLeafHashes: Uint8Array[]): Promise<void> {
+    for (let known = from; known !== this.#current; ) {
+      known = this.#current;
+      if (known.tree.size > next.tree.size) return;
+      await expectExtends(next, known);
+      // The head that came meanwhile may be the later one.
+      if (known.tree.size === next.tree.size) return;
+    }
+    this.advance(next, newLeafHashes);
   }
 
   /** Calls `watcher` whenever the tree grows, until the returned function is called. */

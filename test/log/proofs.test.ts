@@ -1,8 +1,8 @@
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { Frontier } from '../../src/formats/merkle/frontier.js';
 import { LeafIndex } from '../../src/log/leaf-index.js';
 import { verify } from '../../src/verify/index.js';
-import { tempLog } from '../support/logs.js';
+import { copyOf, failure, tempLog } from '../support/logs.js';
 import { base64, leaf, numbered, treeOf } from '../support/reference.js';
 
 const unsigned = ({ rootSignature: _, ...proof }) => proof;
@@ -104,4 +104,23 @@ test('a log that follows another, by a few leaves or by many, gives the proofs t
       expect(await follower.inclusionProof(proof.leafHash)).toEqual(proof);
     }
   }
+});
+
+test('of two catch-ups that overlap and find different histories, the later one halts', async () => {
+  const { log: first, data } = await tempLog();
+  await first.appendBatch(numbered(5));
+  await first.close();
+  const [{ log }, { log: fork }] = [await tempLog({ data: copyOf(data) }), await tempLog({ data: copyOf(data) })];
+  await log.appendBatch(numbered(9));
+  await fork.appendBatch(numbered(7, 100));
+  const { store, history } = (await tempLog({ data, readOnly: true })).log.parts;
+  const [ofLog, ofFork] = await Promise.all([log, fork].map(({ parts }) => parts.store.latestHead()));
+  // The fork's leaves arrive only after the other history has been taken in.
+  vi.spyOn(store, 'tiles')
+    .mockImplementationOnce(async (...place) => history.catchUp(ofLog).then(() => fork.parts.store.tiles(...place)))
+    .mockImplementationOnce((...place) => log.parts.store.tiles(...place));
+  await expect(history.catchUp(ofFork)).rejects.toMatchObject(
+    failure('halted', /differs from the head signed at size 9/),
+  );
+  expect(history.current.tree.size).toBe(9);
 });

@@ -14,17 +14,28 @@ const QUERIES = {
   records: 'SELECT name, value FROM records',
 };
 
+interface Lookup {
+  id: number;
+  resolve(hashes: Uint8Array): void;
+  reject(error: unknown): void;
+}
+
 /** Reads on the calling thread, where a lookup takes microseconds, and writes on another. */
 export class SqliteStore implements Store {
   readonly isShared = false;
   readonly #database: Database.Database;
   readonly #statements = new Map<keyof typeof QUERIES, Database.Statement>();
   readonly #writer: Writer | undefined;
+  readonly #lookups: Lookup[] = [];
+  readonly #getEach: (query: Database.Statement, lookups: Lookup[]) => unknown[];
 
   constructor(path: string, access: 'read' | 'write') {
     this.#database = openDatabase(path, access);
     // Reads are scattered, so a large page cache would only crowd the processor's. This holds the B-trees' upper pages.
     this.#database.pragma('cache_size = -2048');
+    this.#getEach = this.#database.transaction((query: Database.Statement, lookups: Lookup[]) =>
+      lookups.map(({ id }) => query.get(id)),
+    );
     if (access === 'write') this.#writer = new Writer(path);
   }
 
@@ -65,12 +76,14 @@ export class SqliteStore implements Store {
 
   async tiles(tier: number, index: number, count: number): Promise<Uint8Array> {
     const id = tileId(tier, index);
-    const rows =
-      count === 1
-        ? [this.#read('tile', (query) => query.pluck().get(id))]
-        : this.#read('tiles', (query) => query.pluck().all(id, id + count));
-    const blobs = rows.filter((row) => row instanceof Uint8Array);
-    return blobs.length === 1 ? blobs[0] : Buffer.concat(blobs);
+    if (count === 1) {
+      return new Promise((resolve, reject) => {
+        if (this.#lookups.push({ id, resolve, reject }) === 1)
+          queueMicrotask(() => this.#lookUpTiles(this.#lookups.splice(0)));
+      });
+    }
+    const rows = this.#read('tiles', (query) => query.pluck().all(id, id + count));
+    return Buffer.concat(rows.filter((row) => row instanceof Uint8Array));
   }
 
   async replaceTiles(tiles: StoredTile[]): Promise<void> {
@@ -94,6 +107,18 @@ export class SqliteStore implements Store {
     // The writer goes last, because only the last connection can fold the WAL into the database.
     this.#database.close();
     await this.#writer?.close();
+  }
+
+  /** Proofs that are made side by side share one read transaction, whose locks cost as much as a lookup. */
+  #lookUpTiles(lookups: Lookup[]): void {
+    try {
+      const rows = this.#read('tile', (query) => this.#getEach(query.pluck(), lookups));
+      for (const [i, row] of rows.entries()) lookups[i].resolve(row instanceof Uint8Array ? row : new Uint8Array(0));
+    } catch (error) {
+      // One damaged page must not fail the others.
+      if (lookups.length > 1) for (const lookup of lookups) this.#lookUpTiles([lookup]);
+      else lookups[0].reject(error);
+    }
   }
 
   #writable(): Writer {
