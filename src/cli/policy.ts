@@ -46,5 +46,6 @@ export async function servedNoteKeys(flags: ConnectionFlags): Promise<string> {
       `this log does not show its key (${error.message}); give --vkey or --policy`,
     );
   });
-  return new Fields(info, 'the answer').list('noteKeys', 100).join('\n');
+  const keys = new Fields(info, 'the answer').list('noteKeys', 100);
+  return keys.filter((key) => typeof key === 'string').join('\n');
 }

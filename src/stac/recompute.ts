@@ -7,6 +7,7 @@ import {
   type HashMethod,
   hashesOf,
   readHashMethod,
+  textOf,
 } from '../formats/stac/object-hash.js';
 import { holderOf, kindOf, linksOf } from './document.js';
 
@@ -67,7 +68,7 @@ export function recompute(document: JsonObject, inherited: HashMethod | undefine
 function beforeFirstRun(document: JsonObject): JsonObject[] {
   const { stac_extensions, ...rest } = document;
   const others = (Array.isArray(stac_extensions) ? stac_extensions : []).filter(
-    (url) => !ANY_MERKLE_EXTENSION.test(String(url)),
+    (url) => !ANY_MERKLE_EXTENSION.test(textOf(url)),
   );
   return [{ ...rest, stac_extensions: others }, ...(others.length === 0 ? [rest] : [])];
 }

@@ -14,6 +14,7 @@ import {
   hashableFields,
   hashObject,
   isObject,
+  textOf,
 } from '../formats/stac/object-hash.js';
 import { ContainerTree, type ProofStep } from '../formats/stac/static-tree.js';
 import { SEAL } from '../verify/seal.js';
@@ -172,10 +173,10 @@ class Stamping {
     const extensions = document.stac_extensions as unknown[];
     const wanted = EXTENSIONS[this.#isDraft ? 'draft' : 'v1.1'];
     for (let i = extensions.length - 1; i >= 0; i--) {
-      if (extensions[i] !== wanted && ANY_MERKLE_EXTENSION.test(String(extensions[i]))) editor.remove(extensions, i);
+      if (extensions[i] !== wanted && ANY_MERKLE_EXTENSION.test(textOf(extensions[i]))) editor.remove(extensions, i);
     }
     const hasFileExtension = extensions.some((url) =>
-      /^(file$|https:\/\/stac-extensions\.github\.io\/file\/)/.test(String(url)),
+      /^(file$|https:\/\/stac-extensions\.github\.io\/file\/)/.test(textOf(url)),
     );
     if (checksums.length > 0 && !hasFileExtension) editor.set(extensions, extensions.length, FILE_EXTENSION);
     if (!extensions.includes(wanted)) editor.set(extensions, extensions.length, wanted);

@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { quote, TreeringError } from '../formats/errors.js';
 import { type JsonObject, readJson } from '../formats/json/parse.js';
-import { DIALECTS, type Dialect, FUNCTIONS, isObject } from '../formats/stac/object-hash.js';
+import { DIALECTS, type Dialect, FUNCTIONS, isObject, textOf } from '../formats/stac/object-hash.js';
 import { ContainerTree, checkStaticProof, readStaticProof, type StaticProof } from '../formats/stac/static-tree.js';
 import { Assets } from './assets.js';
 import { jsonFilesIn, PROOFS_FOLDER } from './files.js';
@@ -41,7 +41,7 @@ export class CatalogCheck {
       visit: (document, location, parent) => this.#visit(document, location, parent),
       prefersFolders: ({ 'merkle:hash_method': method }) =>
         isObject(method) &&
-        String(method.fields) === '*' &&
+        [method.fields].flat().includes('*') &&
         existsSync(join(source.folder as string, 'merkle_tree.json')),
       progress,
     });
@@ -86,7 +86,8 @@ export class CatalogCheck {
   async #visit(document: JsonObject, location: string, parent: Node | undefined): Promise<Recomputed> {
     if (!parent) {
       this.#isDraft =
-        document['merkle:object_hash'] === undefined && !String(document.stac_extensions).includes('/merkle-tree/');
+        document['merkle:object_hash'] === undefined &&
+        ![document.stac_extensions].flat().some((url) => textOf(url).includes('/merkle-tree/'));
     }
     const value = recompute(document, parent?.value.method, this.#isDraft);
     if (parent && FUNCTIONS[value.method.function].size !== FUNCTIONS[parent.value.method.function].size) {

@@ -175,9 +175,9 @@ async function checkItem(
 }
 
 async function sealOf(source: Source, item: JsonObject, isApi: boolean): Promise<unknown> {
-  const above = linksOf(item, isApi ? 'collection' : 'root')[0]?.href ?? '';
-  if (!isApi) return follow(source, source.locate(source.root, above) ?? source.root, SEAL_FILE, 'the seal');
-  const collection = await follow(source, source.root, above, "the item's collection");
+  const above = linksOf(item, isApi ? 'collection' : 'root')[0]?.href;
+  if (!isApi) return follow(source, (above && source.locate(source.root, above)) || source.root, SEAL_FILE, 'the seal');
+  const collection = await follow(source, source.root, above ?? '', "the item's collection");
   const href = isJsonObject(collection) ? linksOf(collection, 'merkle-seal')[0]?.href : undefined;
   if (href === undefined) throw new TreeringError('pending', "the item's collection links to no seal yet");
   return follow(source, source.root, href, 'the seal');

@@ -1,3 +1,4 @@
+import { quote } from '../formats/errors.js';
 import type { Signature } from '../formats/hcs27/head.js';
 import type { Verified } from './recognise.js';
 
@@ -39,7 +40,7 @@ export function describeVerdict(verdict: Verified, given: { entry?: string; size
     case 'stac': {
       const { id, leafHash, rootHash, profile, seal } = verdict;
       const basis = seal
-        ? `sealed for ${seal.entry.id} at index ${seal.leafIndex} of a log, ${vouched(seal.signature)}`
+        ? `sealed for ${quote(seal.entry.id)} at index ${seal.leafIndex} of a log, ${vouched(seal.signature)}`
         : 'which is trusted.';
       return `Verified: ${id === undefined ? `the hash ${leafHash}` : `the object ${id}`} (profile ${profile}) is under the root ${rootHash}, ${basis}`;
     }

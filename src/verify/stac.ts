@@ -4,7 +4,7 @@ import { type Entry, entryText } from '../formats/json/entry.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import { parseWithLiterals } from '../formats/json/python.js';
 import { checkApiProof, hashApiItem } from '../formats/stac/api-tree.js';
-import { type Dialect, type HashFunction, hashesOf, isObject } from '../formats/stac/object-hash.js';
+import { type Dialect, type HashFunction, hashesOf, isObject, textOf } from '../formats/stac/object-hash.js';
 import { checkStaticProof, readStaticProof } from '../formats/stac/static-tree.js';
 import { expectSealed, type VerifiedSeal, verifySeal } from './seal.js';
 import type { Trust } from './trust.js';
@@ -60,7 +60,7 @@ export function checkStacProof(
   value: unknown,
   document: JsonObject | undefined,
 ): Omit<VerifiedStacProof, 'kind'> & { size?: number } {
-  const id = document && String(document.id);
+  const id = document && textOf(document.id);
   const holder =
     document && (isObject(document.properties) && document.type === 'Feature' ? document.properties : document);
   const expectStated = (hash: string): void => {

@@ -6,6 +6,7 @@ import canonicalize from 'canonicalize';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { Client } from '../../src/client/index.js';
+import { TreeringError } from '../../src/formats/errors.js';
 import { JsonEditor } from '../../src/formats/json/editor.js';
 import { stampCatalog, verifyStac } from '../../src/stac/index.js';
 import { verify } from '../../src/verify/index.js';
@@ -328,11 +329,43 @@ test('checksums bind the assets, and a seal binds the root to a log', async () =
   expect(await Promise.all([check(folder), check(web), one])).toMatchObject(
     Array(3).fill({ code: 0, stdout: expect.stringContaining('Verified') }),
   );
+  write('beside.json', { ...read('a/0.json'), links: [{ rel: 'merkle-proof', href: 'merkle-proofs/a/0.json' }] });
+  expect(await verifyStac(path('beside.json'), { keys: await log.keys() })).toMatchObject({
+    status: 'verified',
+    kind: 'item',
+    seal: { leafIndex: '0' },
+  });
+  rmSync(path('beside.json'));
   write('sub/b b/data.tif', 'pixelz');
   expect(await check(web)).toMatchObject({ code: 1, stdout: expect.stringMatching(/ASSET: .*"data".* has changed/) });
   await stampCatalog(folder, { checksums: true });
   expect(await check(folder)).toMatchObject({ code: 1, stdout: expect.stringContaining('the seal has root') });
   expect((await treering(['stac', 'verify', folder])).stdout).toMatch(/^Only self-consistent/);
+});
+
+test('a value of the wrong type, wherever it is, gives a finding or a clear error', async () => {
+  const { folder, path, read, write, root } = await stamped();
+  write('merkle_tree.json', {});
+  write('collections/none.json', {});
+  const placesIn = (value) =>
+    Object.entries(value).flatMap(([key, inner]) => [
+      [value, key],
+      ...(typeof inner === 'object' ? placesIn(inner) : []),
+    ]);
+  const clearly = (error) => expect(error).toBeInstanceOf(TreeringError);
+  for (const name of ['catalog.json', 'sub/b b/0.json']) {
+    const [document, proof] = [read(name), read('merkle-proofs/a/0.json')];
+    for (const [holder, key] of placesIn(document).filter(([value]) => typeof value[0] !== 'number')) {
+      const kept = holder[key];
+      holder[key] = {};
+      write(name, document);
+      expect((await verifyStac(folder, { root, assets: true })).status, key).toMatch(/failed|verified/);
+      await verify(proof, { root, entry: readFileSync(path(name)) }).catch(clearly);
+      await stampCatalog(copyOf(folder), { checksums: true }).catch(clearly);
+      holder[key] = kept;
+    }
+    write(name, document);
+  }
 });
 
 test('assets that get no checksum are named, and one swapped for a link out of the folder fails', async () => {

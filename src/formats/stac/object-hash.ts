@@ -37,16 +37,21 @@ export function isObject(value: unknown): value is JsonObject {
   return isJsonObject(value) && !(value instanceof NumberLiteral);
 }
 
+/** A value that should be a string, or else the empty one. `String` would throw on a parsed object, which has no prototype. */
+export function textOf(value: unknown): string {
+  return typeof value === 'string' ? value : '';
+}
+
 export function readHashMethod(value: unknown): HashMethod {
   const bad = (reason: string): TreeringError => new TreeringError('invalid_argument', `merkle:hash_method ${reason}`);
   if (!isObject(value)) throw bad('is missing');
-  const name = String(value.function).toLowerCase().replace(/^sha-/, 'sha').replace('_', '-');
+  const name = textOf(value.function).toLowerCase().replace(/^sha-/, 'sha').replace('_', '-');
   if (!Object.hasOwn(FUNCTIONS, name))
     throw bad(`has the function ${quote(value.function)}, not sha256, sha3-256 or sha512`);
   const fields = typeof value.fields === 'string' ? [value.fields] : value.fields;
   if (!Array.isArray(fields) || !fields.every((field) => typeof field === 'string'))
     throw bad('needs a list of fields');
-  const ordering = /^(asc|desc)ending/i.exec(String(value.ordering ?? 'ascending'))?.[0].toLowerCase();
+  const ordering = /^(asc|desc)ending/i.exec(textOf(value.ordering ?? 'ascending'))?.[0].toLowerCase();
   if (!ordering) throw bad(`has the ordering ${quote(value.ordering)}, not ascending or descending`);
   const isAll = fields.includes('*') || fields.includes('all');
   return {
