@@ -1,3 +1,4 @@
+import { join } from 'node:path';
 import { z } from 'zod';
 import type { ClientOptions } from '../client/client.js';
 import { verifiedPage } from '../client/page.js';
@@ -66,6 +67,11 @@ export interface MonitorOptions extends ClientOptions {
 /** The user's mistake, and no finding about the log. */
 class WrongCall extends TreeringError {}
 
+function forkFinding(evidence: ForkEvidence, evidenceFile: string): Finding {
+  const detail = `the log signed two histories, which differ at size ${evidence.smaller.treeSize}; the evidence is in ${evidenceFile}`;
+  return { event: 'fork', detail, evidenceFile, evidence };
+}
+
 /** Follows one log. Its state names the log by keys and heads, so the log may move to another URL. */
 export class Monitor {
   readonly #options: MonitorOptions;
@@ -95,8 +101,9 @@ export class Monitor {
     const isFirst = !this.#hasLooked;
     this.#hasLooked = true;
     // A log that has forked may well go back to showing the history that this monitor trusts.
-    const evidence = this.#state?.fork && this.#folder.read(this.#state.fork, z.custom<ForkEvidence>(isJsonObject));
-    if (evidence) return this.#fork(evidence);
+    const fork = this.#state?.fork;
+    const evidence = fork && this.#folder.read(fork, z.custom<ForkEvidence>(isJsonObject));
+    if (evidence) return forkFinding(evidence, join(this.#folder.path, fork));
     try {
       const path = wait > 0 && this.#trusted ? `v1/head?after=${this.#trusted.treeSize}&wait=${wait}` : 'v1/head';
       const claim = readHead(await this.#transport.json(path, { wait }));
@@ -179,8 +186,7 @@ export class Monitor {
       this.#state.fork = fork;
       this.#folder.write(STATE_FILE, this.#state);
     }
-    const detail = `the log signed two histories, which differ at size ${smaller.treeSize}; the evidence is in ${evidenceFile}`;
-    return { event: 'fork', detail, evidenceFile, evidence };
+    return forkFinding(evidence, evidenceFile);
   }
 
   async #trust(head: Head): Promise<void> {

@@ -74,7 +74,7 @@ export async function auditLedger(
       report.accepted.push({ ...place, treeSize: String(treeSize), rootHash: toBase64(root), signed: Boolean(sig) });
     } else report.rejected.push({ ...place, reason: reason as string });
     // A root that the payer has put on the ledger binds the log, even in a message that breaks the chain.
-    const binding = checkpoint ?? (claim && { treeSize: claim.treeSize, root: claim.root });
+    const binding = checkpoint ?? claim;
     try {
       if (binding) await checkAgainstLog(client, binding);
     } catch (error) {

@@ -47,7 +47,7 @@ export async function* judgeTopic(
     try {
       const checkpoint = await checkpointIn(message, mirror, payer);
       judged.stream = streamName(checkpoint.stream);
-      judged.claim = checkpoint;
+      judged.claim = { treeSize: checkpoint.treeSize, root: checkpoint.root };
       checkLink(tips.get(judged.stream), checkpoint);
       // A checkpoint that is its own prev passes the chain rules however often it comes.
       const digest = sha256(message.bytes as Uint8Array);

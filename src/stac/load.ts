@@ -4,7 +4,7 @@ import { about, TreeringError } from '../formats/errors.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import { assetsOf, readDocument } from './document.js';
 import { FolderSource, openSource, type Source } from './source.js';
-import { type Finding, findingAt, type StacNode, walk } from './walk.js';
+import { type Finding, findingAt, hasFailure, type StacNode, walk } from './walk.js';
 
 const BATCH_ITEMS = 500;
 const BATCH_BYTES = 4 * 1024 * 1024;
@@ -49,7 +49,7 @@ export async function loadCatalog(
         .get(owner)
         ?.push(node);
   }
-  if (findings.some(({ isWarning }) => !isWarning)) return { collections: 0, items: 0, findings };
+  if (hasFailure(findings)) return { collections: 0, items: 0, findings };
 
   let [done, relativeAssets] = [0, 0];
   async function prepared({ location }: StacNode<unknown>): Promise<JsonObject> {

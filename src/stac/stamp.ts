@@ -25,7 +25,7 @@ import { asDocument, holderOf, kindOf, readText } from './document.js';
 import { CatalogWriter, jsonFilesIn, PROOFS_FOLDER, SEAL_FILE } from './files.js';
 import { FolderSource } from './source.js';
 import { equalLeaves, unlinkedDocuments } from './survey.js';
-import { type Finding, findingAt, type StacNode, walk } from './walk.js';
+import { type Finding, findingAt, hasFailure, type StacNode, walk } from './walk.js';
 
 export interface StampOptions {
   /** Default: v1.1 */
@@ -121,7 +121,7 @@ class Stamping {
       throw new TreeringError('invalid_argument', `${source.root} is an item; name the catalog or collection above it`);
     const ofTrees = nodes.flatMap((node) => this.#buildTree(node));
     const all = [...findings, ...this.#assets.findings, ...ofTrees, ...(await unlinkedDocuments(source, nodes))];
-    if (all.some(({ isWarning }) => !isWarning)) return { objects: nodes.length, filesWritten: 0, findings: all };
+    if (hasFailure(all)) return { objects: nodes.length, filesWritten: 0, findings: all };
 
     const writer = new CatalogWriter(source);
     const { root: rootHash } = root.value.tree as ContainerTree;

@@ -11,7 +11,7 @@ import { asDocument, holderOf, kindOf, linksOf, readText } from './document.js';
 import { SEAL_FILE } from './files.js';
 import { FolderSource, openSource, ROOT_NAMES, type Source, safelyDecoded } from './source.js';
 import { CatalogCheck, type Recomputation } from './verify-catalog.js';
-import { findingAt } from './walk.js';
+import { findingAt, hasFailure } from './walk.js';
 
 const API_ITEM = /^https?:.*\/collections\/([^/]+)\/items\/([^/?]+)(?:\?|$)/;
 const API_COLLECTION = /^https?:.*\/collections\/[^/]+$/;
@@ -69,7 +69,6 @@ export async function verifyStac(pathOrUrl: string, options: StacVerifyOptions =
   const { size, seal, ...result } =
     kind === 'item' ? await checkItem(source, value as JsonObject, options) : await checkCatalog(source, options);
   let sealed: VerifiedSeal | undefined;
-  const isSound = (): boolean => result.findings.every(({ isWarning }) => isWarning);
   try {
     if (trust && result.root) sealed = await vouchForStacRoot(result.root, size, trust, seal);
   } catch (error) {
@@ -78,7 +77,8 @@ export async function verifyStac(pathOrUrl: string, options: StacVerifyOptions =
       root === undefined ? error.message : `the documents give the root ${result.root}, not the trusted one`;
     result.findings.push(findingAt(source, { location: source.root, id: result.id }, 'root', detail));
   }
-  return { status: !isSound() ? 'failed' : trust ? 'verified' : 'self-consistent', kind, ...result, seal: sealed };
+  const status = hasFailure(result.findings) ? 'failed' : trust ? 'verified' : 'self-consistent';
+  return { status, kind, ...result, seal: sealed };
 }
 
 function isOnlyApiCollection(document: JsonObject): boolean {
@@ -129,8 +129,7 @@ async function checkItem(
   let proof = await follow(source, source.root, href, "the item's proof");
   const isApi = isJsonObject(proof) && 'siblings' in proof;
   const seal = givenSeal ?? (keys && (await sealOf(source, item, isApi)));
-  const wanted =
-    (isApi && root ? toHex(readRoot(root)) : undefined) ?? (seal as { entry?: JsonObject } | undefined)?.entry?.root;
+  const wanted = isApi && root ? toHex(readRoot(root)) : (seal as { entry?: JsonObject } | undefined)?.entry?.root;
   if (
     isApi &&
     typeof wanted === 'string' &&

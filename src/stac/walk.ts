@@ -72,6 +72,10 @@ export function findingAt(
   return { kind, file: source.nameOf(location), id, detail, isWarning };
 }
 
+export function hasFailure(findings: Finding[]): boolean {
+  return findings.some(({ isWarning }) => !isWarning);
+}
+
 /** Follows child and item links from the root. What cannot be followed becomes a finding. */
 export async function walk<T>(source: Source, { visit, prefersFolders, progress }: Visitor<T>): Promise<Walk<T>> {
   const nodes: StacNode<T>[] = [];

@@ -182,9 +182,10 @@ async function load(
   flags: ConnectionFlags & { baseUrl?: string; collection?: string; json?: boolean },
 ): Promise<void> {
   const { loadCatalog } = await import('../../stac/load.js');
+  const { hasFailure } = await import('../../stac/walk.js');
   const api = new Transport(await clientOptions(flags));
   const report = await withProgress('objects', (progress) => loadCatalog(source, { ...flags, api, progress }));
-  const isRefused = report.findings.some(({ isWarning }) => !isWarning);
+  const isRefused = hasFailure(report.findings);
   if (isRefused) process.exitCode = EXIT.wrongCall;
   if (flags.json) return printJson(report);
   for (const line of linesOf(report.findings)) note(line);
