@@ -8,9 +8,9 @@ import { canonicalEntry } from '../src/formats/json/entry.js';
 import { encodeUtf8 } from '../src/formats/json/text.js';
 import { hashChildren, hashLeaf, sha256 } from '../src/formats/merkle/hash.js';
 import { proveInclusion } from '../src/formats/merkle/prove.js';
-import { logKeyOf } from '../src/log/keyring.js';
-import { signerOf } from '../src/log/signer.js';
-import { type TileSource, Tree } from '../src/log/tree.js';
+import { logKeyOf } from '../src/log/keys/keyring.js';
+import { signerOf } from '../src/log/keys/signer.js';
+import { type TileSource, Tree } from '../src/log/tree/tree.js';
 
 const ENTRIES = [
   ['The empty object', '{}'],

@@ -4,7 +4,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { canonicalEntry } from '../src/formats/json/entry.js';
 import { Frontier } from '../src/formats/merkle/frontier.js';
 import { hashLeaf } from '../src/formats/merkle/hash.js';
-import { Tree } from '../src/log/tree.js';
+import { Tree } from '../src/log/tree/tree.js';
 import { verify } from '../src/verify/index.js';
 import { corpusBytes, corpusFiles, corpusJson, corpusPath, hasCorpus } from './support/corpus.js';
 import { tempFolder, text } from './support/logs.js';

@@ -2,7 +2,7 @@ import { cpSync, existsSync, readdirSync, readFileSync, symlinkSync } from 'node
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { createProgram } from '../src/cli/program.js';
-import { STATUSES } from '../src/server/problem.js';
+import { STATUSES } from '../src/http/problem.js';
 import { tempFolder } from './support/logs.js';
 import { ROOT } from './support/process.js';
 import { blocksOf, followReadme } from './support/readme.js';

@@ -4,14 +4,14 @@ import type { ClientOptions } from '../client/client.js';
 import { fetchPage } from '../client/page.js';
 import { PinnedKeys } from '../client/pinned-keys.js';
 import { Transport } from '../client/transport.js';
-import { TreeringError, VerificationError } from '../formats/errors.js';
+import { TreeringError, VerificationError } from '../errors.js';
 import { fromBase64, toBase64 } from '../formats/hcs27/encoding.js';
 import { Fields } from '../formats/hcs27/fields.js';
 import { type Head, headOf, readHead, type TreeClaim } from '../formats/hcs27/proofs.js';
 import { isCanonical } from '../formats/json/entry.js';
 import { Frontier } from '../formats/merkle/frontier.js';
 import { hashLeaf, sameHash } from '../formats/merkle/hash.js';
-import type { StateFolder } from '../store/state-folder.js';
+import type { StateFolder } from '../io/state-folder.js';
 import { StoredHash, StoredHead } from './schemas.js';
 
 const STATE_FILE = 'audit.json';

@@ -1,5 +1,5 @@
 import type { Transport } from '../client/transport.js';
-import { messageOf, TreeringError } from '../formats/errors.js';
+import { messageOf, TreeringError } from '../errors.js';
 import {
   consistencyProofOf,
   type Head,

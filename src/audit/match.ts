@@ -1,4 +1,4 @@
-import { quote, TreeringError } from '../formats/errors.js';
+import { quote, TreeringError } from '../errors.js';
 
 export type Matcher = (entry: unknown) => boolean;
 

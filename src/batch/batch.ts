@@ -1,5 +1,5 @@
 import type { Client } from '../client/client.js';
-import { naming, quote, TreeringError } from '../formats/errors.js';
+import { naming, quote, TreeringError } from '../errors.js';
 import { fromHex, toHex } from '../formats/hcs27/encoding.js';
 import type { Entry } from '../formats/json/entry.js';
 import { HASH_SIZE } from '../formats/merkle/hash.js';

@@ -1,4 +1,4 @@
-import { quote, TreeringError } from '../formats/errors.js';
+import { quote, TreeringError } from '../errors.js';
 import { Utf8Transcoder } from '../formats/json/text.js';
 import { HASH_SIZE } from '../formats/merkle/hash.js';
 import type { Digests } from './batch.js';

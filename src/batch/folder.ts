@@ -1,10 +1,10 @@
 // A batch on disk. docs/batches.md describes the files.
 import { closeSync, existsSync, fsyncSync, mkdirSync, openSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { messageOf, TreeringError } from '../formats/errors.js';
+import { messageOf, TreeringError } from '../errors.js';
 import { HASH_SIZE } from '../formats/merkle/hash.js';
 import type { Spelling } from '../formats/trackforge/proof.js';
-import { writeDurably } from '../store/files.js';
+import { writeDurably } from '../io/files.js';
 import type { Seal } from '../verify/seal.js';
 import { Batch, MAX_LEAVES } from './batch.js';
 

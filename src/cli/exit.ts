@@ -1,4 +1,4 @@
-import type { ErrorCode } from '../formats/errors.js';
+import type { ErrorCode } from '../errors.js';
 
 export const EXIT = { done: 0, failed: 1, wrongCall: 2, cannotTell: 3 } as const;
 

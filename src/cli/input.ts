@@ -1,6 +1,6 @@
 // The files that commands are given. "-" is standard input.
 import { createReadStream } from 'node:fs';
-import { about, messageOf, naming, TreeringError } from '../formats/errors.js';
+import { about, messageOf, naming, TreeringError } from '../errors.js';
 import { LIMITS } from '../formats/json/limits.js';
 import { parseJson, readJson } from '../formats/json/parse.js';
 import { canonicalRecord, type JsonRecord, RecordSplitter } from '../formats/json/records.js';

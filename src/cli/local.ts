@@ -1,8 +1,8 @@
 import type { KeyObject } from 'node:crypto';
 import type { Command } from 'commander';
-import { TreeringError } from '../formats/errors.js';
-import type { DataFolder } from '../log/folder.js';
-import type { StateFolder } from '../store/state-folder.js';
+import { TreeringError } from '../errors.js';
+import type { StateFolder } from '../io/state-folder.js';
+import type { DataFolder } from '../log/open/data-folder.js';
 import type { Store } from '../store/store.js';
 import { nameOf, readSmallFile } from './input.js';
 import { dataOption, setting } from './options.js';
@@ -29,8 +29,8 @@ export async function withStore<T>(
   access: 'read' | 'write',
   work: (store: Store, folder: DataFolder) => Promise<T>,
 ): Promise<T> {
-  const { DataFolder } = await import('../log/folder.js');
-  const { placeOf } = await import('../log/place.js');
+  const { DataFolder } = await import('../log/open/data-folder.js');
+  const { placeOf } = await import('../log/open/location.js');
   const folder = new DataFolder(data, log);
   const store = await placeOf(folder, database).open(access);
   try {
@@ -43,7 +43,7 @@ export async function withStore<T>(
 
 /** After a migration, a call that forgets --database would revoke a token, or back up a log, that no server uses. */
 async function refuseRetired(store: Store): Promise<void> {
-  const { readRecords } = await import('../log/records.js');
+  const { readRecords } = await import('../log/records/records.js');
   // Damage is for the command itself to report.
   const retired = (await readRecords(store).catch(() => undefined))?.retired;
   if (retired) throw new TreeringError('cannot_open', `this database is retired: ${retired.reason}. Check --database`);
@@ -51,13 +51,13 @@ async function refuseRetired(store: Store): Promise<void> {
 
 /** Runs a command that has a folder to itself. */
 export async function withState<T>(path: string, user: string, work: (folder: StateFolder) => Promise<T>): Promise<T> {
-  const { StateFolder } = await import('../store/state-folder.js');
+  const { StateFolder } = await import('../io/state-folder.js');
   const folder = new StateFolder(path, user);
   return work(folder).finally(folder.release);
 }
 
 export async function readKeyFile(file: string | undefined): Promise<KeyObject | undefined> {
   if (file === undefined) return;
-  const { readPrivateKey } = await import('../log/signer.js');
+  const { readPrivateKey } = await import('../log/keys/signer.js');
   return readPrivateKey(await readSmallFile(file), nameOf(file));
 }

@@ -1,4 +1,4 @@
-import type { Logger } from '../log/observer.js';
+import type { Logger } from '../logger.js';
 
 /** JSON lines on stderr. */
 export async function createLogger(level = 'info'): Promise<Logger> {

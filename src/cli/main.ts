@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import { CommanderError } from 'commander';
-import { messageOf, TreeringError, VerificationError } from '../formats/errors.js';
+import { messageOf, TreeringError, VerificationError } from '../errors.js';
 import { EXIT, exitCodeOf } from './exit.js';
 import { note, printJson } from './output.js';
 import { createProgram } from './program.js';

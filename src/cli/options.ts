@@ -1,6 +1,6 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { Client, type ClientOptions } from '../client/client.js';
-import { naming } from '../formats/errors.js';
+import { naming } from '../errors.js';
 import { es256KeysIn, type Jwks } from '../formats/hcs27/keys.js';
 import { nameOf, readJsonFile } from './input.js';
 import { note } from './output.js';

@@ -1,6 +1,6 @@
 // Results go to stdout, and all else to stderr. No text from outside reaches a terminal as a control sequence.
 import { once } from 'node:events';
-import { printable } from '../formats/errors.js';
+import { printable } from '../errors.js';
 
 /** Waits for a slow reader, so that output never piles up in memory. */
 export async function print(...lines: string[]): Promise<void> {

@@ -1,7 +1,7 @@
 import { type Command, Option } from 'commander';
 import { Transport } from '../client/transport.js';
+import { naming, TreeringError } from '../errors.js';
 import { readPolicy } from '../formats/c2sp/policy.js';
-import { naming, TreeringError } from '../formats/errors.js';
 import { Fields } from '../formats/hcs27/fields.js';
 import { nameOf, readTextFile } from './input.js';
 import { type ConnectionFlags, clientOptions } from './options.js';

@@ -1,4 +1,4 @@
-import { naming } from '../formats/errors.js';
+import { naming } from '../errors.js';
 import { parseJson } from '../formats/json/parse.js';
 import { decodeUtf8, Utf8Transcoder } from '../formats/json/text.js';
 import { isOts } from '../formats/opentimestamps/codec.js';

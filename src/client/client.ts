@@ -1,4 +1,4 @@
-import { TreeringError, VerificationError } from '../formats/errors.js';
+import { TreeringError, VerificationError } from '../errors.js';
 import { readLeaf, readSize, type Size, toBase64, toHex } from '../formats/hcs27/encoding.js';
 import { Fields } from '../formats/hcs27/fields.js';
 import type { Jwks } from '../formats/hcs27/keys.js';

@@ -1,5 +1,5 @@
 // treering/client: append, fetch and verify. It needs only `fetch`, so it runs in browsers too.
-export { TreeringError, VerificationError } from '../formats/errors.js';
+export { TreeringError, VerificationError } from '../errors.js';
 export type { Jwks } from '../formats/hcs27/keys.js';
 export type { ConsistencyProof, Head, InclusionProof, Receipt } from '../formats/hcs27/proofs.js';
 export { Client, type ClientOptions } from './client.js';

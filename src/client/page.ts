@@ -1,4 +1,4 @@
-import { VerificationError } from '../formats/errors.js';
+import { VerificationError } from '../errors.js';
 import { readInclusionProof } from '../formats/hcs27/proofs.js';
 import { splitLines } from '../formats/json/lines.js';
 import { checkInclusion } from '../formats/merkle/check.js';

@@ -1,4 +1,4 @@
-import { quote, TreeringError, VerificationError } from '../formats/errors.js';
+import { quote, TreeringError, VerificationError } from '../errors.js';
 import { followEndorsements } from '../formats/hcs27/endorsement.js';
 import { checkHead, decodeHead, type Signature } from '../formats/hcs27/head.js';
 import { es256KeysIn, importKeys, type Jwks, type KeySet, type PublicKey, thumbprint } from '../formats/hcs27/keys.js';

@@ -1,7 +1,7 @@
+import { quote, TreeringError, VerificationError } from '../errors.js';
 import { writeTlogProof } from '../formats/c2sp/messages.js';
 import { checkCheckpoint, type Policy, readPolicy, type TrustedCheckpoint } from '../formats/c2sp/policy.js';
 import { WIDTH } from '../formats/c2sp/tiles.js';
-import { quote, TreeringError, VerificationError } from '../formats/errors.js';
 import { readSize, type Size, toBase64 } from '../formats/hcs27/encoding.js';
 import { type ConsistencyProof, consistencyProofOf } from '../formats/hcs27/proofs.js';
 import { decodeUtf8 } from '../formats/json/text.js';

@@ -1,5 +1,5 @@
+import { TreeringError, VerificationError } from '../errors.js';
 import { countAt, HEIGHT, placeIn, readBundle, type TilePlace, tilePath, WIDTH } from '../formats/c2sp/tiles.js';
-import { TreeringError, VerificationError } from '../formats/errors.js';
 import { HASH_SIZE, hashChildren, hashLeaf, sameHash } from '../formats/merkle/hash.js';
 import { foldRightEdge, type NodeReader, proveConsistency, proveInclusion } from '../formats/merkle/prove.js';
 import type { SizedRoot } from './timeline.js';

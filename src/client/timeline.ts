@@ -1,4 +1,4 @@
-import { TreeringError, VerificationError } from '../formats/errors.js';
+import { TreeringError, VerificationError } from '../errors.js';
 import { readConsistencyProof } from '../formats/hcs27/proofs.js';
 import { checkConsistency, type Inclusion } from '../formats/merkle/check.js';
 import { Frontier } from '../formats/merkle/frontier.js';

@@ -1,5 +1,5 @@
 // HTTP with timeouts, size limits and retries. It knows nothing of proofs, and vouches for nothing.
-import { type ErrorCode, messageOf, printable, quote, TreeringError, VerificationError } from '../formats/errors.js';
+import { type ErrorCode, messageOf, printable, quote, TreeringError, VerificationError } from '../errors.js';
 import { isJsonObject } from '../formats/json/parse.js';
 import { concatenate, decodeUtf8 } from '../formats/json/text.js';
 

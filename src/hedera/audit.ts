@@ -1,6 +1,6 @@
 // Holds a log to the checkpoints that its operator has put on the ledger.
 import type { Client } from '../client/client.js';
-import { quote, TreeringError, VerificationError } from '../formats/errors.js';
+import { quote, TreeringError, VerificationError } from '../errors.js';
 import { type Size, toBase64 } from '../formats/hcs27/encoding.js';
 import { decodeHead } from '../formats/hcs27/head.js';
 import {

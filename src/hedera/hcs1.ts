@@ -2,7 +2,7 @@
 import { brotliDecompressSync } from 'node:zlib';
 import { decompress } from 'fzstd';
 import { z } from 'zod';
-import { TreeringError, VerificationError } from '../formats/errors.js';
+import { TreeringError, VerificationError } from '../errors.js';
 import { toHex } from '../formats/hcs27/encoding.js';
 import { sha256 } from '../formats/merkle/hash.js';
 import type { MirrorNode } from './mirror-node.js';

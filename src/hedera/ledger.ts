@@ -1,6 +1,6 @@
 // Sending to Hedera. The caller picks each transaction's id, and the SDK is kept from ever making another.
 import { randomInt } from 'node:crypto';
-import { messageOf, quote, TreeringError } from '../formats/errors.js';
+import { messageOf, quote, TreeringError } from '../errors.js';
 import { TRANSACTION_MEMO } from '../formats/hcs27/ledger.js';
 import { loadSdk, type Sdk, type SdkClient, type SdkKey, type SdkTransaction } from './sdk.js';
 

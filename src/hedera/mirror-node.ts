@@ -1,7 +1,7 @@
 // A Hedera mirror node's REST API.
 import { z } from 'zod';
 import { Transport, type TransportOptions } from '../client/transport.js';
-import { naming, quote, TreeringError } from '../formats/errors.js';
+import { naming, quote, TreeringError } from '../errors.js';
 
 const PAGE = 100;
 /** The SDKs' own limit is 20. */

@@ -2,11 +2,11 @@
 // only one is ever in flight, and an id is given up only when it is certain that it can never land.
 import { z } from 'zod';
 import type { Client } from '../client/client.js';
-import { TreeringError, VerificationError } from '../formats/errors.js';
+import { TreeringError, VerificationError } from '../errors.js';
 import { BASE64_HASH, DECIMAL, fromBase64, toBase64 } from '../formats/hcs27/encoding.js';
 import { type LedgerRoot, ledgerSignatureOf, type Stream, streamName, writeMessage } from '../formats/hcs27/ledger.js';
 import { readHead } from '../formats/hcs27/proofs.js';
-import type { StateFolder } from '../store/state-folder.js';
+import type { StateFolder } from '../io/state-folder.js';
 import { explain, type Ledger, startOf, VALID_MS } from './ledger.js';
 import { type Anchorage, judgeTopic } from './topic.js';
 

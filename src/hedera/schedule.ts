@@ -1,5 +1,5 @@
 import { sleep } from '../client/transport.js';
-import { TreeringError, VerificationError } from '../formats/errors.js';
+import { TreeringError, VerificationError } from '../errors.js';
 import type { Publisher, Step } from './publisher.js';
 
 const RETRY_MS = 2000;

@@ -1,7 +1,7 @@
 // @hiero-ledger/sdk is large, so it is an optional peer, and the little that is used of it is typed here.
 // The interop tests run this against the real package.
 import { createRequire } from 'node:module';
-import { TreeringError } from '../formats/errors.js';
+import { TreeringError } from '../errors.js';
 
 const PACKAGE = '@hiero-ledger/sdk';
 

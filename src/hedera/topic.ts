@@ -1,4 +1,4 @@
-import { quote, TreeringError, VerificationError } from '../formats/errors.js';
+import { quote, TreeringError, VerificationError } from '../errors.js';
 import {
   checkLink,
   type LedgerCheckpoint,

@@ -1,12 +1,12 @@
-import { TreeringError } from '../formats/errors.js';
+import { TreeringError } from '../errors.js';
 import { HASH_SIZE, sameHash } from '../formats/merkle/hash.js';
+import { damaged } from '../store/damage.js';
 import type { StoredHead } from '../store/store.js';
-import { damaged } from './damage.js';
-import type { Guard } from './guard.js';
-import type { Keyring, SignedHead } from './keyring.js';
-import { LeafIndex } from './leaf-index.js';
-import { TILE_WIDTH } from './tile.js';
-import { type TileSource, Tree } from './tree.js';
+import type { Keyring, SignedHead } from './keys/keyring.js';
+import type { Guard } from './safety/guard-file.js';
+import { LeafIndex } from './tree/leaf-index.js';
+import { TILE_WIDTH } from './tree/tile.js';
+import { type TileSource, Tree } from './tree/tree.js';
 
 /** A committed tree and its head. */
 export interface Snapshot {

@@ -1,4 +1,4 @@
-import { messageOf, TreeringError } from '../formats/errors.js';
+import { messageOf, TreeringError } from '../errors.js';
 import { readLeaf, readSize, type Size, toBase64, toHex } from '../formats/hcs27/encoding.js';
 import type { Jwks } from '../formats/hcs27/keys.js';
 import {
@@ -11,16 +11,16 @@ import {
 import { canonicalBatch } from '../formats/json/batch.js';
 import { canonicalEntry, type Entry } from '../formats/json/entry.js';
 import { hashLeaf, sameHash } from '../formats/merkle/hash.js';
+import type { Logger } from '../logger.js';
+import { damaged } from '../store/damage.js';
 import type { Store } from '../store/store.js';
-import type { Checkpoints } from './checkpoints.js';
-import { damaged } from './damage.js';
-import type { Guard } from './guard.js';
 import type { History } from './history.js';
-import { type Keyring, unixTime } from './keyring.js';
-import type { Logger } from './observer.js';
-import { type Identity, RECORD_NAMES, type RecordCache } from './records.js';
+import type { Checkpoints } from './keys/checkpoints.js';
+import { type Keyring, unixTime } from './keys/keyring.js';
+import { type Identity, RECORD_NAMES, type RecordCache } from './records/records.js';
+import type { Guard } from './safety/guard-file.js';
 import { type Sequenced, Sequencer } from './sequencer.js';
-import type { Tree } from './tree.js';
+import type { Tree } from './tree/tree.js';
 
 /** An idle log signs afresh at this age, which leaves room for failures within the promised minute. */
 const REFRESH_SECONDS = 30;
@@ -48,6 +48,8 @@ export class Log {
   /** @internal */
   readonly sequencer: Sequencer;
   /** @internal */
+  readonly identity: Identity;
+  /** @internal */
   isStopping = false;
   readonly #timer: NodeJS.Timeout;
   readonly #unlisten: () => void;
@@ -60,6 +62,7 @@ export class Log {
   /** @internal */
   constructor(parts: LogParts) {
     this.parts = parts;
+    this.identity = parts.identity;
     this.sequencer = new Sequencer(parts);
     this.#unlisten = parts.store.onCommit(() => this.refresh());
     this.#timer = setInterval(() => this.keepUp(), UPKEEP_MS).unref();

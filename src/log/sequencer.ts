@@ -1,17 +1,17 @@
 // The write path: hash → queue → drop duplicates → extend the tree → recheck → sign → one durable commit → answer.
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { messageOf, TreeringError } from '../formats/errors.js';
+import { messageOf, TreeringError } from '../errors.js';
 import { toHex } from '../formats/hcs27/encoding.js';
 import { hashLeaf } from '../formats/merkle/hash.js';
+import type { CommitReport, Logger } from '../logger.js';
 import { pack, type Store, type Turn } from '../store/store.js';
 import type { History, Snapshot } from './history.js';
-import type { Keyring } from './keyring.js';
-import { MAX_ENTRIES } from './leaf-index.js';
+import type { Keyring } from './keys/keyring.js';
 import type { LogParts } from './log.js';
-import type { CommitReport, Logger } from './observer.js';
-import { recheck } from './recheck.js';
-import type { RecordCache } from './records.js';
-import type { Tree } from './tree.js';
+import type { RecordCache } from './records/records.js';
+import { recheck } from './safety/verify-commit.js';
+import { MAX_ENTRIES } from './tree/leaf-index.js';
+import type { Tree } from './tree/tree.js';
 
 /** What may wait for the next commit. Each is several of the largest batch. */
 export const QUEUE_LIMITS = { entries: 50_000, bytes: 96 * 1024 * 1024 };

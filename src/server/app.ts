@@ -1,10 +1,10 @@
 import { type Context, Hono } from 'hono';
-import { quote, TreeringError } from '../formats/errors.js';
+import { quote, TreeringError } from '../errors.js';
+import type { Reply } from '../http/exchange.js';
+import { HonoCall, toResponse } from '../http/hono-call.js';
+import { openApiDocument } from '../http/openapi.js';
+import type { Route } from '../http/route.js';
 import type { Log } from '../log/log.js';
-import type { Reply } from './exchange.js';
-import { HonoCall, toResponse } from './hono-call.js';
-import { openApiDocument } from './openapi.js';
-import type { Route } from './route.js';
 import { ABOUT_ROUTES } from './routes/about.js';
 import { APPEND_ROUTES } from './routes/append.js';
 import { ENTRY_ROUTES } from './routes/entries.js';

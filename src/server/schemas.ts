@@ -1,7 +1,7 @@
 // The shapes of the HTTP API. They generate /openapi.json, and tests hold real answers to them.
 import { z } from 'zod';
 import { BASE64_HASH, DECIMAL, HEX_HASH } from '../formats/hcs27/encoding.js';
-import { STATUSES } from './problem.js';
+import { STATUSES } from '../http/problem.js';
 
 export const Decimal = z.string().regex(DECIMAL, 'must be a decimal integer without leading zeros');
 export const HexHash = z.string().regex(HEX_HASH);

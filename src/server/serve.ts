@@ -1,11 +1,11 @@
+import { TreeringError } from '../errors.js';
 import type { Policy } from '../formats/c2sp/policy.js';
-import { TreeringError } from '../formats/errors.js';
+import { type Listener, type ListenOptions, listen } from '../http/listen.js';
 import type { Log } from '../log/log.js';
 import { appOf } from './app.js';
-import { answerDirectly } from './direct.js';
-import { type Listener, type ListenOptions, listen } from './listen.js';
+import { answerDirectly } from './fast-path.js';
+import { type Hosted, type NamedLogs, Shelf } from './named-logs.js';
 import { type AppOptions, Service } from './service.js';
-import { type Hosted, type NamedLogs, Shelf } from './shelf.js';
 import { Witnessing } from './witnessing.js';
 
 export interface ServeOptions extends AppOptions, ListenOptions {

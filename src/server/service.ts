@@ -1,13 +1,13 @@
-import { messageOf, TreeringError } from '../formats/errors.js';
+import { messageOf, TreeringError } from '../errors.js';
+import { Budget, Loan } from '../http/budget.js';
+import type { Call, Reply } from '../http/exchange.js';
+import { problemReply, statusOf } from '../http/problem.js';
+import { RateLimit } from '../http/rate-limit.js';
+import type { Route } from '../http/route.js';
 import type { Log } from '../log/log.js';
-import { TokenChecker } from '../log/tokens.js';
-import { Budget, Loan } from './budget.js';
-import type { Call, Reply } from './exchange.js';
+import { TokenChecker } from '../log/records/tokens.js';
 import { SERVER_LIMITS } from './limits.js';
 import { Metrics } from './metrics.js';
-import { problemReply, statusOf } from './problem.js';
-import { RateLimit } from './rate-limit.js';
-import type { Route } from './route.js';
 
 export interface AppOptions {
   /** A write token to accept besides those stored in the log. */

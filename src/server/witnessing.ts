@@ -1,16 +1,16 @@
 // The log's side of C2SP tlog-witness. All of it happens beside the write path, and never in it.
 import { sleep, Transport } from '../client/transport.js';
+import { messageOf, naming, quote, TreeringError } from '../errors.js';
 import type { NoteKey } from '../formats/c2sp/keys.js';
 import { SIZE_TYPE, writeAddCheckpoint } from '../formats/c2sp/messages.js';
 import { readNote, readSignatures, signaturesBy } from '../formats/c2sp/note.js';
 import { checkCheckpoint, type Policy } from '../formats/c2sp/policy.js';
-import { messageOf, naming, quote, TreeringError } from '../formats/errors.js';
 import { fromDecimal, toHex } from '../formats/hcs27/encoding.js';
 import { decodeUtf8, encodeUtf8 } from '../formats/json/text.js';
 import { sha256 } from '../formats/merkle/hash.js';
 import { conflictWith } from '../log/history.js';
 import type { Log } from '../log/log.js';
-import type { Tree } from '../log/tree.js';
+import type { Tree } from '../log/tree/tree.js';
 import type { Metrics } from './metrics.js';
 
 const ROUND_MS = 1000;

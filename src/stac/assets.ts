@@ -1,6 +1,6 @@
 // Holds the files behind a catalog to their file:checksum, or gives them one.
 import { existsSync, statSync } from 'node:fs';
-import { quote } from '../formats/errors.js';
+import { quote } from '../errors.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import { checksumOf, isWeak, prefixOf } from './checksums.js';
 import { assetsOf } from './document.js';

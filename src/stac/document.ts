@@ -1,4 +1,4 @@
-import { TreeringError } from '../formats/errors.js';
+import { TreeringError } from '../errors.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import { parseWithLiterals } from '../formats/json/python.js';
 import { decodeUtf8, toUtf8 } from '../formats/json/text.js';

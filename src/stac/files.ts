@@ -11,7 +11,7 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { messageOf, TreeringError } from '../formats/errors.js';
+import { messageOf, TreeringError } from '../errors.js';
 import type { FolderSource } from './source.js';
 
 /** An object's proof has the object's own path below this folder. An id would not do: it may repeat, or hold a slash. */

@@ -1,6 +1,6 @@
 // Posts a static catalog to a STAC API.
 import type { Transport } from '../client/transport.js';
-import { about, TreeringError } from '../formats/errors.js';
+import { about, TreeringError } from '../errors.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import { assetsOf, readDocument } from './document.js';
 import { FolderSource, openSource, type Source } from './source.js';

@@ -2,7 +2,7 @@
 import { createReadStream, existsSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 import { Transport } from '../client/transport.js';
-import { messageOf, TreeringError } from '../formats/errors.js';
+import { messageOf, TreeringError } from '../errors.js';
 
 /** Room for a collection that links to 200,000 items. */
 const MAX_DOCUMENT_BYTES = 32 * 1024 * 1024;

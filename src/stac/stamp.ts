@@ -2,7 +2,7 @@
 import { readFileSync, rmSync } from 'node:fs';
 import { dirname, join, relative, sep } from 'node:path';
 import type { Client } from '../client/client.js';
-import { about, quote, TreeringError } from '../formats/errors.js';
+import { about, quote, TreeringError } from '../errors.js';
 import { JsonEditor } from '../formats/json/editor.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import {
@@ -20,11 +20,11 @@ import { ContainerTree, type ProofStep } from '../formats/stac/static-tree.js';
 import { SEAL } from '../verify/seal.js';
 import { stacEntry } from '../verify/stac.js';
 import { Assets } from './assets.js';
+import { equalLeaves, unlinkedDocuments } from './checks.js';
 import { FILE_EXTENSION } from './checksums.js';
 import { asDocument, holderOf, kindOf, readText } from './document.js';
 import { CatalogWriter, jsonFilesIn, PROOFS_FOLDER, SEAL_FILE } from './files.js';
 import { FolderSource } from './source.js';
-import { equalLeaves, unlinkedDocuments } from './survey.js';
 import { type Finding, findingAt, hasFailure, type StacNode, walk } from './walk.js';
 
 export interface StampOptions {

@@ -1,15 +1,15 @@
 // Recomputes a static catalog from its documents. The hashes and proofs stored in it only help to name what is wrong.
 import { existsSync } from 'node:fs';
 import { join, relative } from 'node:path';
-import { quote, TreeringError } from '../formats/errors.js';
+import { quote, TreeringError } from '../errors.js';
 import { type JsonObject, readJson } from '../formats/json/parse.js';
 import { DIALECTS, type Dialect, FUNCTIONS, isObject, textOf } from '../formats/stac/object-hash.js';
 import { ContainerTree, checkStaticProof, readStaticProof, type StaticProof } from '../formats/stac/static-tree.js';
 import { Assets } from './assets.js';
+import { equalLeaves, unlinkedDocuments } from './checks.js';
 import { jsonFilesIn, PROOFS_FOLDER } from './files.js';
 import { type Recomputed, recompute } from './recompute.js';
 import type { Source } from './source.js';
-import { equalLeaves, unlinkedDocuments } from './survey.js';
 import { type Finding, findingAt, type StacNode, walk } from './walk.js';
 
 export interface Recomputation {

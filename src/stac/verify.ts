@@ -1,4 +1,4 @@
-import { about, quote, TreeringError, VerificationError } from '../formats/errors.js';
+import { about, quote, TreeringError, VerificationError } from '../errors.js';
 import { readRoot, toHex } from '../formats/hcs27/encoding.js';
 import type { Jwks } from '../formats/hcs27/keys.js';
 import { isJsonObject, type JsonObject, readJson } from '../formats/json/parse.js';

@@ -1,6 +1,6 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { about, quote, TreeringError } from '../formats/errors.js';
+import { about, quote, TreeringError } from '../errors.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import { type Kind, kindOf, linksOf, readDocument } from './document.js';
 import { FolderSource, type Source } from './source.js';

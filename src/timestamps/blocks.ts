@@ -1,6 +1,6 @@
 // Block headers from a source that the user trusts.
 import { jsonIn, Transport } from '../client/transport.js';
-import { messageOf, quote, TreeringError } from '../formats/errors.js';
+import { messageOf, quote, TreeringError } from '../errors.js';
 import { type BlockHeader, readBlockHeader } from '../formats/opentimestamps/bitcoin.js';
 
 export type HeaderSource = (height: number) => Promise<BlockHeader>;

@@ -1,7 +1,7 @@
 // Stamping with OpenTimestamps calendars, and completing the proofs later.
 import { randomBytes } from 'node:crypto';
 import { Transport } from '../client/transport.js';
-import { messageOf, TreeringError } from '../formats/errors.js';
+import { messageOf, TreeringError } from '../errors.js';
 import {
   type OtsFile,
   readOts,

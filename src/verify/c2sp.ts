@@ -1,5 +1,5 @@
+import { TreeringError } from '../errors.js';
 import { readTlogProof } from '../formats/c2sp/messages.js';
-import { TreeringError } from '../formats/errors.js';
 import { toBase64, toHex } from '../formats/hcs27/encoding.js';
 import { checkInclusion } from '../formats/merkle/check.js';
 import { hashLeaf } from '../formats/merkle/hash.js';

@@ -1,4 +1,4 @@
-import { quote } from '../formats/errors.js';
+import { quote } from '../errors.js';
 import type { Signature } from '../formats/hcs27/head.js';
 import type { Verified } from './recognise.js';
 

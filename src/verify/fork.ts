@@ -1,5 +1,5 @@
 // Evidence that a log signed two histories. docs/monitoring.md describes the file.
-import { TreeringError, VerificationError } from '../formats/errors.js';
+import { TreeringError, VerificationError } from '../errors.js';
 import { Fields } from '../formats/hcs27/fields.js';
 import type { Signature } from '../formats/hcs27/head.js';
 import { type ConsistencyProof, type Head, readConsistencyProof, readHead } from '../formats/hcs27/proofs.js';

@@ -1,5 +1,5 @@
 // The order of the checks for each object of the HCS-27 Merkle profile.
-import { VerificationError } from '../formats/errors.js';
+import { VerificationError } from '../errors.js';
 import { toBase64, toHex } from '../formats/hcs27/encoding.js';
 import type { Signature } from '../formats/hcs27/head.js';
 import { readConsistencyProof, readHead, readInclusionProof } from '../formats/hcs27/proofs.js';

@@ -2,7 +2,7 @@
 import { readProof, type Subject, type Verified, verifyAny } from './recognise.js';
 import { Trust, type TrustOptions } from './trust.js';
 
-export { TreeringError, VerificationError } from '../formats/errors.js';
+export { TreeringError, VerificationError } from '../errors.js';
 export type { Jwks } from '../formats/hcs27/keys.js';
 export type { ConsistencyProof, Head, InclusionProof } from '../formats/hcs27/proofs.js';
 export type { Verified };

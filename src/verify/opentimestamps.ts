@@ -1,5 +1,5 @@
 import { hex } from '@scure/base';
-import { TreeringError, VerificationError } from '../formats/errors.js';
+import { TreeringError, VerificationError } from '../errors.js';
 import { sameHash } from '../formats/merkle/hash.js';
 import type { BlockHeader } from '../formats/opentimestamps/bitcoin.js';
 import { type OtsFile, TAGS } from '../formats/opentimestamps/codec.js';

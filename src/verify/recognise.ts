@@ -1,5 +1,5 @@
+import { TreeringError } from '../errors.js';
 import { TLOG_PROOF_HEADER } from '../formats/c2sp/messages.js';
-import { TreeringError } from '../formats/errors.js';
 import { canonicalEntry, type Entry } from '../formats/json/entry.js';
 import { isJsonObject, parseJson, readJson } from '../formats/json/parse.js';
 import { decodeUtf8, toUtf8 } from '../formats/json/text.js';

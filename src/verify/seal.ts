@@ -1,5 +1,5 @@
 // A seal: a log's signed proof of an entry that names the root of another tree, such as a batch's.
-import { quote, VerificationError } from '../formats/errors.js';
+import { quote, VerificationError } from '../errors.js';
 import { Fields } from '../formats/hcs27/fields.js';
 import type { InclusionProof } from '../formats/hcs27/proofs.js';
 import { canonicalEntry } from '../formats/json/entry.js';

@@ -1,5 +1,5 @@
 import { hex } from '@scure/base';
-import { VerificationError } from '../formats/errors.js';
+import { VerificationError } from '../errors.js';
 import { type Entry, entryText } from '../formats/json/entry.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import { parseWithLiterals } from '../formats/json/python.js';

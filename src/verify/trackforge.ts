@@ -1,4 +1,4 @@
-import { TreeringError, VerificationError } from '../formats/errors.js';
+import { TreeringError, VerificationError } from '../errors.js';
 import { toHex } from '../formats/hcs27/encoding.js';
 import type { Entry } from '../formats/json/entry.js';
 import type { JsonObject } from '../formats/json/parse.js';

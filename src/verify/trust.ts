@@ -1,7 +1,7 @@
 import { hex } from '@scure/base';
+import { TreeringError, VerificationError } from '../errors.js';
 import { readCheckpoint, readNote } from '../formats/c2sp/note.js';
 import { checkCheckpoint, type Policy, readPolicy } from '../formats/c2sp/policy.js';
-import { TreeringError, VerificationError } from '../formats/errors.js';
 import { readRoot, readSize, type Size } from '../formats/hcs27/encoding.js';
 import { checkHead, type Signature } from '../formats/hcs27/head.js';
 import { importKeys, type Jwks, type KeySet } from '../formats/hcs27/keys.js';

@@ -1,5 +1,5 @@
 // Builds the page from nodes. No string is ever parsed as markup, so an entry is always text.
-import { messageOf, printable, TreeringError, VerificationError } from '../formats/errors.js';
+import { messageOf, printable, TreeringError, VerificationError } from '../errors.js';
 
 export type Child = Node | string | undefined | false;
 type Attributes = Record<string, string | number>;

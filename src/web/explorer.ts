@@ -1,4 +1,4 @@
-import { TreeringError } from '../formats/errors.js';
+import { TreeringError } from '../errors.js';
 import { form, html, verdict, verdictOn } from './dom.js';
 import { Session } from './session.js';
 import { consistency } from './views/consistency.js';

@@ -2,7 +2,7 @@
 import { compareHeads } from '../audit/compare.js';
 import { PinnedKeys } from '../client/pinned-keys.js';
 import { Transport } from '../client/transport.js';
-import { messageOf, VerificationError } from '../formats/errors.js';
+import { messageOf, VerificationError } from '../errors.js';
 import { decodeHead } from '../formats/hcs27/head.js';
 import type { Jwks } from '../formats/hcs27/keys.js';
 import { type Head, headOf, readHead } from '../formats/hcs27/proofs.js';

@@ -1,9 +1,9 @@
 import { isUtf8 } from 'node:buffer';
 import { Hono } from 'hono';
 import { bodyLimit } from 'hono/body-limit';
+import { messageOf } from '../errors.js';
 import { MAX_NOTE_LENGTH } from '../formats/c2sp/note.js';
-import { messageOf } from '../formats/errors.js';
-import type { Logger } from '../log/observer.js';
+import type { Logger } from '../logger.js';
 import type { Witness } from './witness.js';
 
 export function witnessApp(witness: Witness, logger: Logger): Hono {

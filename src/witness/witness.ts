@@ -3,6 +3,7 @@ import { createPrivateKey, createPublicKey, generateKeyPairSync, type KeyObject,
 import { closeSync, mkdirSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import Database from 'better-sqlite3';
+import { messageOf, quote, TreeringError, VerificationError } from '../errors.js';
 import {
   COSIGNATURE,
   cosignedText,
@@ -14,7 +15,6 @@ import {
 import { readAddCheckpoint, SIZE_TYPE } from '../formats/c2sp/messages.js';
 import { type Checkpoint, readCheckpoint, readNote, signatureLine, signaturesBy } from '../formats/c2sp/note.js';
 import type { Policy } from '../formats/c2sp/policy.js';
-import { messageOf, quote, TreeringError, VerificationError } from '../formats/errors.js';
 import { toHex } from '../formats/hcs27/encoding.js';
 import { checkConsistency } from '../formats/merkle/check.js';
 import { EMPTY_ROOT, sameHash, sha256 } from '../formats/merkle/hash.js';

@@ -4,9 +4,9 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { auditLog } from '../../src/audit/audit.js';
 import { readMatch } from '../../src/audit/match.js';
 import { Monitor } from '../../src/audit/monitor.js';
-import { DataFolder } from '../../src/log/folder.js';
-import { rotateKey } from '../../src/log/rotate.js';
-import { StateFolder } from '../../src/store/state-folder.js';
+import { StateFolder } from '../../src/io/state-folder.js';
+import { rotateKey } from '../../src/log/keys/rotate.js';
+import { DataFolder } from '../../src/log/open/data-folder.js';
 import { verify } from '../../src/verify/index.js';
 import {
   dishonestServer,
@@ -14,6 +14,7 @@ import {
   freePort,
   setClock,
   standIn,
+  storeOf,
   TOKEN,
   tempFolder,
   tempLog,
@@ -50,7 +51,7 @@ describe('a monitor', () => {
     const { log, data } = await tempLog();
     const { look, notices } = watcher(await dishonestServer(log));
     expect(await look()).toMatchObject(found('ok', /size 0/));
-    await rotateKey(log.parts.store, new DataFolder(data).keys);
+    await rotateKey(storeOf(log), new DataFolder(data).keys);
     await log.appendBatch(numbered(9));
     expect(await look({ url: (await dishonestServer(log)).url })).toMatchObject(found('ok', /size 9/));
     const kids = (await log.keys()).keys.map(({ kid }) => kid);

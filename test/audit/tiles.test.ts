@@ -16,7 +16,7 @@ import {
 import { treering } from '../support/process.js';
 import { base64, leafOf, numbered, treeOf } from '../support/reference.js';
 
-const vkeyOf = (log) => log.parts.identity.noteKeys[0];
+const vkeyOf = (log) => log.identity.noteKeys[0];
 const bytesOf = async (answer) => Buffer.from(await (await answer).arrayBuffer());
 
 test('the log serves a checkpoint, and every full and partial tile that it has reached', async () => {

@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { readPolicy } from '../../src/formats/c2sp/policy.js';
 import { openLog } from '../../src/index.js';
-import { SILENT } from '../../src/log/observer.js';
+import { SILENT } from '../../src/logger.js';
 import { verify } from '../../src/verify/index.js';
 import { witnessApp } from '../../src/witness/app.js';
 import { Witness } from '../../src/witness/witness.js';
@@ -19,7 +19,7 @@ async function newLog() {
   const { log, data } = await tempLog({ origin: 'log.example' });
   await log.appendBatch(numbered(3));
   await log.close();
-  return { data, vkey: log.parts.identity.noteKeys[0] };
+  return { data, vkey: log.identity.noteKeys[0] };
 }
 
 const SOON = { timeout: 30_000, interval: 100 };

@@ -197,7 +197,7 @@ describe.skipIf(!executablePath)('the explorer', () => {
     const [, { proof }] = await log.appendBatch(numbered(3));
     const [keys, vkey, batch] = [
       JSON.stringify(await log.keys()),
-      log.parts.identity.noteKeys[0],
+      log.identity.noteKeys[0],
       Batch.ofRecords(numbered(3)),
     ];
     const [batchProof, seal] = [

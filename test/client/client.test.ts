@@ -1,10 +1,10 @@
 import { describe, expect, test } from 'vitest';
 import { Client } from '../../src/client/index.js';
 import { createApp } from '../../src/index.js';
-import { DataFolder } from '../../src/log/folder.js';
-import { rotateKey } from '../../src/log/rotate.js';
-import { generateKey } from '../../src/log/signer.js';
-import { failure, standIn, TOKEN, tempLog, tempServer, text, twins } from '../support/logs.js';
+import { rotateKey } from '../../src/log/keys/rotate.js';
+import { generateKey } from '../../src/log/keys/signer.js';
+import { DataFolder } from '../../src/log/open/data-folder.js';
+import { failure, standIn, storeOf, TOKEN, tempLog, tempServer, text, twins } from '../support/logs.js';
 import { base64, hex, leaf, leafOf, numbered, treeOf } from '../support/reference.js';
 
 const failsAt = (step) => ({ code: 'verification_failed', step });
@@ -170,7 +170,7 @@ describe('a client is not fooled by', () => {
 test('a client that pinned a key follows endorsed rotations, and no other', async () => {
   const { log, data, url } = await tempServer();
   const keys = await log.keys();
-  for (let i = 0; i < 2; i++) await rotateKey(log.parts.store, new DataFolder(data).keys);
+  for (let i = 0; i < 2; i++) await rotateKey(storeOf(log), new DataFolder(data).keys);
   const client = new Client({ url, token: TOKEN, keys });
   await client.append({ n: 0 });
   expect(await client.keys()).toEqual(await log.keys());

@@ -1,7 +1,7 @@
 import canonicalize from 'canonicalize';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { printable } from '../../src/formats/errors.js';
+import { printable } from '../../src/errors.js';
 import { canonicalEntry, canonicalizePlainly } from '../../src/formats/json/entry.js';
 import { canonicalizeQuickly } from '../../src/formats/json/quick.js';
 import { canonicalRecord, RecordSplitter } from '../../src/formats/json/records.js';

@@ -41,7 +41,7 @@ describe.skipIf(!hasGo)("with other people's Go code", () => {
     const proofs = await Promise.all(
       places.flatMap((n) => [log.inclusionProof(n), log.inclusionProof(0, n), log.consistencyProof(n)]),
     );
-    const output = await go('interop', ['read', url, log.parts.identity.noteKeys[0]], JSON.stringify(proofs));
+    const output = await go('interop', ['read', url, log.identity.noteKeys[0]], JSON.stringify(proofs));
     expect(output).toBe("tlog agrees with 18 proofs\nTessera's client read 70001 entries\n");
   });
 
@@ -51,7 +51,7 @@ describe.skipIf(!hasGo)("with other people's Go code", () => {
     const agent = await whenServing(start(join(bin, 'interop'), ['ssh-agent', socket]));
     onTestFinished(() => agent.stop());
     const created = await tempLog({ origin: 'log.example' });
-    const [vkey] = created.log.parts.identity.noteKeys;
+    const [vkey] = created.log.identity.noteKeys;
     await created.log.close();
     await go('witnessctl', ['add-log', '-db', db, '-origin', 'log.example']);
     await go('witnessctl', ['add-key', '-db', db, '-origin', 'log.example', '-key', vkey]);

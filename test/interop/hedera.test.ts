@@ -6,7 +6,7 @@ import { auditLedger } from '../../src/hedera/audit.js';
 import { Ledger } from '../../src/hedera/ledger.js';
 import { MirrorNode } from '../../src/hedera/mirror-node.js';
 import { Publisher } from '../../src/hedera/publisher.js';
-import { StateFolder } from '../../src/store/state-folder.js';
+import { StateFolder } from '../../src/io/state-folder.js';
 import { dishonestServer, failure, tempFolder, twins } from '../support/logs.js';
 import { mirrorNode } from '../support/mirror-node.js';
 import { jsonLines, MAIN, ROOT, start, treering } from '../support/process.js';

@@ -1,12 +1,12 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { openLog } from '../../src/index.js';
-import { checkLog } from '../../src/log/check.js';
-import { DataFolder } from '../../src/log/folder.js';
-import { rotateKey } from '../../src/log/rotate.js';
-import { createToken, revokeToken } from '../../src/log/tokens.js';
-import { Tree } from '../../src/log/tree.js';
+import { checkLog } from '../../src/log/admin/check.js';
+import { rotateKey } from '../../src/log/keys/rotate.js';
+import { DataFolder } from '../../src/log/open/data-folder.js';
+import { createToken, revokeToken } from '../../src/log/records/tokens.js';
+import { Tree } from '../../src/log/tree/tree.js';
 import { verify } from '../../src/verify/index.js';
-import { expectSound, failure, flipStoredBit, sql, tempLog, tempServer, text } from '../support/logs.js';
+import { expectSound, failure, flipStoredBit, sql, storeOf, tempLog, tempServer, text } from '../support/logs.js';
 import { base64, numbered, treeOf } from '../support/reference.js';
 
 /** Makes the `nth` call of one operation fail: before it happens, or after it has. */
@@ -99,7 +99,7 @@ describe.each([false, true])('when a store operation fails, having happened: %s'
 test('while commits fail, reads go on and /readyz says 503; it recovers with no write to prompt it', async () => {
   const { log, get, post } = await tempServer();
   await log.append({ n: 0 });
-  const commit = vi.spyOn(log.parts.store, 'commit').mockRejectedValue(new Error('no room'));
+  const commit = vi.spyOn(storeOf(log), 'commit').mockRejectedValue(new Error('no room'));
   expect((await post('/v1/entries', '{"n":1}')).status).toBe(503);
   expect([(await get('/readyz')).status, (await get('/healthz')).status, (await get('/v1/entries/0')).status]).toEqual([
     503, 200, 200,

@@ -1,8 +1,8 @@
 import { expect, test, vi } from 'vitest';
 import { Frontier } from '../../src/formats/merkle/frontier.js';
-import { LeafIndex } from '../../src/log/leaf-index.js';
+import { LeafIndex } from '../../src/log/tree/leaf-index.js';
 import { verify } from '../../src/verify/index.js';
-import { copyOf, failure, tempLog } from '../support/logs.js';
+import { copyOf, failure, storeOf, tempLog } from '../support/logs.js';
 import { base64, leaf, numbered, treeOf } from '../support/reference.js';
 
 const unsigned = ({ rootSignature: _, ...proof }) => proof;
@@ -118,7 +118,7 @@ test('of two catch-ups that overlap and find different histories, the later one 
   // The fork's leaves arrive only after the other history has been taken in.
   vi.spyOn(store, 'tiles')
     .mockImplementationOnce(async (...place) => history.catchUp(ofLog).then(() => fork.parts.store.tiles(...place)))
-    .mockImplementationOnce((...place) => log.parts.store.tiles(...place));
+    .mockImplementationOnce((...place) => storeOf(log).tiles(...place));
   await expect(history.catchUp(ofFork)).rejects.toMatchObject(
     failure('halted', /differs from the head signed at size 9/),
   );

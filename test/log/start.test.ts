@@ -12,10 +12,10 @@ import {
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { openLog } from '../../src/index.js';
-import { DataFolder } from '../../src/log/folder.js';
-import { Guard, readGuard } from '../../src/log/guard.js';
-import { createNamedLog } from '../../src/log/named.js';
-import { rotateKey } from '../../src/log/rotate.js';
+import { createNamedLog } from '../../src/log/admin/named-logs.js';
+import { rotateKey } from '../../src/log/keys/rotate.js';
+import { DataFolder } from '../../src/log/open/data-folder.js';
+import { Guard, readGuard } from '../../src/log/safety/guard-file.js';
 import { verify } from '../../src/verify/index.js';
 import {
   copyOf,
@@ -24,6 +24,7 @@ import {
   flipStoredBit,
   setClock,
   sql,
+  storeOf,
   tempFolder,
   tempLog,
   tempServer,
@@ -103,7 +104,7 @@ describe('the guard', () => {
     const stale = copyOf(data);
     setClock(Date.now() / 1000 + 5);
     const { log } = await tempLog({ data });
-    await rotateKey(log.parts.store, new DataFolder(data).keys);
+    await rotateKey(storeOf(log), new DataFolder(data).keys);
     await log.keepUp();
     await log.close();
     take('log.db', stale, data);
@@ -224,7 +225,7 @@ test("root makes no key in another user's folder", async () => {
   if (process.getuid() === 0) chownSync(keys.path, 1234, 1234);
   const getuid = vi.spyOn(process, 'getuid').mockReturnValue(0);
   onTestFinished(() => getuid.mockRestore());
-  for (const make of [() => rotateKey(log.parts.store, keys), () => createNamedLog(data, 'a', 'localhost', undefined)])
+  for (const make of [() => rotateKey(storeOf(log), keys), () => createNamedLog(data, 'a', 'localhost', undefined)])
     await expect(make()).rejects.toMatchObject(failure('invalid_argument', /run this as that user/));
 });
 

@@ -1,7 +1,7 @@
 // What every Store promises.
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
-import { DataFolder } from '../../src/log/folder.js';
-import { placeOf } from '../../src/log/place.js';
+import { DataFolder } from '../../src/log/open/data-folder.js';
+import { placeOf } from '../../src/log/open/location.js';
 import { pack } from '../../src/store/store.js';
 import { failure, tempFolder, text } from '../support/logs.js';
 import { cluster, hasPostgres } from '../support/postgres.js';

@@ -3,12 +3,12 @@ import { join } from 'node:path';
 import { afterAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Client } from '../../src/client/index.js';
 import { openLog } from '../../src/index.js';
-import { DataFolder } from '../../src/log/folder.js';
-import { migrateLog } from '../../src/log/migrate.js';
-import { rotateKey } from '../../src/log/rotate.js';
-import { createToken, revokeToken } from '../../src/log/tokens.js';
+import { migrateLog } from '../../src/log/admin/migrate.js';
+import { rotateKey } from '../../src/log/keys/rotate.js';
+import { DataFolder } from '../../src/log/open/data-folder.js';
+import { createToken, revokeToken } from '../../src/log/records/tokens.js';
 import { SqliteStore } from '../../src/store/sqlite/store.js';
-import { copyOf, expectSound, failure, payloadOf, tempFolder, tempLog, tempServer } from '../support/logs.js';
+import { copyOf, expectSound, failure, payloadOf, storeOf, tempFolder, tempLog, tempServer } from '../support/logs.js';
 import { cluster, hasPostgres, switchboard } from '../support/postgres.js';
 import { serve, treering } from '../support/process.js';
 import { numbered, treeOf } from '../support/reference.js';
@@ -37,13 +37,13 @@ describe.skipIf(!hasPostgres)('on PostgreSQL', () => {
     }
     expect(Number((await poll).treeSize)).toBeGreaterThan(420);
 
-    const authorization = `Bearer ${await createToken(a.log.parts.store, 'ci')}`;
-    const { kid } = await rotateKey(a.log.parts.store, new DataFolder(data).keys);
+    const authorization = `Bearer ${await createToken(storeOf(a.log), 'ci')}`;
+    const { kid } = await rotateKey(storeOf(a.log), new DataFolder(data).keys);
     expect(payloadOf((await (await c.post('/v1/entries', '{}', { authorization })).json()).rootSignature, 0).kid).toBe(
       kid,
     );
-    expect([...(await a.log.parts.store.records()).values()].join()).not.toContain('PRIVATE');
-    await revokeToken(b.log.parts.store, 'ci');
+    expect([...(await storeOf(a.log).records()).values()].join()).not.toContain('PRIVATE');
+    await revokeToken(storeOf(b.log), 'ci');
     expect((await c.post('/v1/entries', '{}', { authorization })).status).toBe(401);
   });
 
@@ -118,7 +118,7 @@ describe.skipIf(!hasPostgres)('on PostgreSQL', () => {
     const { log, data } = await tempLog();
     for (const size of [1, 2, 300]) await log.appendBatch(numbered(size));
     await log.sequencer.submit([]);
-    const token = await createToken(log.parts.store, 'ci');
+    const token = await createToken(storeOf(log), 'ci');
     const heads = [await log.heads(300, 10), await log.head()];
     const [database, other] = [await postgres.newDatabase(), await postgres.newDatabase()];
     const call = (...args) => treering([...args, '--data', data]);

@@ -5,11 +5,11 @@ import { Hono } from 'hono';
 import { describe, expect, test } from 'vitest';
 import { Client } from '../../src/client/index.js';
 import { createApp } from '../../src/index.js';
-import { createToken, revokeToken } from '../../src/log/tokens.js';
-import { inclusionProofJson } from '../../src/server/spell.js';
+import { createToken, revokeToken } from '../../src/log/records/tokens.js';
+import { inclusionProofJson } from '../../src/server/proof-json.js';
 import { verify } from '../../src/verify/index.js';
 import { ACCEPTED, REFUSED } from '../support/entry-cases.js';
-import { served, TOKEN, tempLog, tempServer } from '../support/logs.js';
+import { served, storeOf, TOKEN, tempLog, tempServer } from '../support/logs.js';
 import { hex, leaf, leafOf, numbered, treeOf } from '../support/reference.js';
 
 async function expectProblem(answer, status, code, detail = /./) {
@@ -130,10 +130,10 @@ describe('tokens', () => {
     const send = (authorization) => post('/v1/entries', '{}', { authorization });
     for (const wrong of ['', 'Bearer', `Basic ${TOKEN}`, `Bearer ${TOKEN}x`])
       await expectProblem(send(wrong), 401, 'unauthorized');
-    const token = await createToken(log.parts.store, 'ci');
+    const token = await createToken(storeOf(log), 'ci');
     expect((await send(`bearer ${token}`)).status).toBe(201);
-    expect([...(await log.parts.store.records()).values()].join()).not.toContain(token);
-    await revokeToken(log.parts.store, 'ci');
+    expect([...(await storeOf(log).records()).values()].join()).not.toContain(token);
+    await revokeToken(storeOf(log), 'ci');
     await expectProblem(send(`Bearer ${token}`), 401, 'unauthorized');
   });
 

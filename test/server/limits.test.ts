@@ -1,12 +1,12 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { createToken } from '../../src/log/records/tokens.js';
 import { QUEUE_LIMITS } from '../../src/log/sequencer.js';
-import { createToken } from '../../src/log/tokens.js';
 import { appOf } from '../../src/server/app.js';
 import { SERVER_LIMITS } from '../../src/server/limits.js';
 import { Service } from '../../src/server/service.js';
-import { served, TOKEN, tempLog, tempServer } from '../support/logs.js';
+import { served, storeOf, TOKEN, tempLog, tempServer } from '../support/logs.js';
 import { numbered } from '../support/reference.js';
 
 /** Holds up the log's commits until the returned function is called. */
@@ -88,7 +88,7 @@ test('each token has a rate of its own, counted in entries', async () => {
   const refused = await post('/v1/entries', '{}');
   expect([refused.status, (await refused.json()).code]).toEqual([429, 'rate_limited']);
   expect(Number(refused.headers.get('retry-after'))).toSatisfy((seconds) => seconds > 50 && seconds <= 100);
-  const authorization = `Bearer ${await createToken(log.parts.store, 'other')}`;
+  const authorization = `Bearer ${await createToken(storeOf(log), 'other')}`;
   expect((await post('/v1/entries', '{}', { authorization })).status).toBe(201);
 });
 

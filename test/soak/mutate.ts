@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { TreeringError } from '../../src/formats/errors.js';
+import { TreeringError } from '../../src/errors.js';
 import { isLong, randomFrom, SEED } from './scale.js';
 
 const PIECES = [

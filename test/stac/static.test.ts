@@ -6,7 +6,7 @@ import canonicalize from 'canonicalize';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { Client } from '../../src/client/index.js';
-import { TreeringError } from '../../src/formats/errors.js';
+import { TreeringError } from '../../src/errors.js';
 import { JsonEditor } from '../../src/formats/json/editor.js';
 import { stampCatalog, verifyStac } from '../../src/stac/index.js';
 import { verify } from '../../src/verify/index.js';

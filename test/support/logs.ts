@@ -6,11 +6,11 @@ import Database from 'better-sqlite3';
 import { Hono } from 'hono';
 import { expect, onTestFinished, vi } from 'vitest';
 import { Client } from '../../src/client/index.js';
+import { listen } from '../../src/http/listen.js';
 import { createApp, openLog } from '../../src/index.js';
-import { checkLog } from '../../src/log/check.js';
-import { DataFolder } from '../../src/log/folder.js';
-import { placeOf } from '../../src/log/place.js';
-import { listen } from '../../src/server/listen.js';
+import { checkLog } from '../../src/log/admin/check.js';
+import { DataFolder } from '../../src/log/open/data-folder.js';
+import { placeOf } from '../../src/log/open/location.js';
 import { serveLog } from '../../src/server/serve.js';
 
 export const TOKEN = 'a-token-for-tests';
@@ -21,9 +21,16 @@ export function tempFolder() {
   return folder;
 }
 
-export async function tempLog(options = {}) {
+const stores = new WeakMap();
+
+/** The store under a log that `tempLog` or `tempServer` opened. */
+export const storeOf = (log) => stores.get(log);
+
+export async function tempLog({ wrapStore = (store) => store, ...options } = {}) {
   const data = options.data ?? tempFolder();
-  const log = await openLog({ ...options, data });
+  let store = null;
+  const log = await openLog({ ...options, data, wrapStore: (opened) => (store = wrapStore(opened)) });
+  stores.set(log, store);
   onTestFinished(() => log.close());
   return { log, data };
 }

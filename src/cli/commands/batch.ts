@@ -3,7 +3,7 @@ import { type Command, Option } from 'commander';
 import { Batch, Digests } from '../../batch/batch.js';
 import { readDigestList } from '../../batch/digest-list.js';
 import { damagedBatch, readBatch, writeBatch, writeSeal } from '../../batch/folder.js';
-import { about, quote, TreeringError } from '../../formats/errors.js';
+import { about, quote, TreeringError } from '../../errors.js';
 import { toHex } from '../../formats/hcs27/encoding.js';
 import { canonicalRecord, type JsonRecord } from '../../formats/json/records.js';
 import { sha256 } from '../../formats/merkle/hash.js';

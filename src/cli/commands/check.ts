@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { messageOf, TreeringError } from '../../formats/errors.js';
-import type { CheckReport } from '../../log/check.js';
+import { messageOf, TreeringError } from '../../errors.js';
+import type { CheckReport } from '../../log/admin/check.js';
 import { EXIT, exitCodeOf } from '../exit.js';
 import { type LocalFlags, withLocal, withStore } from '../local.js';
 import { example, jsonOption } from '../options.js';
@@ -30,8 +30,8 @@ export function defineBackup(program: Command): void {
     .addOption(jsonOption())
     .addHelpText('after', example('treering backup --data ./data ./backup-monday'))
     .action(async (target: string, flags: LocalFlags) => {
-      const { backUp } = await import('../../log/backup.js');
-      const { DataFolder } = await import('../../log/folder.js');
+      const { backUp } = await import('../../log/admin/backup.js');
+      const { DataFolder } = await import('../../log/open/data-folder.js');
       await forEachLog(flags, async (one) => {
         const to = new DataFolder(target, flags.log === undefined ? one.log : undefined);
         const report = await withStore(one, 'read', (store) =>
@@ -50,7 +50,7 @@ export function defineBackup(program: Command): void {
 
 /** A named log that cannot be opened does not keep the others from their turn. */
 async function forEachLog(flags: LocalFlags, work: (one: LocalFlags) => Promise<void>): Promise<void> {
-  const { DataFolder } = await import('../../log/folder.js');
+  const { DataFolder } = await import('../../log/open/data-folder.js');
   await work(flags);
   for (const log of flags.log === undefined ? new DataFolder(flags.data).namedLogs() : []) {
     await work({ ...flags, log }).catch((error) => {
@@ -62,8 +62,8 @@ async function forEachLog(flags: LocalFlags, work: (one: LocalFlags) => Promise<
 }
 
 async function check(flags: LocalFlags): Promise<CheckReport> {
-  const { checkLog } = await import('../../log/check.js');
-  const { Guards } = await import('../../log/guards.js');
+  const { checkLog } = await import('../../log/admin/check.js');
+  const { Guards } = await import('../../log/safety/rollback-check.js');
   return withStore(flags, 'read', (store, { keys }) => {
     let guards: InstanceType<typeof Guards> | undefined;
     try {
@@ -81,7 +81,7 @@ function isRepairable({ repairs, falseCheckpoint }: CheckReport): boolean {
 
 /** Repairs and checks again, for as long as that gets further. */
 async function repair(flags: LocalFlags, first: CheckReport): Promise<CheckReport> {
-  const { RECORD_NAMES } = await import('../../log/records.js');
+  const { RECORD_NAMES } = await import('../../log/records/records.js');
   let report = first;
   for (let last = ''; isRepairable(report) && report.damage[0].detail !== last; report = await check(flags)) {
     const { damage, repairs, falseCheckpoint } = report;

@@ -1,12 +1,12 @@
 import { type Command, Option } from 'commander';
 import { Client } from '../../client/client.js';
 import { sleep } from '../../client/transport.js';
-import { TreeringError } from '../../formats/errors.js';
+import { TreeringError } from '../../errors.js';
 import { type LedgerRoot, readStream, type Stream, streamName, topicMemo } from '../../formats/hcs27/ledger.js';
 import type { Ledger } from '../../hedera/ledger.js';
 import type { Step } from '../../hedera/publisher.js';
-import { type AnchorageFlags, anchorageOf, withAnchorage } from '../anchorage.js';
 import { EXIT, exitCodeOf } from '../exit.js';
+import { type AnchorageFlags, anchorageOf, withAnchorage } from '../hedera-flags.js';
 import { readTextFile } from '../input.js';
 import { withState } from '../local.js';
 import {

@@ -10,7 +10,7 @@ export function defineKeys(program: Command): void {
     .addOption(jsonOption().hideHelp())
     .addHelpText('after', example('treering keys export --data ./data > keys.json'))
     .action(async (flags: LocalFlags) => {
-      const { readRecords } = await import('../../log/records.js');
+      const { readRecords } = await import('../../log/records/records.js');
       const { keys } = await withStore(flags, 'read', readRecords);
       await print(...JSON.stringify({ keys }, null, 2).split('\n'));
     });
@@ -20,7 +20,7 @@ export function defineKeys(program: Command): void {
     .addOption(jsonOption())
     .addHelpText('after', example('treering keys rotate --data ./data'))
     .action(async (flags: LocalFlags & { key?: string }) => {
-      const { rotateKey } = await import('../../log/rotate.js');
+      const { rotateKey } = await import('../../log/keys/rotate.js');
       const own = await readKeyFile(flags.key);
       const key = await withStore(flags, 'write', (store, folder) => rotateKey(store, folder.keys, own));
       await (flags.json

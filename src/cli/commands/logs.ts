@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { TreeringError } from '../../formats/errors.js';
+import { TreeringError } from '../../errors.js';
 import type { Store } from '../../store/store.js';
 import { EXIT } from '../exit.js';
 import { type LocalFlags, withLocal, withStore } from '../local.js';
@@ -16,7 +16,7 @@ interface Summary {
 }
 
 async function summaryOf(name: string, store: Store): Promise<Summary> {
-  const { readRecords } = await import('../../log/records.js');
+  const { readRecords } = await import('../../log/records/records.js');
   const { identity, isFrozen } = await readRecords(store);
   return {
     name,
@@ -44,9 +44,9 @@ export function defineLogs(program: Command): void {
   )
     .option('--origin <fqdn>', "its host name (default: the default log's)")
     .action(async (name: string, flags: LocalFlags & { origin?: string }) => {
-      const { createNamedLog } = await import('../../log/named.js');
-      const { createToken } = await import('../../log/tokens.js');
-      const { DataFolder } = await import('../../log/folder.js');
+      const { createNamedLog } = await import('../../log/admin/named-logs.js');
+      const { createToken } = await import('../../log/records/tokens.js');
+      const { DataFolder } = await import('../../log/open/data-folder.js');
       // Opening the default log shows that the new one goes to the database that the server uses.
       const isAlone = flags.origin !== undefined && new DataFolder(flags.data).keys.isEmpty;
       const beside = isAlone ? undefined : await withStore(flags, 'read', (store) => summaryOf('', store));
@@ -58,7 +58,7 @@ export function defineLogs(program: Command): void {
     });
   subcommand('list', "print each named log's size and state", 'treering logs list --data ./data').action(
     async (flags: LocalFlags) => {
-      const { DataFolder } = await import('../../log/folder.js');
+      const { DataFolder } = await import('../../log/open/data-folder.js');
       const all: Summary[] = [];
       for (const log of new DataFolder(flags.data).namedLogs())
         all.push(await withStore({ ...flags, log }, 'read', (store) => summaryOf(log, store)));
@@ -76,7 +76,7 @@ export function defineLogs(program: Command): void {
     'stop a log from growing, for good; it is still served',
     'treering logs freeze 2026 --data ./data',
   ).action(async (name: string, flags: LocalFlags) => {
-    const { freezeLog } = await import('../../log/named.js');
+    const { freezeLog } = await import('../../log/admin/named-logs.js');
     const summary = await withStore({ ...flags, log: name }, 'write', (store) =>
       freezeLog(store).then(() => summaryOf(name, store)),
     );
@@ -95,8 +95,8 @@ export function defineMigrate(program: Command): void {
     .addOption(jsonOption())
     .addHelpText('after', example('treering migrate --data ./data --to postgres://db.example.com/treering'))
     .action(async (flags: LocalFlags & { to: string }) => {
-      const { DataFolder } = await import('../../log/folder.js');
-      const { migrateLog } = await import('../../log/migrate.js');
+      const { DataFolder } = await import('../../log/open/data-folder.js');
+      const { migrateLog } = await import('../../log/admin/migrate.js');
       const { data, database, to } = flags;
       if (to === 'sqlite' && !database) throw new TreeringError('invalid_argument', 'name the source with --database');
       for (const name of [undefined, ...new DataFolder(data).namedLogs()]) {

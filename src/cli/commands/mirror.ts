@@ -3,11 +3,11 @@ import { join } from 'node:path';
 import type { Command } from 'commander';
 import { openTiledLog, readFileFrom } from '../../client/tile-client.js';
 import { Transport } from '../../client/transport.js';
+import { TreeringError } from '../../errors.js';
 import { readPolicy } from '../../formats/c2sp/policy.js';
-import { TreeringError } from '../../formats/errors.js';
 import { readRoot, toBase64 } from '../../formats/hcs27/encoding.js';
 import { decodeHead } from '../../formats/hcs27/head.js';
-import { writeDurably } from '../../store/files.js';
+import { writeDurably } from '../../io/files.js';
 import { batchesOf } from '../batches.js';
 import { readKeyFile, withState } from '../local.js';
 import { type ConnectionFlags, clientOptions, dataOption, example, jsonOption, withConnection } from '../options.js';
@@ -28,7 +28,7 @@ export function defineMirror(program: Command): void {
 }
 
 async function mirror(dir: string, flags: TiledFlags & { entries: boolean }): Promise<void> {
-  const { updateMirror } = await import('../../audit/mirror.js');
+  const { updateMirror } = await import('../../mirror/mirror.js');
   const read = readFileFrom(new Transport(await clientOptions(flags)));
   const { checkpoint, from } = await withState(dir, 'mirror', async ({ path: folder }) => {
     const pinFile = join(folder, 'log.vkey');
@@ -76,7 +76,7 @@ async function importFrom(
   files: string[],
   flags: TiledFlags & { data: string; root?: string; key?: string },
 ): Promise<void> {
-  const { importLog } = await import('../../log/import.js');
+  const { importLog } = await import('../../log/admin/import.js');
   const { data, origin } = flags;
   if (process.env.TREERING_DATABASE)
     note('An import makes a log in SQLite; "treering migrate" then moves it to PostgreSQL.');
@@ -116,8 +116,8 @@ async function openSource(
       "name files of entries, or a tiled log's folder or --url with its --vkey or --policy",
     );
   }
-  const { readFileIn } = await import('../../audit/mirror.js');
-  const { canonicalEntriesOf } = await import('../../audit/tiled-entries.js');
+  const { readFileIn } = await import('../../mirror/mirror.js');
+  const { canonicalEntriesOf } = await import('../../mirror/tiled-entries.js');
   const read = isFolder ? readFileIn(files[0]) : readFileFrom(new Transport(await clientOptions(flags)));
   const { checkpoint, tree } = await openTiledLog(read, readPolicy(text));
   return { batches: canonicalEntriesOf(tree), root: expected ?? checkpoint.root, size: tree.size };

@@ -3,7 +3,7 @@ import { readMatch } from '../../audit/match.js';
 import type { Finding, Notice } from '../../audit/monitor.js';
 import { isAlarm, watch } from '../../audit/watch.js';
 import { Transport } from '../../client/transport.js';
-import { messageOf, naming } from '../../formats/errors.js';
+import { messageOf, naming } from '../../errors.js';
 import { EXIT } from '../exit.js';
 import { withState } from '../local.js';
 import { type ConnectionFlags, clientOptions, example, jsonOption, numberFrom, withConnection } from '../options.js';

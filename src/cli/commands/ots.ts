@@ -3,12 +3,12 @@ import { existsSync, realpathSync, statSync } from 'node:fs';
 import { type Command, Option } from 'commander';
 import { readStampedRoot, rootFileOf } from '../../batch/folder.js';
 import { Transport } from '../../client/transport.js';
-import { messageOf, naming, TreeringError } from '../../formats/errors.js';
+import { messageOf, naming, TreeringError } from '../../errors.js';
 import { readRoot } from '../../formats/hcs27/encoding.js';
 import { readBlockHeader } from '../../formats/opentimestamps/bitcoin.js';
 import { type OtsFile, readOts, TAGS, writeOts } from '../../formats/opentimestamps/codec.js';
 import { apply, claimsOf } from '../../formats/opentimestamps/tree.js';
-import { writeDurably } from '../../store/files.js';
+import { writeDurably } from '../../io/files.js';
 import { bitcoinNode, esplora, type HeaderSource } from '../../timestamps/blocks.js';
 import {
   type CalendarOptions,

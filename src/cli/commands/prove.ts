@@ -1,10 +1,10 @@
 import { existsSync } from 'node:fs';
 import { type Command, Option } from 'commander';
 import { TileClient } from '../../client/tile-client.js';
-import { about, quote, TreeringError, VerificationError } from '../../formats/errors.js';
+import { about, quote, TreeringError, VerificationError } from '../../errors.js';
 import { toHex } from '../../formats/hcs27/encoding.js';
 import { hashLeaf } from '../../formats/merkle/hash.js';
-import { type AnchorageFlags, anchorageOf, withAnchorage } from '../anchorage.js';
+import { type AnchorageFlags, anchorageOf, withAnchorage } from '../hedera-flags.js';
 import { entriesOf, nameOf } from '../input.js';
 import {
   type ConnectionFlags,

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { readPolicy } from '../../formats/c2sp/policy.js';
 import type { Log } from '../../log/log.js';
-import type { NamedLogs } from '../../server/shelf.js';
+import type { NamedLogs } from '../../server/named-logs.js';
 import { readKeyFile, withLocal } from '../local.js';
 import { about, createLogger } from '../logger.js';
 import { example, jsonOption, numberFrom, setting } from '../options.js';
@@ -52,9 +52,9 @@ export function defineServe(program: Command): void {
 
 async function serve(flags: ServeFlags): Promise<void> {
   const stopping = stopSignal();
-  const { openLog } = await import('../../log/open.js');
+  const { openLog } = await import('../../log/open/open.js');
   const { serveLog } = await import('../../server/serve.js');
-  const { DataFolder } = await import('../../log/folder.js');
+  const { DataFolder } = await import('../../log/open/data-folder.js');
   const { data, database, origin, readOnly, guard, newGuard, rateLimit, host, port } = flags;
   const text = await policyText({ policy: flags.policy });
   const policy = text === undefined ? undefined : readPolicy(text);
@@ -70,7 +70,7 @@ async function serve(flags: ServeFlags): Promise<void> {
     const listener = await serveLog(log, { token, private: flags.private, rateLimit, host, port, policy, named });
     try {
       const { treeSize } = await log.head();
-      logger.info({ url: listener.url, origin: log.parts.identity.origin, treeSize, readOnly }, 'listening');
+      logger.info({ url: listener.url, origin: log.identity.origin, treeSize, readOnly }, 'listening');
       await greet(listener.url, flags, token === undefined && !readOnly ? await firstToken(log) : undefined);
       await whenAborted(stopping);
     } finally {
@@ -84,7 +84,7 @@ async function serve(flags: ServeFlags): Promise<void> {
 
 /** Makes a token for a log that has never had a token or an entry. */
 async function firstToken({ parts }: Log): Promise<string | undefined> {
-  const { createToken, listTokens } = await import('../../log/tokens.js');
+  const { createToken, listTokens } = await import('../../log/records/tokens.js');
   const isNew = parts.history.current.tree.size === 0 && (await listTokens(parts.store)).length === 0;
   // Of servers that start together, one makes it.
   return isNew

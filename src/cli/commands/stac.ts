@@ -145,7 +145,7 @@ async function serve(flags: ServeFlags): Promise<void> {
   const { firstToken, stacApp } = await import('../../stac/api/app.js');
   const { StacDatabase } = await import('../../stac/api/database.js');
   const { Seals } = await import('../../stac/api/seals.js');
-  const { listen } = await import('../../server/listen.js');
+  const { listen } = await import('../../http/listen.js');
   const token = process.env.TREERING_TOKEN?.trim() || undefined;
   const log = flags.url
     ? new Client({ ...(await clientOptions({ ...flags, token: flags.token ?? token })), signal })

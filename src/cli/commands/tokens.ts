@@ -14,7 +14,7 @@ export function defineTokens(program: Command): void {
 
   subcommand('create [name]', 'make a token and print it, once', 'treering tokens create ci --data ./data').action(
     async (given: string | undefined, flags: LocalFlags) => {
-      const { createToken } = await import('../../log/tokens.js');
+      const { createToken } = await import('../../log/records/tokens.js');
       const name = given ?? `token-${randomBytes(4).toString('hex')}`;
       const token = await withStore(flags, 'write', (store) => createToken(store, name));
       await (flags.json ? printJson({ name, token }) : print(token));
@@ -23,7 +23,7 @@ export function defineTokens(program: Command): void {
   );
   subcommand('list', "print each token's name and dates", 'treering tokens list --data ./data').action(
     async (flags: LocalFlags) => {
-      const { listTokens } = await import('../../log/tokens.js');
+      const { listTokens } = await import('../../log/records/tokens.js');
       const all = await withStore(flags, 'read', listTokens);
       if (flags.json) return printJson(all);
       const width = Math.max(0, ...all.map(({ name }) => name.length));
@@ -37,7 +37,7 @@ export function defineTokens(program: Command): void {
   );
   subcommand('revoke <name>', 'end a token', 'treering tokens revoke ci --data ./data').action(
     async (name: string, flags: LocalFlags) => {
-      const { revokeToken } = await import('../../log/tokens.js');
+      const { revokeToken } = await import('../../log/records/tokens.js');
       await withStore(flags, 'write', (store) => revokeToken(store, name));
       await (flags.json ? printJson({ name, revoked: true }) : print(`Revoked the token "${name}".`));
     },

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { about, TreeringError, VerificationError } from '../../formats/errors.js';
+import { about, TreeringError, VerificationError } from '../../errors.js';
 import { describeVerdict } from '../../verify/describe.js';
 import { verifyAny } from '../../verify/recognise.js';
 import { Trust } from '../../verify/trust.js';

@@ -31,7 +31,7 @@ export function defineWitness(program: Command): void {
       const stopping = stopSignal();
       const { Witness } = await import('../../witness/witness.js');
       const { witnessApp } = await import('../../witness/app.js');
-      const { listen } = await import('../../server/listen.js');
+      const { listen } = await import('../../http/listen.js');
       const text = await policyText(flags);
       const logs = text === undefined ? [] : readPolicy(text).logs;
       const witness = new Witness(flags.data, flags.name, logs);

@@ -2,7 +2,7 @@
 import { ed25519 } from '@noble/curves/ed25519.js';
 import { p256, p384, p521 } from '@noble/curves/nist.js';
 import { base64, hex } from '@scure/base';
-import { quote, TreeringError } from '../errors.js';
+import { quote, TreeringError } from '../../errors.js';
 import { concatenate, encodeUtf8 } from '../json/text.js';
 import { sha256 } from '../merkle/hash.js';
 

@@ -1,5 +1,5 @@
 // Two C2SP texts of one shape: some lines, a path, a blank line and a signed checkpoint.
-import { quote } from '../errors.js';
+import { quote } from '../../errors.js';
 import { fromBase64, fromDecimal } from '../hcs27/encoding.js';
 import { decodeBase64 } from './keys.js';
 import { malformed } from './note.js';

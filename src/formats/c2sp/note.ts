@@ -1,6 +1,6 @@
 // C2SP signed-note, and the tlog-checkpoint that is its usual text.
 import { base64, hex } from '@scure/base';
-import { quote, VerificationError } from '../errors.js';
+import { quote, VerificationError } from '../../errors.js';
 import { fromBase64, fromDecimal, toBase64 } from '../hcs27/encoding.js';
 import { concatenate } from '../json/text.js';
 import { decodeBase64, KEY_NAME, type NoteKey } from './keys.js';

@@ -1,5 +1,5 @@
 // C2SP tlog-policy: which logs and witnesses a user trusts, and how many witnesses must have cosigned.
-import { naming, quote, TreeringError, VerificationError } from '../errors.js';
+import { naming, quote, TreeringError, VerificationError } from '../../errors.js';
 import { COSIGNATURE, type NoteKey, readVerifierKey } from './keys.js';
 import { type Checkpoint, readCheckpoint, readNote, signaturesBy } from './note.js';
 

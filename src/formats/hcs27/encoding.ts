@@ -1,7 +1,7 @@
 // The text forms of hashes and sizes ("Encoding Conventions" in the HCS-27 Merkle profile). A hash has exactly one
 // spelling in each: the patterns leave no room for other lengths, letter cases, or stray bits in the last character.
 import { spellDigest } from '#digest';
-import { quote, TreeringError } from '../errors.js';
+import { quote, TreeringError } from '../../errors.js';
 
 export const HEX_HASH = /^[0-9a-f]{64}$/;
 export const BASE64_HASH = /^[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$/;

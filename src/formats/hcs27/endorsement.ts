@@ -1,5 +1,5 @@
 // Key rotation, which HCS-27 leaves open: the outgoing key signs the thumbprint of the key that follows it.
-import { VerificationError } from '../errors.js';
+import { VerificationError } from '../../errors.js';
 import { checkJwsSignature, decodeJws, type Sign, signJws } from './jws.js';
 import { es256KeysIn, importKeys, type KeySet, type PublicKey, thumbprint } from './keys.js';
 

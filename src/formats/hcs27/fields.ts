@@ -1,4 +1,4 @@
-import { quote, VerificationError } from '../errors.js';
+import { quote, VerificationError } from '../../errors.js';
 import { isJsonObject, type JsonObject } from '../json/parse.js';
 import { fromBase64, fromDecimal, fromHex } from './encoding.js';
 

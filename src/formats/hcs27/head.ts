@@ -1,5 +1,5 @@
 // "Signed Tree Head" in the HCS-27 Merkle profile.
-import { quote, VerificationError } from '../errors.js';
+import { quote, VerificationError } from '../../errors.js';
 import { sameHash } from '../merkle/hash.js';
 import { MAX_SIZE, toBase64 } from './encoding.js';
 import { checkJwsSignature, decodeJws, type Sign, signJws } from './jws.js';

@@ -1,7 +1,7 @@
 // Compact JWS with ES256 (RFC 7515, RFC 7518 §3.4): the envelope of heads and of key endorsements.
 import { base64urlnopad } from '@scure/base';
 import { compactVerify } from 'jose/jws/compact/verify';
-import { messageOf, quote, VerificationError } from '../errors.js';
+import { messageOf, quote, VerificationError } from '../../errors.js';
 import { parseJson } from '../json/parse.js';
 import { decodeUtf8, encodeUtf8 } from '../json/text.js';
 import { Fields } from './fields.js';

@@ -1,6 +1,6 @@
 // HCS-27's checkpoint message on a Hedera topic, and the rules that chain a stream's messages.
 import { base64urlnopad } from '@scure/base';
-import { quote, TreeringError, VerificationError } from '../errors.js';
+import { quote, TreeringError, VerificationError } from '../../errors.js';
 import { isJsonObject } from '../json/parse.js';
 import { encodeUtf8 } from '../json/text.js';
 import { sameHash } from '../merkle/hash.js';

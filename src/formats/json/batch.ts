@@ -1,4 +1,4 @@
-import { naming, TreeringError } from '../errors.js';
+import { naming, TreeringError } from '../../errors.js';
 import { canonicalEntry, type Entry } from './entry.js';
 import { LIMITS } from './limits.js';
 

@@ -1,6 +1,6 @@
 // From what a sender gives to the RFC 8785 bytes that are stored, hashed and served.
 import canonicalize from 'canonicalize';
-import { quote, TreeringError } from '../errors.js';
+import { quote, TreeringError } from '../../errors.js';
 import { LIMITS } from './limits.js';
 import { isJsonObject, parseJson } from './parse.js';
 import { canonicalizeQuickly } from './quick.js';

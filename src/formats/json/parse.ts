@@ -1,5 +1,5 @@
 // A JSON reader (RFC 8259) that refuses what JSON.parse would silently change, as RFC 8785 §3.1 requires.
-import { type ErrorCode, quote, TreeringError } from '../errors.js';
+import { type ErrorCode, quote, TreeringError } from '../../errors.js';
 import { LIMITS } from './limits.js';
 import { decodeUtf8, describePlace, LONE_SURROGATE, type Place, placeAfter, START, toUtf8 } from './text.js';
 

@@ -1,6 +1,6 @@
 // Cuts a stream into its JSON objects without parsing them. The stream is one array of objects, or objects one after
 // another: a single one, JSON Lines, or what `jq` prints.
-import { quote, TreeringError } from '../errors.js';
+import { quote, TreeringError } from '../../errors.js';
 import { canonicalText, notAnObject, textTooLarge } from './entry.js';
 import { LIMITS } from './limits.js';
 import { concatenate, describePlace, type Place, Utf8Transcoder } from './text.js';

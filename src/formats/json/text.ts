@@ -1,5 +1,5 @@
 // From the bytes that people send to text: UTF-8, with or without a byte-order mark, or UTF-16 with one.
-import { TreeringError } from '../errors.js';
+import { TreeringError } from '../../errors.js';
 
 /** Both count from 1. A column counts characters. */
 export interface Place {

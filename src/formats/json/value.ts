@@ -1,4 +1,4 @@
-import { type ErrorCode, quote, TreeringError } from '../errors.js';
+import { type ErrorCode, quote, TreeringError } from '../../errors.js';
 import { LIMITS } from './limits.js';
 import { LONE_SURROGATE } from './text.js';
 

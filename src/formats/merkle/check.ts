@@ -1,6 +1,6 @@
 // VerifyInclusion and VerifyConsistency of the HCS-27 Merkle profile (RFC 9162 §2.1.3.2 and §2.1.4.2), with the
 // profile's variable names. Sizes reach 2^64 − 1, hence bigint.
-import { VerificationError } from '../errors.js';
+import { VerificationError } from '../../errors.js';
 import { hashChildren, sameHash } from './hash.js';
 
 export interface Inclusion {

@@ -1,5 +1,5 @@
 import { hex } from '@scure/base';
-import { quote, TreeringError } from '../errors.js';
+import { quote, TreeringError } from '../../errors.js';
 import { sha256 } from '../merkle/hash.js';
 
 export interface BlockHeader {

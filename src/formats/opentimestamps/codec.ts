@@ -1,6 +1,6 @@
 // The .ots format, as the reference library python-opentimestamps reads and writes it.
 import { hex } from '@scure/base';
-import { TreeringError } from '../errors.js';
+import { TreeringError } from '../../errors.js';
 import { concatenate } from '../json/text.js';
 
 export const MAGIC = hex.decode('004f70656e54696d657374616d7073000050726f6f6600bf89e2e884e89294');

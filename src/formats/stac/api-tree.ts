@@ -1,7 +1,7 @@
 // The STAC API's Merkle verification extension. Its tree has RFC 9162's shape, so adding an item costs O(log n), and
 // the hashes of its reference server: SHA-256 twice, over hex text for a parent.
 import canonicalize from 'canonicalize';
-import { VerificationError } from '../errors.js';
+import { VerificationError } from '../../errors.js';
 import { toHex } from '../hcs27/encoding.js';
 import { Fields } from '../hcs27/fields.js';
 import type { JsonObject } from '../json/parse.js';

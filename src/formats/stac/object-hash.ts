@@ -3,7 +3,7 @@ import { sha512 } from '@noble/hashes/sha2.js';
 import { sha3_256 } from '@noble/hashes/sha3.js';
 import { hex } from '@scure/base';
 import canonicalize from 'canonicalize';
-import { quote, TreeringError } from '../errors.js';
+import { quote, TreeringError } from '../../errors.js';
 import { isJsonObject, type JsonObject } from '../json/parse.js';
 import { NumberLiteral, pythonJson } from '../json/python.js';
 import { encodeUtf8 } from '../json/text.js';

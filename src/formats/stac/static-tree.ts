@@ -1,6 +1,6 @@
 // The tree of one catalog or collection, and the proofs of the extension's v1.1.
 import { hex } from '@scure/base';
-import { VerificationError } from '../errors.js';
+import { VerificationError } from '../../errors.js';
 import { Fields } from '../hcs27/fields.js';
 import { concatenate } from '../json/text.js';
 import { buildLayers, type Pairing, parentOf, pathSteps } from '../merkle/paired.js';

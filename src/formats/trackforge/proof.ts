@@ -1,6 +1,6 @@
 // TrackForge's "Merkle Proof Format".
 import { sha256Into } from '#digest';
-import { quote, VerificationError } from '../errors.js';
+import { quote, VerificationError } from '../../errors.js';
 import { fromHex } from '../hcs27/encoding.js';
 import { Fields } from '../hcs27/fields.js';
 import { canonicalEntry, type Entry, entryText, notAnObject } from '../json/entry.js';

@@ -1,8 +1,8 @@
-import { TreeringError } from '../../formats/errors.js';
+import { TreeringError } from '../../errors.js';
 import { LIMITS } from '../../formats/json/limits.js';
+import { problemReply } from '../../http/problem.js';
+import type { Route } from '../../http/route.js';
 import { SERVER_LIMITS } from '../limits.js';
-import { problemReply } from '../problem.js';
-import type { Route } from '../route.js';
 import { Health, Info, Jwks } from '../schemas.js';
 
 export const ABOUT_ROUTES: Route[] = [

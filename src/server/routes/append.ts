@@ -3,14 +3,14 @@ import { z } from 'zod';
 import { batchTooLarge, emptyBatch } from '../../formats/json/batch.js';
 import { LIMITS } from '../../formats/json/limits.js';
 import { canonicalRecord, RecordSplitter } from '../../formats/json/records.js';
+import { readBody } from '../../http/body.js';
+import { Loan } from '../../http/budget.js';
+import type { Call } from '../../http/exchange.js';
+import { type Route, readQuery } from '../../http/route.js';
 import type { Sequenced } from '../../log/sequencer.js';
-import { readBody } from '../body.js';
-import { Loan } from '../budget.js';
-import type { Call } from '../exchange.js';
-import { type Route, readQuery } from '../route.js';
+import { inclusionProofJson } from '../proof-json.js';
 import { BatchResult, Entry, InclusionProof } from '../schemas.js';
 import type { Service } from '../service.js';
-import { inclusionProofJson } from '../spell.js';
 
 /** What a request costs in memory besides its body. */
 const REQUEST_BYTES = 4096;

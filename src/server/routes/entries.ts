@@ -1,9 +1,9 @@
 import { z } from 'zod';
-import { TreeringError } from '../../formats/errors.js';
+import { TreeringError } from '../../errors.js';
 import { LIMITS } from '../../formats/json/limits.js';
 import { joinLines } from '../../formats/json/lines.js';
+import { type Route, readQuery } from '../../http/route.js';
 import { SERVER_LIMITS } from '../limits.js';
-import { type Route, readQuery } from '../route.js';
 import { Decimal, Entry } from '../schemas.js';
 import { nextPage, PageLimit } from './paging.js';
 

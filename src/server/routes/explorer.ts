@@ -2,8 +2,8 @@ import { hash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { gzipSync } from 'node:zlib';
-import { takesGzip } from '../body.js';
-import type { Route } from '../route.js';
+import { takesGzip } from '../../http/body.js';
+import type { Route } from '../../http/route.js';
 
 const POLICY = [
   "default-src 'none'",

@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import type { Call } from '../exchange.js';
+import type { Call } from '../../http/exchange.js';
+import { type Route, readQuery } from '../../http/route.js';
 import { SERVER_LIMITS } from '../limits.js';
-import { type Route, readQuery } from '../route.js';
 import { Decimal, Head, Heads } from '../schemas.js';
 import type { Service } from '../service.js';
 import { nextPage, PageLimit } from './paging.js';

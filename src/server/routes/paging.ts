@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Call } from '../exchange.js';
+import type { Call } from '../../http/exchange.js';
 
 export const PageLimit = z.string().regex(/^[1-9][0-9]{0,19}$/, 'must be a decimal integer from 1');
 

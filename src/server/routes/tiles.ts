@@ -2,16 +2,16 @@
 import { promisify } from 'node:util';
 import { gzip } from 'node:zlib';
 import { z } from 'zod';
+import { quote, TreeringError } from '../../errors.js';
 import { HEIGHT, placeIn, readTilePath, WIDTH, writeBundle } from '../../formats/c2sp/tiles.js';
-import { quote, TreeringError } from '../../formats/errors.js';
 import { LIMITS } from '../../formats/json/limits.js';
 import { concatenate } from '../../formats/json/text.js';
-import { damaged } from '../../log/damage.js';
-import { TILE_HEIGHT } from '../../log/tile.js';
-import { takesGzip } from '../body.js';
-import type { Call, Reply } from '../exchange.js';
+import { takesGzip } from '../../http/body.js';
+import type { Call, Reply } from '../../http/exchange.js';
+import type { Route } from '../../http/route.js';
+import { TILE_HEIGHT } from '../../log/tree/tile.js';
+import { damaged } from '../../store/damage.js';
 import { SERVER_LIMITS } from '../limits.js';
-import type { Route } from '../route.js';
 import type { Service } from '../service.js';
 
 const BINARY = { type: 'application/octet-stream', cache: 'immutable' } as const;

@@ -1,6 +1,6 @@
 // Collections, their items and their trees. Every complete node is stored, so any proof at any size reads O(log n).
 import canonicalize from 'canonicalize';
-import { quote, TreeringError } from '../../formats/errors.js';
+import { quote, TreeringError } from '../../errors.js';
 import type { JsonObject } from '../../formats/json/parse.js';
 import type { NodeReader } from '../../formats/merkle/prove.js';
 import {

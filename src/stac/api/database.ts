@@ -2,7 +2,7 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import Database from 'better-sqlite3';
-import { messageOf, TreeringError } from '../../formats/errors.js';
+import { messageOf, TreeringError } from '../../errors.js';
 
 const FORMAT_VERSION = 1;
 

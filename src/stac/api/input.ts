@@ -1,6 +1,6 @@
 // What the STAC API takes in, parsed once.
 import { z } from 'zod';
-import { quote, TreeringError } from '../../formats/errors.js';
+import { quote, TreeringError } from '../../errors.js';
 
 export const API_LIMITS = {
   itemBytes: 1024 * 1024,

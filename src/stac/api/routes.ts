@@ -1,5 +1,5 @@
 import type { Context } from 'hono';
-import { TreeringError } from '../../formats/errors.js';
+import { TreeringError } from '../../errors.js';
 import { isJsonObject } from '../../formats/json/parse.js';
 import { apiTreeHeight } from '../../formats/stac/api-tree.js';
 import type { Link } from '../document.js';

@@ -1,7 +1,7 @@
 import type { Client } from '../../client/client.js';
 import { sleep } from '../../client/transport.js';
-import { messageOf, quote, TreeringError } from '../../formats/errors.js';
-import type { Logger } from '../../log/observer.js';
+import { messageOf, quote, TreeringError } from '../../errors.js';
+import type { Logger } from '../../logger.js';
 import { SEAL } from '../../verify/seal.js';
 import { stacEntry } from '../../verify/stac.js';
 import type { CollectionRow } from './collections.js';

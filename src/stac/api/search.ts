@@ -1,4 +1,4 @@
-import { TreeringError } from '../../formats/errors.js';
+import { TreeringError } from '../../errors.js';
 import type { ItemRow } from './collections.js';
 import type { StacDatabase } from './database.js';
 import { boxOf, hasOpenRing, intersects, shapesOf } from './geometry.js';

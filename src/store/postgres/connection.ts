@@ -1,5 +1,5 @@
 import pg from 'pg';
-import { messageOf, TreeringError } from '../../formats/errors.js';
+import { messageOf, TreeringError } from '../../errors.js';
 
 /** A server that holds the turn and falls silent for this long loses it. */
 export const SILENCE_MS = 3000;

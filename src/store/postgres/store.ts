@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import pg from 'pg';
-import { TreeringError } from '../../formats/errors.js';
+import { TreeringError } from '../../errors.js';
 import {
   type Commit,
   type PackedEntries,

@@ -1,6 +1,6 @@
 // The layout of log.db. docs/storage.md describes it; every later release must open what this one writes.
 import Database from 'better-sqlite3';
-import { messageOf, TreeringError } from '../../formats/errors.js';
+import { messageOf, TreeringError } from '../../errors.js';
 import type { StoredHead } from '../store.js';
 
 export const FORMAT_VERSION = 1;

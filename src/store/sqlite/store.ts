@@ -1,5 +1,5 @@
 import type Database from 'better-sqlite3';
-import { TreeringError } from '../../formats/errors.js';
+import { TreeringError } from '../../errors.js';
 import type { Commit, Store, StoredHead, StoredTile, Turn } from '../store.js';
 import { damagedDatabase, isCorruption, openDatabase, tileId } from './schema.js';
 import { Writer } from './writer.js';

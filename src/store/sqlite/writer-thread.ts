@@ -1,7 +1,7 @@
 // Runs on a thread of its own, so that the server goes on reading requests while SQLite writes and syncs.
 import { statSync } from 'node:fs';
 import { parentPort, workerData } from 'node:worker_threads';
-import { messageOf } from '../../formats/errors.js';
+import { messageOf } from '../../errors.js';
 import { type Commit, type StoredTile, unpack } from '../store.js';
 import { openDatabase, tileId } from './schema.js';
 

@@ -1,4 +1,4 @@
-import { printable, VerificationError } from '../../formats/errors.js';
+import { printable, VerificationError } from '../../errors.js';
 import { readLeaf, toHex } from '../../formats/hcs27/encoding.js';
 import { inclusionProofOf, readInclusionProof } from '../../formats/hcs27/proofs.js';
 import { verify } from '../../verify/index.js';

@@ -1,4 +1,4 @@
-import { TreeringError } from '../../formats/errors.js';
+import { TreeringError } from '../../errors.js';
 import { LIMITS } from '../../formats/json/limits.js';
 import { decodeUtf8, encodeUtf8, toUtf8 } from '../../formats/json/text.js';
 import { isOts } from '../../formats/opentimestamps/codec.js';

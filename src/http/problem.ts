@@ -1,0 +1,55 @@
+// Errors as RFC 9457 problem details.
+import { STATUS_CODES } from 'node:http';
+import type { ErrorCode, TreeringError } from '../errors.js';
+import type { Reply } from './exchange.js';
+import { RateLimited } from './rate-limit.js';
+
+/** The status of each code that a server can send. */
+export const STATUSES = {
+  invalid_json: 400,
+  invalid_encoding: 400,
+  duplicate_key: 400,
+  lone_surrogate: 400,
+  number_out_of_range: 400,
+  unsafe_integer: 400,
+  not_an_object: 400,
+  too_deep: 400,
+  empty_batch: 400,
+  invalid_argument: 400,
+  unauthorized: 401,
+  read_only: 403,
+  not_found: 404,
+  method_not_allowed: 405,
+  conflict: 409,
+  entry_too_large: 413,
+  batch_too_large: 413,
+  body_too_large: 413,
+  unsupported_encoding: 415,
+  rate_limited: 429,
+  damaged: 500,
+  internal: 500,
+  overloaded: 503,
+  commit_failed: 503,
+  unavailable: 503,
+  closed: 503,
+  halted: 503,
+} satisfies Partial<Record<ErrorCode, number>>;
+
+export function statusOf({ code }: TreeringError): number {
+  return STATUSES[code as keyof typeof STATUSES] ?? 500;
+}
+
+export function problemReply(error: TreeringError, status = statusOf(error)): Reply {
+  const headers: Record<string, string> = {
+    'content-type': 'application/problem+json',
+    'cache-control': 'no-store',
+    'x-content-type-options': 'nosniff',
+    'access-control-allow-origin': '*',
+    'access-control-expose-headers': 'Retry-After',
+  };
+  if (status === 401) headers['www-authenticate'] = 'Bearer';
+  if (status === 503) headers['retry-after'] = '1';
+  if (error instanceof RateLimited) headers['retry-after'] = String(error.seconds);
+  const problem = { type: 'about:blank', title: STATUS_CODES[status], status, code: error.code, detail: error.message };
+  return { status, headers, body: `${JSON.stringify(problem)}\n` };
+}

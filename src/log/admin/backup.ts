@@ -1,0 +1,47 @@
+import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { messageOf, TreeringError } from '../../errors.js';
+import { renameDurably, syncPath } from '../../io/files.js';
+import { SqliteStore } from '../../store/sqlite/store.js';
+import type { Store } from '../../store/store.js';
+import { DataFolder } from '../open/data-folder.js';
+import { placeOf } from '../open/location.js';
+import { type CheckReport, checkLog, type Progress } from './check.js';
+import { createCopy, updateCopy } from './copy.js';
+
+/**
+ * Copies a log, which may be in use, to log.db in a new folder. The copy gets that name only once it has passed a full
+ * check. Keys and guard stay behind: with them, an old copy could be started and would fork the log.
+ */
+export async function backUp(source: Store, target: DataFolder, progress?: Progress): Promise<CheckReport> {
+  const draft = new DataFolder(join(target.path, 'unchecked'));
+  const place = placeOf(draft, undefined);
+  try {
+    if (existsSync(target.path) && readdirSync(target.path).length > 0)
+      throw new Error('it is not empty; name a new folder');
+    mkdirSync(draft.path, { recursive: true, mode: 0o700 });
+    try {
+      if (source instanceof SqliteStore) source.copyTo(draft.database);
+      else {
+        await createCopy(source, place, []);
+        const copy = await place.open('write');
+        await updateCopy(source, copy, progress).finally(() => copy.close());
+        if (existsSync(`${draft.database}-wal`)) throw new Error('the copy could not be closed; is the disk full?');
+      }
+      const copy = await place.open('read');
+      const report = await checkLog(copy, progress).finally(() => copy.close());
+      if (report.damage.length === 0) {
+        syncPath(draft.database);
+        renameDurably(draft.database, target.database);
+      }
+      return report;
+    } finally {
+      rmSync(draft.path, { recursive: true, force: true });
+    }
+  } catch (error) {
+    if (error instanceof TreeringError) throw error;
+    throw new TreeringError('invalid_argument', `cannot back up to ${target.path}: ${messageOf(error)}`, {
+      cause: error,
+    });
+  }
+}

@@ -1,0 +1,67 @@
+// Moves a log between stores. At every moment at most one of the two may sign, and a crash is mended by running it again:
+// the copy starts out retired, then the source is retired, and only a whole, checked copy is set free.
+import { randomUUID } from 'node:crypto';
+import { TreeringError } from '../../errors.js';
+import { damaged } from '../../store/damage.js';
+import type { Store } from '../../store/store.js';
+import type { DataFolder } from '../open/data-folder.js';
+import { placeOf } from '../open/location.js';
+import { takeSeat } from '../open/writer-slot.js';
+import { publishRecord, RECORD_NAMES, readRecords } from '../records/records.js';
+import { type CheckReport, checkLog, type Progress } from './check.js';
+import { createCopy, updateCopy } from './copy.js';
+
+const { retired: RETIRED } = RECORD_NAMES;
+
+/** One of the two URLs is undefined, for log.db. Gives nothing if the move has been made already. */
+export async function migrateLog(
+  folder: DataFolder,
+  from: string | undefined,
+  to: string | undefined,
+  progress?: Progress,
+): Promise<CheckReport | undefined> {
+  if (from === to) throw new TreeringError('invalid_argument', 'the log is there already');
+  const place = placeOf(folder, to);
+  const seat = takeSeat(folder);
+  const stores: Store[] = [];
+  try {
+    const source = await placeOf(folder, from).open('write');
+    stores.push(source);
+    const { retired, identity, texts } = await readRecords(source);
+    const mark = { reason: 'it is an unfinished copy; run "treering migrate" again', copy: randomUUID() };
+    const refusal = new TreeringError('cannot_open', `the source cannot be moved there: ${retired?.reason}`);
+    if (!(await place.exists())) {
+      if (retired) throw refusal;
+      await createCopy(source, place, [[RETIRED, JSON.stringify(mark)]]);
+    }
+    const target = await place.open('write');
+    stores.push(target);
+    const found = await readRecords(target);
+    if (found.identity.raid === identity.raid && retired && !found.retired) return;
+    if (found.identity.raid !== identity.raid || !found.retired) {
+      throw new TreeringError('cannot_open', `${place.description} holds a log that is in use; it is not overwritten`);
+    }
+    if (retired && (retired.movedTo === undefined || retired.movedTo !== found.retired.copy)) throw refusal;
+    // A store that the log once left may take it back.
+    const copy = found.retired.copy ?? mark.copy;
+    const targetMark = JSON.stringify({ ...mark, copy });
+    await target.swapRecord(RETIRED, found.texts.get(RETIRED), targetMark);
+
+    await updateCopy(source, target, progress);
+    const report = await checkLog(target, progress);
+    if (report.damage.length > 0) return report;
+    const moved = { reason: `it has moved to ${place.description}`, movedTo: copy };
+    if (!(await publishRecord(source, RETIRED, texts.get(RETIRED), moved)))
+      throw new TreeringError('cannot_open', 'another migration is under way');
+    // A commit that began before the record was seen ends before this turn does. Those are copied now.
+    await source.inTurn(async () => {});
+    await updateCopy(source, target);
+    const [sourceHead, targetHead] = [await source.latestHead(), await target.latestHead()];
+    if (sourceHead?.signature !== targetHead?.signature) throw damaged("the copy does not end in the source's head");
+    await target.swapRecord(RETIRED, targetMark, undefined);
+    return targetHead?.treeSize === report.treeSize ? report : await checkLog(target, progress);
+  } finally {
+    for (const store of stores) await store.close();
+    seat.release();
+  }
+}

@@ -1,0 +1,103 @@
+import { TreeringError, VerificationError } from '../../errors.js';
+import { toBase64 } from '../../formats/hcs27/encoding.js';
+import { checkHead, decodeHead, signHead } from '../../formats/hcs27/head.js';
+import type { Sign } from '../../formats/hcs27/jws.js';
+import { importKeys, type KeySet, type PublicKey, thumbprint } from '../../formats/hcs27/keys.js';
+import type { Head } from '../../formats/hcs27/proofs.js';
+import { damaged } from '../../store/damage.js';
+import type { StoredHead } from '../../store/store.js';
+import type { LogKey, RecordCache, Records } from '../records/records.js';
+import { checkedSign, type Signer } from './signer.js';
+
+/** A head of this log, as it is served and as the log reasons about it. */
+export interface SignedHead {
+  wire: Head;
+  root: Uint8Array;
+  kid: string;
+  timestamp: number;
+}
+
+/** Finds the private key for a `kid`, or throws. */
+export type FindSigner = (kid: string) => Promise<Signer>;
+
+export async function logKeyOf(publicKey: PublicKey): Promise<LogKey> {
+  const { x, y } = publicKey as Required<PublicKey>;
+  return { kty: 'EC', crv: 'P-256', x, y, kid: await thumbprint(publicKey), alg: 'ES256', use: 'sig' };
+}
+
+/** Signs heads with the log's newest key, and checks stored ones against all its keys. */
+export class Keyring {
+  readonly #records: RecordCache;
+  readonly #findSigner: FindSigner | undefined;
+  #signing: { kid: string; sign: Sign } | undefined;
+  #verifying: { records: Records; keys: KeySet } | undefined;
+
+  constructor(records: RecordCache, findSigner?: FindSigner) {
+    this.#records = records;
+    this.#findSigner = findSigner;
+  }
+
+  /** The newest key. Throws if its private half is not at hand. */
+  async signingKey(): Promise<{ kid: string; sign: Sign }> {
+    const { kid } = (await this.#records.current()).keys.at(-1) as LogKey;
+    if (this.#signing?.kid === kid) return this.#signing;
+    if (!this.#findSigner) throw new TreeringError('read_only', 'this log is read-only');
+    const signer = await this.#findSigner(kid);
+    const sign = checkedSign(signer);
+    const found = await thumbprint(signer.publicKey);
+    if (found !== kid) {
+      const problem = `the database signs with the key ${kid}, but the key at hand is ${found}`;
+      throw new TreeringError('cannot_open', `${problem}; they do not belong together`);
+    }
+    this.#signing = { kid, sign };
+    return this.#signing;
+  }
+
+  /** The timestamp is the clock's, or `notBefore` if the clock has gone back. */
+  async sign(treeSize: number, root: Uint8Array, notBefore: number): Promise<SignedHead> {
+    const { kid, sign } = await this.signingKey();
+    const { origin, raid } = (await this.#records.current()).identity;
+    const timestamp = Math.max(notBefore, unixTime());
+    const rootHash = toBase64(root);
+    const rootSignature = await signHead({ kid, raid, origin, timestamp, treeSize, rootHash }, sign);
+    return { wire: { treeSize: String(treeSize), rootHash, rootSignature, treeVersion: 1 }, root, kid, timestamp };
+  }
+
+  /** Checks that this log signed a stored head, and at that size. */
+  async verify({ treeSize, signature }: StoredHead): Promise<SignedHead> {
+    try {
+      const { root, kid } = decodeHead(signature);
+      const records = await this.#records.withKey(kid);
+      const { origin, raid } = records.identity;
+      const signed = await checkHead(
+        { treeSize: BigInt(treeSize), root, signature },
+        await this.#keysIn(records),
+        origin,
+      );
+      if (signed.raid !== raid) throw new VerificationError('origin', 'it was signed for another log');
+      const wire: Head = {
+        treeSize: String(treeSize),
+        rootHash: toBase64(root),
+        rootSignature: signature,
+        treeVersion: 1,
+      };
+      return { wire, root, kid: signed.kid, timestamp: signed.timestamp };
+    } catch (error) {
+      throw error instanceof VerificationError ? damaged(`the head of size ${treeSize}: ${error.message}`) : error;
+    }
+  }
+
+  async #keysIn(records: Records): Promise<KeySet> {
+    if (this.#verifying?.records === records) return this.#verifying.keys;
+    for (const key of records.keys) {
+      if ((await thumbprint(key)) !== key.kid) throw damaged(`the public key ${key.kid} has changed`);
+    }
+    const keys = await importKeys({ keys: records.keys });
+    this.#verifying = { records, keys };
+    return keys;
+  }
+}
+
+export function unixTime(): number {
+  return Math.floor(Date.now() / 1000);
+}

@@ -1,0 +1,82 @@
+// A log is made under temporary names, and appears in two steps: the database, then the keys. A crash before the
+// first leaves nothing that counts, and a crash between them is finished at the next start.
+import { createPublicKey, generateKeyPairSync, type KeyObject, randomUUID } from 'node:crypto';
+import { existsSync, mkdirSync, rmSync } from 'node:fs';
+import { quote, TreeringError } from '../../errors.js';
+import { verifierKey } from '../../formats/c2sp/keys.js';
+import { toBase64 } from '../../formats/hcs27/encoding.js';
+import { signHead } from '../../formats/hcs27/head.js';
+import { EMPTY_ROOT } from '../../formats/merkle/hash.js';
+import { renameDurably, syncPath, writeDurably } from '../../io/files.js';
+import { logKeyOf, unixTime } from '../keys/keyring.js';
+import { checkedSign, generateKey, type Signer, signerOf } from '../keys/signer.js';
+import { type Identity, RECORD_NAMES } from '../records/records.js';
+import { writeGuard } from '../safety/guard-file.js';
+import { type DataFolder, KeyFolder } from './data-folder.js';
+import type { Place } from './location.js';
+
+const HOST_NAME = /^(?=.{1,253}$)[a-z\d]([a-z\d-]{0,61}[a-z\d])?(\.[a-z\d]([a-z\d-]{0,61}[a-z\d])?)*$/i;
+
+export interface CreateOptions {
+  origin?: string;
+  signer?: Signer;
+  key?: KeyObject;
+  guard?: string;
+}
+
+export function checkOrigin(origin: string): void {
+  if (HOST_NAME.test(origin)) return;
+  const expected = 'a host name such as log.example.com, without scheme, port or path';
+  throw new TreeringError('invalid_argument', `the origin must be ${expected}, got ${quote(origin)}`);
+}
+
+/** Makes a log if neither the folder nor the database shows a sign of one. No other process may be at it. */
+export async function createIfAbsent(folder: DataFolder, place: Place, options: CreateOptions): Promise<void> {
+  const draftKeys = new KeyFolder(`${folder.keys.path}.new`);
+  const hasKeys = !folder.keys.isEmpty;
+  if (!(await place.exists())) {
+    const trace = hasKeys
+      ? folder.keys.path
+      : [options.guard, folder.database, `${folder.database}-wal`].find((path) => path && existsSync(path));
+    if (trace) {
+      throw new TreeringError(
+        'cannot_open',
+        `${place.description} is missing, but ${trace} shows that there was a log. An empty one in its place would fork it. Check --database, restore the newest copy, or start a new log in another folder`,
+      );
+    }
+    rmSync(draftKeys.path, { recursive: true, force: true });
+    await draft(folder, place, draftKeys, options);
+  }
+  if (!hasKeys && existsSync(draftKeys.path)) renameDurably(draftKeys.path, folder.keys.path);
+}
+
+async function draft({ name, path }: DataFolder, place: Place, keys: KeyFolder, options: CreateOptions): Promise<void> {
+  const key = options.key ?? generateKey();
+  const signer = options.signer ?? signerOf(key);
+  const sign = checkedSign(signer);
+  const logKey = await logKeyOf(signer.publicKey);
+  const note = generateKeyPairSync('ed25519', {
+    publicKeyEncoding: { type: 'spki', format: 'pem' },
+    privateKeyEncoding: { type: 'pkcs8', format: 'pem' },
+  });
+  const notePublicKey = Buffer.from(createPublicKey(note.publicKey).export({ format: 'jwk' }).x as string, 'base64url');
+  const origin = options.origin ?? 'localhost';
+  const identity: Identity = {
+    origin,
+    raid: randomUUID(),
+    noteKeys: [verifierKey(name === undefined ? origin : `${origin}/logs/${name}`, notePublicKey)],
+  };
+  const claims = { kid: logKey.kid, raid: identity.raid, origin, timestamp: unixTime() };
+  const signature = await signHead({ ...claims, treeSize: 0, rootHash: toBase64(EMPTY_ROOT) }, sign);
+
+  mkdirSync(keys.path, { mode: 0o700 });
+  if (!options.signer) keys.saveKey(logKey.kid, key);
+  writeDurably(keys.noteKey, note.privateKey);
+  writeGuard(keys.guard(0), signature);
+  const records = new Map([
+    [RECORD_NAMES.identity, JSON.stringify(identity)],
+    [RECORD_NAMES.key(0), JSON.stringify(logKey)],
+  ]);
+  syncPath(path);
+  await place.create(records, { treeSize: 0, signature });
+}

@@ -1,0 +1,80 @@
+// The latest head, kept outside the database, so that a database restored from an old copy is noticed before it signs.
+import { hash } from 'node:crypto';
+import { closeSync, existsSync, fdatasyncSync, openSync, readFileSync, statSync, writeSync } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { TreeringError } from '../../errors.js';
+import { decodeHead, type HeadClaims } from '../../formats/hcs27/head.js';
+import { writeDurably } from '../../io/files.js';
+
+// The file has three slots, each a line "<JWS> <its SHA-256>" padded to a disk block. Heads go to one slot, while the
+// one before it is being synced and the third is already safe. So a power cut can tear a slot but never all three,
+// and no writer waits for a second fsync.
+const SLOTS = 3;
+const SLOT_BYTES = 4096;
+
+function slotFor(jws: string): string {
+  return `${`${jws} ${hash('sha256', jws)}`.padEnd(SLOT_BYTES - 1)}\n`;
+}
+
+/** The newest head in a guard file, or undefined if there is no such file. */
+export function readGuard(path: string): HeadClaims | undefined {
+  if (!existsSync(path)) return;
+  const text = statSync(path).size === SLOTS * SLOT_BYTES ? readFileSync(path, 'latin1') : '';
+  const heads: HeadClaims[] = [];
+  for (let offset = 0; offset < text.length; offset += SLOT_BYTES) {
+    const slot = text.slice(offset, offset + SLOT_BYTES);
+    const [jws] = slot.split(' ', 1);
+    if (slot === slotFor(jws)) heads.push(decodeHead(jws));
+  }
+  if (heads.length === 0) {
+    throw new TreeringError(
+      'cannot_open',
+      `${path} is not a guard file, or is damaged. If it was this log's guard and you are sure that the database is the newest copy, delete it and start once with --new-guard`,
+    );
+  }
+  return heads.reduce((a, b) =>
+    b.treeSize > a.treeSize || (b.treeSize === a.treeSize && b.timestamp > a.timestamp) ? b : a,
+  );
+}
+
+export function writeGuard(path: string, jws: string): void {
+  writeDurably(path, slotFor(jws).repeat(SLOTS));
+}
+
+export class Guard {
+  readonly #path: string;
+  readonly #descriptor: number;
+  #slot = 0;
+  #isDirty = false;
+
+  /** Opens an existing file. */
+  constructor(path: string) {
+    this.#path = path;
+    this.#descriptor = openSync(path, 'r+');
+  }
+
+  /** Call it after a head is committed and before anyone sees it. It then outlives the process. */
+  keep(jws: string): void {
+    const written = writeSync(this.#descriptor, slotFor(jws), this.#slot * SLOT_BYTES, 'latin1');
+    if (written !== SLOT_BYTES) throw new Error(`could write only ${written} bytes to ${this.#path}`);
+    this.#isDirty = true;
+  }
+
+  /** Makes the last head outlive a power cut too. Calls must not overlap. */
+  async sync(): Promise<void> {
+    if (!this.#isDirty) return;
+    this.#isDirty = false;
+    this.#slot = (this.#slot + 1) % SLOTS;
+    // By its path, so that a guard that has been deleted is noticed.
+    const file = await open(this.#path, 'r+');
+    await file.datasync().finally(() => file.close());
+  }
+
+  close(): void {
+    try {
+      fdatasyncSync(this.#descriptor);
+    } finally {
+      closeSync(this.#descriptor);
+    }
+  }
+}

@@ -1,0 +1,98 @@
+// The tree is stored in tiles of 16 hashes. Tier 0 holds the leaf hashes, and each hash of a higher tier is the root
+// of a full tile below, so tier t holds level 4t of the tree. The levels between are recomputed when a tile is read.
+// That takes 15 hashes, halves the bytes on disk, and yields the root by which the tile is checked.
+import { toBase64 } from '../../formats/hcs27/encoding.js';
+import { HASH_SIZE, hashChildrenInPlace } from '../../formats/merkle/hash.js';
+
+export const TILE_HEIGHT = 4;
+export const TILE_WIDTH = 16;
+
+/** Where each level starts among a tile's 31 nodes. */
+const LEVEL_STARTS = [0, 16, 24, 28, 30];
+const NODES = 31;
+
+export class Tile {
+  readonly #nodes = new Uint8Array(NODES * HASH_SIZE);
+  #spellings: string[] | undefined;
+  #width = 0;
+
+  static of(hashes: Uint8Array): Tile {
+    const tile = new Tile();
+    tile.#nodes.set(hashes);
+    while (tile.#width * HASH_SIZE < hashes.length) tile.#hashUpwards();
+    return tile;
+  }
+
+  get width(): number {
+    return this.#width;
+  }
+
+  /** What is stored: the bottom level. */
+  get hashes(): Uint8Array {
+    return this.#nodes.subarray(0, this.#width * HASH_SIZE);
+  }
+
+  /** Only a full tile has one. */
+  get root(): Uint8Array {
+    return this.node(TILE_HEIGHT, 0);
+  }
+
+  copy(): Tile {
+    const tile = new Tile();
+    tile.#nodes.set(this.#nodes);
+    tile.#width = this.#width;
+    tile.#spellings = this.#spellings?.slice();
+    return tile;
+  }
+
+  push(hash: Uint8Array): void {
+    this.#nodes.set(hash, this.#width * HASH_SIZE);
+    this.#hashUpwards();
+  }
+
+  /** `level` and `index` count within this tile. */
+  node(level: number, index: number): Uint8Array {
+    const offset = (LEVEL_STARTS[level] + index) * HASH_SIZE;
+    return this.#nodes.slice(offset, offset + HASH_SIZE);
+  }
+
+  /** A node in base64. With `remember`, for a tile that many proofs pass through, it is spelled only once. */
+  spell(level: number, index: number, remember: boolean): string {
+    const node = LEVEL_STARTS[level] + index;
+    if (!remember) return toBase64(this.#nodes, node * HASH_SIZE);
+    this.#spellings ??= new Array(NODES);
+    this.#spellings[node] ??= toBase64(this.#nodes, node * HASH_SIZE);
+    return this.#spellings[node];
+  }
+
+  /** Takes in the next hash of the bottom level, and computes the nodes that it completes. */
+  #hashUpwards(): void {
+    for (let level = 0, index = this.#width++; index % 2 === 1; level++, index >>= 1) {
+      const children = LEVEL_STARTS[level] + index - 1;
+      const parent = LEVEL_STARTS[level + 1] + (index >> 1);
+      hashChildrenInPlace(this.#nodes, children * HASH_SIZE, parent * HASH_SIZE);
+    }
+  }
+}
+
+/** One number for a tile's place, to key a Map. No tree has 16 tiers. */
+export function tileKey(tier: number, index: number): number {
+  return index * 16 + tier;
+}
+
+/** The index of the tile above a leaf, at each of `tiers` tiers. */
+export function tilesAbove(leafIndex: number, tiers: number): number[] {
+  const indexes: number[] = [];
+  for (let index = leafIndex; indexes.length < tiers; ) {
+    index = Math.floor(index / TILE_WIDTH);
+    indexes.push(index);
+  }
+  return indexes;
+}
+
+/** How many hashes each tier of a tree has, from tier 0 to the last that has any. */
+export function tierSizes(treeSize: number): number[] {
+  const sizes: number[] = [];
+  for (let size = treeSize; size > 0; size = Math.floor(size / TILE_WIDTH)) sizes.push(size);
+  return sizes;
+}

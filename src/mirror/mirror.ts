@@ -1,0 +1,122 @@
+import { existsSync, mkdirSync, readFileSync, rmSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { largerOf, openTiledLog, type TiledLog } from '../client/tile-client.js';
+import { type ReadFile, TileTree } from '../client/tile-tree.js';
+import { about, messageOf, TreeringError, VerificationError } from '../errors.js';
+import { readCheckpoint, readNote } from '../formats/c2sp/note.js';
+import type { Policy } from '../formats/c2sp/policy.js';
+import { countAt, placeIn, type TilePlace, tilePath, WIDTH, writeBundle } from '../formats/c2sp/tiles.js';
+import { concatenate } from '../formats/json/text.js';
+import { syncPath, writeDurably } from '../io/files.js';
+
+const DOWNLOADS = 6;
+/** This file marks a copy that lacks some entry bundles, although it may have the last. */
+const GAP_MARK = '.lacks-entries';
+
+export interface MirrorOptions {
+  read: ReadFile;
+  policy: Policy;
+  folder: string;
+  /** Whether to copy the entry bundles besides the hash tiles. */
+  entries: boolean;
+  progress?(done: number, total: number): void;
+}
+
+export function readFileIn(folder: string): ReadFile {
+  return (path) =>
+    readFile(join(folder, path)).catch((error) => {
+      throw new TreeringError(error.code === 'ENOENT' ? 'not_found' : 'invalid_argument', messageOf(error));
+    });
+}
+
+/** Brings a static copy of a tiled log up to date. Returns the copy, and the size that it had before. */
+export async function updateMirror({
+  read,
+  policy,
+  folder,
+  entries,
+  progress,
+}: MirrorOptions): Promise<TiledLog & { from: number }> {
+  const remote = await openTiledLog(read, policy);
+  const local = await openCopy(folder);
+  const from = local?.tree.size ?? 0;
+  const latest = await largerOf(local ?? remote, remote).catch((error) => {
+    if (!(error instanceof VerificationError) || error.step !== 'consistency') throw error;
+    write(folder, 'conflicting-checkpoint', remote.checkpoint.note);
+    throw about(`keeping the new one as ${join(folder, 'conflicting-checkpoint')}`, error);
+  });
+  // The source is behind the copy, as a cache may be.
+  if (latest !== remote) return { ...latest, from };
+
+  const { tree } = remote;
+  const levels: TilePlace['level'][] = Array.from({ length: tree.levels }, (_, level) => level);
+  const lacksEntries = entries && existsSync(join(folder, GAP_MARK));
+  if (!entries && tree.size > from) write(folder, GAP_MARK, '');
+  // Level 0 goes with the entries, so that each of its tiles is fetched once.
+  const places = function* (): Generator<TilePlace> {
+    for (const level of levels.toReversed()) {
+      for (
+        let index = lacksEntries ? 0 : Math.floor(countAt(level, from) / WIDTH);
+        index * WIDTH < countAt(level, tree.size);
+        index++
+      ) {
+        yield placeIn(tree.size, level, index);
+        if (level === 0 && entries) yield placeIn(tree.size, 'entries', index);
+      }
+    }
+  };
+  const queue = places();
+  const outcomes = await Promise.allSettled(
+    Array.from({ length: DOWNLOADS }, async () => {
+      // A failure closes the shared generator, which ends the other loops too.
+      for (const place of queue) {
+        await copyTile(tree, place, folder);
+        if (place.level === 0) progress?.(place.index * WIDTH + place.width, tree.size);
+      }
+    }),
+  );
+  for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
+
+  // Last, so that a reader never sees a checkpoint without its tiles.
+  write(folder, 'checkpoint', remote.checkpoint.note);
+  if (lacksEntries) rmSync(join(folder, GAP_MARK));
+  for (const level of [...levels, 'entries' as const]) {
+    const outgrown = placeIn(tree.size, level, Math.floor(countAt(level, from) / WIDTH));
+    const isReplaced = outgrown.width === WIDTH && existsSync(join(folder, tilePath(outgrown)));
+    if (isReplaced) rmSync(join(folder, `${tilePath(outgrown)}.p`), { recursive: true, force: true });
+  }
+  return { ...remote, from };
+}
+
+/** The copy's checkpoint met the policy of its day, which may not be today's. */
+async function openCopy(folder: string): Promise<TiledLog | undefined> {
+  if (!existsSync(join(folder, 'checkpoint'))) return;
+  try {
+    const note = readFileSync(join(folder, 'checkpoint'), 'utf8');
+    const checkpoint = { ...readCheckpoint(readNote(note).text), note, witnesses: [] };
+    return { checkpoint, tree: await TileTree.open(checkpoint, readFileIn(folder)) };
+  } catch (error) {
+    throw new TreeringError('damaged', `the copy in ${folder} is damaged: ${messageOf(error)}`);
+  }
+}
+
+async function copyTile(tree: TileTree, place: TilePlace, folder: string): Promise<void> {
+  const path = tilePath(place);
+  const existing = await readFile(join(folder, path)).catch(() => undefined);
+  // An interrupted run leaves its bundles, which are kept if they are right.
+  if (place.level === 'entries' && existing && (await tree.holds(place.index, existing))) return;
+  const bytes =
+    place.level === 'entries'
+      ? writeBundle(await tree.entries(place.index))
+      : concatenate(await tree.hashes(place.level, place.index));
+  if (!existing?.equals(bytes)) write(folder, path, bytes);
+}
+
+function write(folder: string, path: string, content: string | Uint8Array): void {
+  const file = join(folder, path);
+  const firstMade = mkdirSync(dirname(file), { recursive: true });
+  writeDurably(file, content, 0o644);
+  for (let made = dirname(file); firstMade && made.length >= firstMade.length; made = dirname(made))
+    syncPath(dirname(made));
+}

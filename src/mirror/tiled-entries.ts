@@ -1,0 +1,24 @@
+import type { TileTree } from '../client/tile-tree.js';
+import { TreeringError } from '../errors.js';
+import { WIDTH } from '../formats/c2sp/tiles.js';
+import { isCanonical } from '../formats/json/entry.js';
+
+/** Four of the largest bundles fit a log's write queue. */
+const BUNDLES_AT_ONCE = 4;
+
+/** The entries of a tiled log in order, verified, provided that each is a JSON object in canonical form. */
+export async function* canonicalEntriesOf(tree: TileTree): AsyncGenerator<Uint8Array[]> {
+  const bundles = Math.ceil(tree.size / WIDTH);
+  for (let first = 0; first < bundles; first += BUNDLES_AT_ONCE) {
+    const fetching = Array.from({ length: Math.min(BUNDLES_AT_ONCE, bundles - first) }, (_, i) =>
+      tree.entries(first + i),
+    );
+    const entries = (await Promise.all(fetching)).flat();
+    const bad = entries.findIndex((entry) => !isCanonical(entry));
+    if (bad >= 0) {
+      const problem = `entry ${first * WIDTH + bad} of the source is not a JSON object in RFC 8785 form`;
+      throw new TreeringError('invalid_argument', `${problem}, so an HCS-27 log could not have the same root`);
+    }
+    yield entries;
+  }
+}

@@ -1,0 +1,74 @@
+// A short cut around Hono for the two busiest requests, where making web Request and Response objects costs as much
+// as the log's own work. It calls the same routes, and a test holds its answers equal to the app's.
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Readable } from 'node:stream';
+import type { Call, Reply } from '../http/exchange.js';
+import type { Route } from '../http/route.js';
+import { APPEND_ENTRY } from './routes/append.js';
+import { PROVE_INCLUSION } from './routes/proofs.js';
+import type { Service } from './service.js';
+
+/** Larger bodies go through @hono/node-server, which knows how to get rid of one that is refused unread. */
+const MAX_BODY_BYTES = 128 * 1024;
+const PROOF_URL = /^\/v1\/proofs\/inclusion\/([0-9a-f]+)$/;
+
+/** Answers a request and returns true, if it is one of the two in its plainest form. */
+export function answerDirectly(service: Service, incoming: IncomingMessage, outgoing: ServerResponse): boolean {
+  const { method, url = '', headers } = incoming;
+  const length = headers['content-length'];
+  const leaf = method === 'GET' && !length && !headers['transfer-encoding'] ? PROOF_URL.exec(url)?.[1] : undefined;
+  const isAppend = method === 'POST' && url === APPEND_ENTRY.path && Number(length) <= MAX_BODY_BYTES;
+  if (!isAppend && leaf === undefined) return false;
+  const route: Route = isAppend ? APPEND_ENTRY : PROVE_INCLUSION;
+  if (arrived.push({ service, route, call: new DirectCall(incoming, outgoing, leaf) }) === 1)
+    setImmediate(answerArrived);
+  return true;
+}
+
+const arrived: { service: Service; route: Route; call: DirectCall }[] = [];
+
+/**
+ * Answers together the requests that were read in one turn of the event loop. They then pass each stage side by side
+ * (all the lookups, all the hashing, all the sending), and that stage's code stays in the processor's cache.
+ */
+function answerArrived(): void {
+  for (const { service, route, call } of arrived.splice(0))
+    service.answer(route, call).then((reply) => send(call.outgoing, reply));
+}
+
+function send(outgoing: ServerResponse, { status, headers, body }: Reply): void {
+  // A proof is ASCII, which Node writes faster when told. An error may quote anything.
+  const encoding = status < 300 ? 'latin1' : 'utf8';
+  headers['content-length'] = String(Buffer.byteLength(body as string, encoding));
+  outgoing.writeHead(status, headers).end(body, encoding);
+}
+
+class DirectCall implements Call {
+  readonly path: string;
+  readonly incoming: IncomingMessage;
+  readonly outgoing: ServerResponse;
+  readonly #leaf: string | undefined;
+
+  constructor(incoming: IncomingMessage, outgoing: ServerResponse, leaf: string | undefined) {
+    this.path = incoming.url as string;
+    this.incoming = incoming;
+    this.outgoing = outgoing;
+    this.#leaf = leaf;
+  }
+
+  header(name: string): string | undefined {
+    return this.incoming.headers[name] as string | undefined;
+  }
+
+  param(): string {
+    return this.#leaf as string;
+  }
+
+  query(): Record<string, string> {
+    return {};
+  }
+
+  async body(): Promise<Readable> {
+    return this.incoming;
+  }
+}
