@@ -3,7 +3,7 @@ import { naming, quote, TreeringError } from '../errors.js';
 import { fromHex, toHex } from '../formats/hcs27/encoding.js';
 import type { Entry } from '../formats/json/entry.js';
 import { HASH_SIZE } from '../formats/merkle/hash.js';
-import { arrange, buildLayers, pathSteps, sortedOrder } from '../formats/merkle/paired.js';
+import { buildLayers, pathSteps, sortedOrder, sortLeaves } from '../formats/merkle/paired.js';
 import { HEX_PAIRING, hashRecord, type MerkleProof, type Spelling } from '../formats/trackforge/proof.js';
 import { SEAL, type Seal } from '../verify/seal.js';
 import { batchEntry } from '../verify/trackforge.js';
@@ -77,7 +77,7 @@ export class Batch {
   /** @internal `nameOf` says where a digest came from, for a refusal. */
   static of({ bytes }: Digests, spelling: Spelling | undefined, nameOf: (position: number) => string): Batch {
     if (bytes.length === 0) throw new TreeringError('empty_batch', 'the batch is empty, and so has no root');
-    const { leaves, repeats } = arrange(bytes, HASH_SIZE, sortedOrder(bytes, HASH_SIZE));
+    const { leaves, repeats } = sortLeaves(bytes, HASH_SIZE, sortedOrder(bytes, HASH_SIZE));
     if (repeats.length > 0) {
       const named = repeats.map(
         ([first, second]) => `${nameOf(second)} repeats ${nameOf(first)} (${toHex(bytes, first * HASH_SIZE)})`,

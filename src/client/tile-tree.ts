@@ -1,5 +1,5 @@
 import { TreeringError, VerificationError } from '../errors.js';
-import { countAt, HEIGHT, placeIn, readBundle, type TilePlace, tilePath, WIDTH } from '../formats/c2sp/tiles.js';
+import { countAt, HEIGHT, readBundle, type TileId, tileInTree, tilePath, WIDTH } from '../formats/c2sp/tiles.js';
 import { HASH_SIZE, hashChildren, hashLeaf, sameHash } from '../formats/merkle/hash.js';
 import { foldRightEdge, type NodeReader, proveConsistency, proveInclusion } from '../formats/merkle/prove.js';
 import type { SizedRoot } from './timeline.js';
@@ -28,7 +28,7 @@ export class TileTree {
     if (treeSize > Number.MAX_SAFE_INTEGER) throw new VerificationError('format', 'the tree is larger than 2^53 - 1');
     const tree = new TileTree(Number(treeSize), read);
     for (let level = 0; countAt(level, tree.size) > 0; level++) {
-      tree.#edge.push(await tree.#fetch(placeIn(tree.size, level, countAt(level + 1, tree.size))));
+      tree.#edge.push(await tree.#fetch(tileInTree(tree.size, level, countAt(level + 1, tree.size))));
     }
     if (!sameHash(foldRightEdge(tree.size, nodesIn(tree.#edge)).root, root)) {
       throw new VerificationError('root', `the tiles do not give the checkpoint's root at size ${treeSize}`);
@@ -46,9 +46,9 @@ export class TileTree {
 
   /** The entries of a bundle, each checked against its leaf hash. */
   async entries(index: number): Promise<Uint8Array[]> {
-    const place = placeIn(this.size, 'entries', index);
-    const [hashes, bundle] = await Promise.all([this.hashes(0, index), this.#readOrFull(place)]);
-    const entries = readBundle(bundle).slice(0, place.width);
+    const id = tileInTree(this.size, 'entries', index);
+    const [hashes, bundle] = await Promise.all([this.hashes(0, index), this.#readOrFull(id)]);
+    const entries = readBundle(bundle).slice(0, id.width);
     const bad = firstMismatch(hashes, entries);
     if (bad >= 0)
       throw new VerificationError('entry', `entry ${index * WIDTH + bad} is missing or does not match its leaf hash`);
@@ -101,21 +101,18 @@ export class TileTree {
   }
 
   async #fullTile(level: number, index: number): Promise<Levels> {
-    const place = { level, index, width: WIDTH };
-    const [tile, parent] = await Promise.all([this.#fetch(place), this.hashes(level + 1, Math.floor(index / WIDTH))]);
+    const id = { level, index, width: WIDTH };
+    const [tile, parent] = await Promise.all([this.#fetch(id), this.hashes(level + 1, Math.floor(index / WIDTH))]);
     if (sameHash(tile[HEIGHT][0], parent[index % WIDTH])) return tile;
-    throw new VerificationError('inclusion', `${tilePath(place)} is not part of the checkpoint's tree`);
+    throw new VerificationError('inclusion', `${tilePath(id)} is not part of the checkpoint's tree`);
   }
 
-  async #fetch(place: TilePlace): Promise<Levels> {
-    const bytes = place.width === 0 ? new Uint8Array(0) : await this.#readOrFull(place);
-    if (bytes.length !== place.width * HASH_SIZE && bytes.length !== WIDTH * HASH_SIZE) {
-      throw new VerificationError(
-        'format',
-        `${tilePath(place)} has ${bytes.length} bytes, not ${place.width * HASH_SIZE}`,
-      );
+  async #fetch(id: TileId): Promise<Levels> {
+    const bytes = id.width === 0 ? new Uint8Array(0) : await this.#readOrFull(id);
+    if (bytes.length !== id.width * HASH_SIZE && bytes.length !== WIDTH * HASH_SIZE) {
+      throw new VerificationError('format', `${tilePath(id)} has ${bytes.length} bytes, not ${id.width * HASH_SIZE}`);
     }
-    const levels = [Array.from({ length: place.width }, (_, i) => bytes.subarray(i * HASH_SIZE, (i + 1) * HASH_SIZE))];
+    const levels = [Array.from({ length: id.width }, (_, i) => bytes.subarray(i * HASH_SIZE, (i + 1) * HASH_SIZE))];
     for (let below = levels[0]; below.length > 1; levels.push(below)) {
       const children = below;
       below = Array.from({ length: children.length >> 1 }, (_, i) =>
@@ -126,12 +123,12 @@ export class TileTree {
   }
 
   /** A log may drop a partial tile once the full one exists. */
-  async #readOrFull(place: TilePlace): Promise<Uint8Array> {
+  async #readOrFull(id: TileId): Promise<Uint8Array> {
     try {
-      return await this.#read(tilePath(place));
+      return await this.#read(tilePath(id));
     } catch (error) {
-      if (place.width === WIDTH || !(error instanceof TreeringError) || error.code === 'unreachable') throw error;
-      return this.#read(tilePath({ ...place, width: WIDTH })).catch(() => Promise.reject(error));
+      if (id.width === WIDTH || !(error instanceof TreeringError) || error.code === 'unreachable') throw error;
+      return this.#read(tilePath({ ...id, width: WIDTH })).catch(() => Promise.reject(error));
     }
   }
 }

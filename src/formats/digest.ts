@@ -8,6 +8,6 @@ export function sha256Into(data: Uint8Array, target: Uint8Array, offset: number)
 }
 
 /** Spells the 32 bytes of `source` at `offset`. */
-export function spellDigest(source: Uint8Array, offset: number, encoding: 'hex' | 'base64'): string {
+export function encodeDigest(source: Uint8Array, offset: number, encoding: 'hex' | 'base64'): string {
   return (encoding === 'hex' ? hex : base64).encode(source.subarray(offset, offset + 32));
 }

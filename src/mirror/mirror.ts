@@ -6,7 +6,7 @@ import { type ReadFile, TileTree } from '../client/tile-tree.js';
 import { about, messageOf, TreeringError, VerificationError } from '../errors.js';
 import { readCheckpoint, readNote } from '../formats/c2sp/note.js';
 import type { Policy } from '../formats/c2sp/policy.js';
-import { countAt, placeIn, type TilePlace, tilePath, WIDTH, writeBundle } from '../formats/c2sp/tiles.js';
+import { countAt, type TileId, tileInTree, tilePath, WIDTH, writeBundle } from '../formats/c2sp/tiles.js';
 import { concatenate } from '../formats/json/text.js';
 import { syncPath, writeDurably } from '../io/files.js';
 
@@ -50,29 +50,29 @@ export async function updateMirror({
   if (latest !== remote) return { ...latest, from };
 
   const { tree } = remote;
-  const levels: TilePlace['level'][] = Array.from({ length: tree.levels }, (_, level) => level);
+  const levels: TileId['level'][] = Array.from({ length: tree.levels }, (_, level) => level);
   const lacksEntries = entries && existsSync(join(folder, GAP_MARK));
   if (!entries && tree.size > from) write(folder, GAP_MARK, '');
   // Level 0 goes with the entries, so that each of its tiles is fetched once.
-  const places = function* (): Generator<TilePlace> {
+  const tileIds = function* (): Generator<TileId> {
     for (const level of levels.toReversed()) {
       for (
         let index = lacksEntries ? 0 : Math.floor(countAt(level, from) / WIDTH);
         index * WIDTH < countAt(level, tree.size);
         index++
       ) {
-        yield placeIn(tree.size, level, index);
-        if (level === 0 && entries) yield placeIn(tree.size, 'entries', index);
+        yield tileInTree(tree.size, level, index);
+        if (level === 0 && entries) yield tileInTree(tree.size, 'entries', index);
       }
     }
   };
-  const queue = places();
+  const queue = tileIds();
   const outcomes = await Promise.allSettled(
     Array.from({ length: DOWNLOADS }, async () => {
       // A failure closes the shared generator, which ends the other loops too.
-      for (const place of queue) {
-        await copyTile(tree, place, folder);
-        if (place.level === 0) progress?.(place.index * WIDTH + place.width, tree.size);
+      for (const id of queue) {
+        await copyTile(tree, id, folder);
+        if (id.level === 0) progress?.(id.index * WIDTH + id.width, tree.size);
       }
     }),
   );
@@ -82,7 +82,7 @@ export async function updateMirror({
   write(folder, 'checkpoint', remote.checkpoint.note);
   if (lacksEntries) rmSync(join(folder, GAP_MARK));
   for (const level of [...levels, 'entries' as const]) {
-    const outgrown = placeIn(tree.size, level, Math.floor(countAt(level, from) / WIDTH));
+    const outgrown = tileInTree(tree.size, level, Math.floor(countAt(level, from) / WIDTH));
     const isReplaced = outgrown.width === WIDTH && existsSync(join(folder, tilePath(outgrown)));
     if (isReplaced) rmSync(join(folder, `${tilePath(outgrown)}.p`), { recursive: true, force: true });
   }
@@ -101,15 +101,15 @@ async function openCopy(folder: string): Promise<TiledLog | undefined> {
   }
 }
 
-async function copyTile(tree: TileTree, place: TilePlace, folder: string): Promise<void> {
-  const path = tilePath(place);
+async function copyTile(tree: TileTree, id: TileId, folder: string): Promise<void> {
+  const path = tilePath(id);
   const existing = await readFile(join(folder, path)).catch(() => undefined);
   // An interrupted run leaves its bundles, which are kept if they are right.
-  if (place.level === 'entries' && existing && (await tree.holds(place.index, existing))) return;
+  if (id.level === 'entries' && existing && (await tree.holds(id.index, existing))) return;
   const bytes =
-    place.level === 'entries'
-      ? writeBundle(await tree.entries(place.index))
-      : concatenate(await tree.hashes(place.level, place.index));
+    id.level === 'entries'
+      ? writeBundle(await tree.entries(id.index))
+      : concatenate(await tree.hashes(id.level, id.index));
   if (!existing?.equals(bytes)) write(folder, path, bytes);
 }
 

@@ -9,7 +9,7 @@ export function sha256Into(data: Uint8Array, target: Uint8Array, offset: number)
 
 const scratch = Buffer.alloc(32);
 
-export function spellDigest(source: Uint8Array, offset: number, encoding: 'hex' | 'base64'): string {
+export function encodeDigest(source: Uint8Array, offset: number, encoding: 'hex' | 'base64'): string {
   // Copied, because wrapping a small array in a Buffer makes V8 move it off the heap.
   for (let i = 0; i < 32; i++) scratch[i] = source[offset + i];
   return scratch.toString(encoding);

@@ -12,7 +12,7 @@ test('the native digests and their spellings equal the portable ones', () => {
       portable.sha256Into(data, theirs, offset);
       expect(ours).toEqual(theirs);
       for (const encoding of ['hex', 'base64']) {
-        expect(native.spellDigest(ours, offset, encoding)).toBe(portable.spellDigest(ours, offset, encoding));
+        expect(native.encodeDigest(ours, offset, encoding)).toBe(portable.encodeDigest(ours, offset, encoding));
       }
     }),
     { seed: 256, numRuns: 1000 },

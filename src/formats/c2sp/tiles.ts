@@ -5,7 +5,7 @@ import { malformed } from './note.js';
 export const HEIGHT = 8;
 export const WIDTH = 256;
 
-export interface TilePlace {
+export interface TileId {
   /** A level of hash tiles, or the entry bundles. */
   level: number | 'entries';
   index: number;
@@ -14,28 +14,28 @@ export interface TilePlace {
 }
 
 /** How many hashes, or entries, a level has in a tree. */
-export function countAt(level: TilePlace['level'], treeSize: number): number {
+export function countAt(level: TileId['level'], treeSize: number): number {
   return Math.floor(treeSize / WIDTH ** (level === 'entries' ? 0 : level));
 }
 
 /** A tile as wide as it is in a tree, which may be 0. */
-export function placeIn(treeSize: number, level: TilePlace['level'], index: number): TilePlace {
+export function tileInTree(treeSize: number, level: TileId['level'], index: number): TileId {
   return { level, index, width: Math.max(0, Math.min(WIDTH, countAt(level, treeSize) - index * WIDTH)) };
 }
 
-export function tilePath({ level, index, width }: TilePlace): string {
+export function tilePath({ level, index, width }: TileId): string {
   const digits = String(index);
   const groups = digits.padStart(Math.ceil(digits.length / 3) * 3, '0').replace(/\d{3}(?!$)/g, 'x$&/');
   return `tile/${level}/${groups}${width < WIDTH ? `.p/${width}` : ''}`;
 }
 
 /** Accepts only a path that is written back the same. */
-export function readTilePath(path: string): TilePlace | undefined {
+export function readTilePath(path: string): TileId | undefined {
   const [, level, groups, width] = /^tile\/(entries|\d\d?)\/([x\d/]{3,28})(?:\.p\/([1-9]\d{0,2}))?$/.exec(path) ?? [];
   if (!level || Number(level) > 63) return;
   const index = Number(groups.replace(/\D/g, ''));
-  const place: TilePlace = { level: level === 'entries' ? level : Number(level), index, width: Number(width ?? WIDTH) };
-  return Number.isSafeInteger(index) && tilePath(place) === path ? place : undefined;
+  const id: TileId = { level: level === 'entries' ? level : Number(level), index, width: Number(width ?? WIDTH) };
+  return Number.isSafeInteger(index) && tilePath(id) === path ? id : undefined;
 }
 
 export function writeBundle(entries: readonly Uint8Array[]): Uint8Array {

@@ -1,6 +1,6 @@
 // The text forms of hashes and sizes ("Encoding Conventions" in the HCS-27 Merkle profile). A hash has exactly one
 // spelling in each: the patterns leave no room for other lengths, letter cases, or stray bits in the last character.
-import { spellDigest } from '#digest';
+import { encodeDigest } from '#digest';
 import { quote, TreeringError } from '../../errors.js';
 
 export const HEX_HASH = /^[0-9a-f]{64}$/;
@@ -10,11 +10,11 @@ export const DECIMAL = /^(?:0|[1-9][0-9]{0,19})$/;
 export const MAX_SIZE = 2n ** 64n - 1n;
 
 export function toHex(hashes: Uint8Array, offset = 0): string {
-  return spellDigest(hashes, offset, 'hex');
+  return encodeDigest(hashes, offset, 'hex');
 }
 
 export function toBase64(hashes: Uint8Array, offset = 0): string {
-  return spellDigest(hashes, offset, 'base64');
+  return encodeDigest(hashes, offset, 'base64');
 }
 
 export function toBase64Url(hash: Uint8Array): string {

@@ -52,7 +52,7 @@ function compareAt(hashes: Uint8Array, hashSize: number, a: number, b: number): 
 }
 
 /** The hashes in that order, and the places where the first few repeats came in, each with the one that it repeats. */
-export function arrange(
+export function sortLeaves(
   hashes: Uint8Array,
   hashSize: number,
   order: Uint32Array,

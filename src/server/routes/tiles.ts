@@ -3,7 +3,7 @@ import { promisify } from 'node:util';
 import { gzip } from 'node:zlib';
 import { z } from 'zod';
 import { quote, TreeringError } from '../../errors.js';
-import { HEIGHT, placeIn, readTilePath, WIDTH, writeBundle } from '../../formats/c2sp/tiles.js';
+import { HEIGHT, readTilePath, tileInTree, WIDTH, writeBundle } from '../../formats/c2sp/tiles.js';
 import { LIMITS } from '../../formats/json/limits.js';
 import { concatenate } from '../../formats/json/text.js';
 import { takesGzip } from '../../http/body.js';
@@ -40,11 +40,11 @@ export const TILE_ROUTES: Route[] = [
     responses: { 200: { description: 'Its bytes.', type: BINARY.type } },
     async handle(call, service) {
       const path = `tile/${call.param('path')}`;
-      const place = readTilePath(path);
-      if (!place) throw new TreeringError('invalid_argument', `${quote(path)} is not the path of a C2SP tile`);
-      const { level, index, width } = place;
+      const id = readTilePath(path);
+      if (!id) throw new TreeringError('invalid_argument', `${quote(path)} is not the path of a C2SP tile`);
+      const { level, index, width } = id;
       const { tree } = service.log.parts.history.current;
-      if (width > placeIn(tree.size, level, index).width)
+      if (width > tileInTree(tree.size, level, index).width)
         throw new TreeringError('not_found', `the log has not reached ${path}`);
       if (level === 'entries') return bundle(call, service, index * WIDTH, width);
       return service.reply(
