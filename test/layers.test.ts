@@ -52,7 +52,7 @@ test('dependencies point down, and the portable layers use nothing of Node', () 
       if (name.startsWith('.'))
         expect([layer, ...BELOW[layer]], file).toContain(posix.join(posix.dirname(file), name).split('/')[0]);
       else if (PORTABLE.includes(layer))
-        expect(name, file).toMatch(/^(#digest|@noble\/(hashes|curves)|@scure\/base|canonicalize|jose)/);
+        expect(name, file).toMatch(/^(#digest|@noble\/(hashes|curves)|@scure\/base|canonicalize|jose|lru-cache)/);
     }
     if (PORTABLE.includes(layer)) expect(source, file).not.toMatch(/\b(Buffer|process)\.\w/);
   }

@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache';
 import { TreeringError, VerificationError } from '../errors.js';
 import { readLeaf, readSize, type Size, toBase64, toHex } from '../formats/hcs27/encoding.js';
 import { Fields } from '../formats/hcs27/fields.js';
@@ -47,8 +48,8 @@ export class Client {
   readonly transport: Transport;
   readonly #keys: PinnedKeys;
   readonly #timeline: Timeline;
-  /** Answers from one commit share a head, which is then checked once. */
-  readonly #recentHeads = new Map<string, Promise<void>>();
+  /** The answers from one commit share a head, so its signature is checked only once. */
+  readonly #recentHeads = new LRUCache<string, Promise<void>>({ max: 64 });
 
   constructor(options: ClientOptions) {
     this.transport = new Transport(options);
@@ -78,12 +79,12 @@ export class Client {
     const body = joinLines(entries);
     const answer = await this.transport.json('v1/entries/batch?proofs=true', { body, type: 'application/jsonl' });
     const claim = readHead(answer);
-    const placed = new Fields(answer, 'the answer').list('entries', entries.length);
-    if (placed.length < entries.length)
+    const items = new Fields(answer, 'the answer').list('entries', entries.length);
+    if (items.length < entries.length)
       throw new VerificationError('format', 'the answer leaves out some of the entries');
     const head = headOf(claim);
     let first: Inclusion | undefined;
-    const receipts = placed.map((item, i) => {
+    const receipts = items.map((item, i) => {
       const fields = new Fields(item, `entries[${i}]`, `entries[${i}].`);
       const proof = {
         ...claim,
@@ -183,7 +184,6 @@ export class Client {
     const key = `${claim.treeSize} ${toBase64(claim.root)} ${claim.signature}`;
     let checked = this.#recentHeads.get(key);
     if (!checked) {
-      if (this.#recentHeads.size >= 64) this.#recentHeads.clear();
       checked = this.#keys.check(claim).then(() => this.#timeline.join(claim, proof));
       this.#recentHeads.set(key, checked);
       checked.catch(() => this.#recentHeads.delete(key));

@@ -58,7 +58,7 @@ export class TileClient {
   readonly #read: ReadFile;
   readonly #policy: Policy;
   #latest: TiledLog | undefined;
-  #turn: Promise<unknown> = Promise.resolve();
+  #queue: Promise<unknown> = Promise.resolve();
 
   constructor(options: TileClientOptions) {
     this.#read = readFileFrom(new Transport(options));
@@ -102,12 +102,12 @@ export class TileClient {
   }
 
   #refresh(): Promise<TiledLog> {
-    const refreshed = this.#turn.then(async () => {
+    const refreshed = this.#queue.then(async () => {
       const fetched = await openTiledLog(this.#read, this.#policy);
       this.#latest = await largerOf(this.#latest ?? fetched, fetched);
       return this.#latest;
     });
-    this.#turn = refreshed.catch(() => {});
+    this.#queue = refreshed.catch(() => {});
     return refreshed;
   }
 }

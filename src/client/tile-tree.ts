@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache';
 import { TreeringError, VerificationError } from '../errors.js';
 import { countAt, HEIGHT, readBundle, type TileId, tileInTree, tilePath, WIDTH } from '../formats/c2sp/tiles.js';
 import { HASH_SIZE, hashChildren, hashLeaf, sameHash } from '../formats/merkle/hash.js';
@@ -7,7 +8,7 @@ import type { SizedRoot } from './timeline.js';
 /** Gives the file at a path below a log's prefix, or throws `not_found`. */
 export type ReadFile = (path: string) => Promise<Uint8Array>;
 
-/** A tile's hashes, then each level of nodes above them. */
+/** The hashes of one tile at index 0, followed by each level of the nodes that are computed from them. */
 type Levels = Uint8Array[][];
 
 const CACHED_TILES = 64;
@@ -16,8 +17,9 @@ const CACHED_TILES = 64;
 export class TileTree {
   readonly size: number;
   readonly #read: ReadFile;
-  readonly #edge: Levels[] = [];
-  readonly #cache = new Map<string, Promise<Levels>>();
+  /** The rightmost tile of each level, which together give the root. */
+  readonly #rightEdge: Levels[] = [];
+  readonly #cache = new LRUCache<string, Promise<Levels>>({ max: CACHED_TILES });
 
   private constructor(size: number, read: ReadFile) {
     this.size = size;
@@ -28,16 +30,16 @@ export class TileTree {
     if (treeSize > Number.MAX_SAFE_INTEGER) throw new VerificationError('format', 'the tree is larger than 2^53 - 1');
     const tree = new TileTree(Number(treeSize), read);
     for (let level = 0; countAt(level, tree.size) > 0; level++) {
-      tree.#edge.push(await tree.#fetch(tileInTree(tree.size, level, countAt(level + 1, tree.size))));
+      tree.#rightEdge.push(await tree.#fetch(tileInTree(tree.size, level, countAt(level + 1, tree.size))));
     }
-    if (!sameHash(foldRightEdge(tree.size, nodesIn(tree.#edge)).root, root)) {
+    if (!sameHash(foldRightEdge(tree.size, nodesIn(tree.#rightEdge)).root, root)) {
       throw new VerificationError('root', `the tiles do not give the checkpoint's root at size ${treeSize}`);
     }
     return tree;
   }
 
   get levels(): number {
-    return this.#edge.length;
+    return this.#rightEdge.length;
   }
 
   async hashes(level: number, index: number): Promise<Uint8Array[]> {
@@ -47,7 +49,7 @@ export class TileTree {
   /** The entries of a bundle, each checked against its leaf hash. */
   async entries(index: number): Promise<Uint8Array[]> {
     const id = tileInTree(this.size, 'entries', index);
-    const [hashes, bundle] = await Promise.all([this.hashes(0, index), this.#readOrFull(id)]);
+    const [hashes, bundle] = await Promise.all([this.hashes(0, index), this.#readPartialOrFull(id)]);
     const entries = readBundle(bundle).slice(0, id.width);
     const bad = firstMismatch(hashes, entries);
     if (bad >= 0)
@@ -55,7 +57,7 @@ export class TileTree {
     return entries;
   }
 
-  /** Whether these bytes are exactly the bundle. */
+  /** Tells whether `bundle` holds exactly the entries that the tree has in the bundle of this index. */
   async holds(index: number, bundle: Uint8Array): Promise<boolean> {
     const hashes = await this.hashes(0, index);
     try {
@@ -80,23 +82,20 @@ export class TileTree {
 
   async #nodesNear(leafIndex: number): Promise<NodeReader<Uint8Array>> {
     const complete = nodesIn(await this.#tilesAbove(leafIndex));
-    const { incomplete } = foldRightEdge(this.size, nodesIn(this.#edge));
+    const { incomplete } = foldRightEdge(this.size, nodesIn(this.#rightEdge));
     return (level, index) =>
       index < Math.floor(this.size / 2 ** level) ? complete(level, index) : (incomplete[level] as Uint8Array);
   }
 
   #tilesAbove(leafIndex: number): Promise<Levels[]> {
-    return Promise.all(this.#edge.map((_, level) => this.#tile(level, countAt(level + 1, leafIndex))));
+    return Promise.all(this.#rightEdge.map((_, level) => this.#tile(level, countAt(level + 1, leafIndex))));
   }
 
   async #tile(level: number, index: number): Promise<Levels> {
-    if (index === countAt(level + 1, this.size)) return this.#edge[level];
+    if (index === countAt(level + 1, this.size)) return this.#rightEdge[level];
     const key = `${level}/${index}`;
     const tile = this.#cache.get(key) ?? this.#fullTile(level, index);
-    // The most recently used goes last, and the first is dropped.
-    this.#cache.delete(key);
     this.#cache.set(key, tile);
-    if (this.#cache.size > CACHED_TILES) this.#cache.delete(this.#cache.keys().next().value as string);
     return tile;
   }
 
@@ -108,7 +107,7 @@ export class TileTree {
   }
 
   async #fetch(id: TileId): Promise<Levels> {
-    const bytes = id.width === 0 ? new Uint8Array(0) : await this.#readOrFull(id);
+    const bytes = id.width === 0 ? new Uint8Array(0) : await this.#readPartialOrFull(id);
     if (bytes.length !== id.width * HASH_SIZE && bytes.length !== WIDTH * HASH_SIZE) {
       throw new VerificationError('format', `${tilePath(id)} has ${bytes.length} bytes, not ${id.width * HASH_SIZE}`);
     }
@@ -123,7 +122,7 @@ export class TileTree {
   }
 
   /** A log may drop a partial tile once the full one exists. */
-  async #readOrFull(id: TileId): Promise<Uint8Array> {
+  async #readPartialOrFull(id: TileId): Promise<Uint8Array> {
     try {
       return await this.#read(tilePath(id));
     } catch (error) {

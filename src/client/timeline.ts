@@ -40,7 +40,7 @@ export async function checkExtends(transport: Transport, older: SizedRoot, newer
 export class Timeline {
   readonly #transport: Transport;
   #largest: SizedRoot = { treeSize: 0n, root: EMPTY_ROOT };
-  #turn: Promise<unknown> = Promise.resolve();
+  #queue: Promise<unknown> = Promise.resolve();
 
   constructor(transport: Transport) {
     this.#transport = transport;
@@ -52,9 +52,9 @@ export class Timeline {
 
   /** Takes in a signed tree. A checked inclusion proof in that tree may save a request. */
   join(tree: SizedRoot, proof?: Inclusion): Promise<void> {
-    // One at a time, or two larger trees could each extend the old one and yet differ from each other.
-    const joined = this.#turn.then(() => this.#join(tree, proof));
-    this.#turn = joined.catch(() => {});
+    // Trees are joined one at a time. Otherwise two larger trees could each extend the old one and yet differ from each other.
+    const joined = this.#queue.then(() => this.#join(tree, proof));
+    this.#queue = joined.catch(() => {});
     return joined;
   }
 

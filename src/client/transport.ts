@@ -1,4 +1,4 @@
-// HTTP with timeouts, size limits and retries. It knows nothing of proofs, and vouches for nothing.
+// An HTTP client with timeouts, size limits and retries. Callers must verify what it returns.
 import { type ErrorCode, messageOf, printable, quote, TreeringError, VerificationError } from '../errors.js';
 import { isJsonObject } from '../formats/json/parse.js';
 import { concatenate, decodeUtf8 } from '../formats/json/text.js';
@@ -6,16 +6,16 @@ import { concatenate, decodeUtf8 } from '../formats/json/text.js';
 export interface TransportOptions {
   /** The log's base URL. */
   url: string | URL;
-  /** Needed to write, and to read a private log. It goes with reads only once the server has refused one without it. */
+  /** The token is needed to write, and to read a private log. Reads carry it only after a 401 or a 403. */
   token?: string;
-  /** For each attempt, its body included. Default: 30,000. */
+  /** The time limit of each attempt, reading the body included. Default: 30,000. */
   timeoutMs?: number;
   /** How often to try again after a network failure, a timeout, 408, 429, 502, 503 or 504. Default: 4. */
   retries?: number;
   /** Ends every request and every wait. */
   signal?: AbortSignal;
   fetch?: typeof fetch;
-  /** @internal The URL is no base but one resource, which `request('')` calls as it is. */
+  /** @internal The URL names a single resource, such as a webhook, and `request('')` calls it unchanged. */
   isEndpoint?: boolean;
   /** @internal */
   headers?: Record<string, string>;
@@ -36,13 +36,15 @@ export interface Answer {
   body: Uint8Array;
 }
 
-/** Above the largest honest answer: an entry bundle, or 10,000 paths. */
+/** The largest honest answers, a full entry bundle or a batch's 10,000 paths, fit within this. */
 const MAX_ANSWER_BYTES = 32 * 1024 * 1024;
-/** A log that asks for a longer wait is reported instead. */
+/** If Retry-After asks for a longer wait than this, the request fails at once. */
 const MAX_RETRY_AFTER_MS = 120_000;
 const FIRST_BACKOFF_MS = 100;
 const MAX_BACKOFF_MS = 10_000;
-const RETRIED = [408, 429, 502, 503, 504];
+/** `setTimeout` fires at once when it is given more than this. */
+const MAX_TIMER_MS = 2 ** 31 - 1;
+const RETRIED_STATUSES = [408, 429, 502, 503, 504];
 
 export class Transport {
   readonly base: URL;
@@ -62,7 +64,7 @@ export class Transport {
     }
   }
 
-  /** A GET, or a POST if there is a body. Either is safe to repeat, since a log drops duplicates. */
+  /** Sends a GET, or a POST if there is a body. Both are safe to repeat, because a log drops duplicate entries. */
   async request(path: string, call: Call = {}): Promise<Answer> {
     const url = path === '' ? this.base : new URL(path, this.base);
     for (let attempt = 0; ; attempt++) {
@@ -72,9 +74,9 @@ export class Transport {
       if (answer instanceof TreeringError) failure = answer;
       else {
         if ((answer.status >= 200 && answer.status < 300) || call.accept?.includes(answer.status)) return answer;
-        // An endpoint's path is often its secret.
+        // A webhook's path is often a secret, so messages show only its host.
         failure = refusalIn(answer, path === '' ? url.origin : url.href);
-        if (!RETRIED.includes(answer.status) || failure.code === 'halted') throw failure;
+        if (!RETRIED_STATUSES.includes(answer.status) || failure.code === 'halted') throw failure;
         pause = Math.max(pause, retryAfterMs(answer.headers.get('retry-after')));
       }
       if (attempt >= this.#retries || pause > MAX_RETRY_AFTER_MS) throw failure;
@@ -107,7 +109,7 @@ export class Transport {
     const headers = { ...this.#options.headers };
     if (token) headers.authorization = `Bearer ${token}`;
     if (body !== undefined) headers['content-type'] = type;
-    const limitMs = this.#timeoutMs + wait * 1000;
+    const limitMs = Math.min(MAX_TIMER_MS, this.#timeoutMs + wait * 1000);
     const controller = new AbortController();
     const abort = (): void => controller.abort();
     const timer = setTimeout(abort, limitMs);
@@ -146,7 +148,16 @@ export function jsonIn({ body }: Answer): unknown {
   }
 }
 
-export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
+/** Waits `ms` milliseconds, or until `signal` aborts. A time that is not positive waits for one timer tick. */
+export async function sleep(ms: number, signal?: AbortSignal): Promise<void> {
+  let left = Math.max(0, ms || 0);
+  do {
+    await oneTimer(Math.min(left, MAX_TIMER_MS), signal);
+    left -= MAX_TIMER_MS;
+  } while (left > 0 && !signal?.aborted);
+}
+
+function oneTimer(ms: number, signal: AbortSignal | undefined): Promise<void> {
   return new Promise((resolve) => {
     const timer = setTimeout(finish, signal?.aborted ? 0 : ms);
     signal?.addEventListener('abort', finish);

@@ -55,7 +55,7 @@ export class Witness {
     this.#key = readVerifierKey(this.verifierKey);
   }
 
-  /** The statuses are those of tlog-witness, in its order. */
+  /** Answers an add-checkpoint request. The checks and their statuses follow the order of C2SP tlog-witness. */
   addCheckpoint(request: string): Outcome {
     try {
       const { number: oldSize, path, note: signed } = readAddCheckpoint(request);
@@ -68,7 +68,7 @@ export class Witness {
       if (oldSize > next.treeSize) return { status: 400, body: "the old size is larger than the checkpoint's\n" };
 
       const id = toHex(sha256(Buffer.from(next.origin)));
-      // One durable transaction compares and stores, also against another process on the same folder.
+      // Comparing and storing happen in one durable transaction, so two processes on one folder cannot both cosign.
       const compareAndStore = this.#database.transaction((): Outcome => {
         const stored = this.checkpoint(id);
         const old = stored ? readCheckpoint(readNote(stored).text) : { ...next, treeSize: 0n, root: EMPTY_ROOT };
@@ -134,7 +134,7 @@ function open(
     try {
       closeSync(openSync(path, 'wx', 0o600));
     } catch {
-      // It exists, or SQLite is about to say why it cannot.
+      // Either the file exists already, or SQLite reports below why it cannot be created.
     }
     database = new Database(path);
     // With a rollback journal, only EXTRA syncs the folder after the commit.

@@ -9,10 +9,10 @@ import { copyOf, failure, freePort, served, standIn, tempFolder, tempLog, tempSe
 import { noteSigner } from '../support/notes.js';
 import { base64, hex, numbered, sha256, treeOf } from '../support/reference.js';
 
-async function witnessOf(vkey, name = 'w.example', folder = tempFolder()) {
+async function witnessOf(vkey, { name, folder } = { name: 'w.example', folder: tempFolder() }) {
   const witness = new Witness(folder, name, readPolicy(vkey).logs);
   onTestFinished(() => witness.close());
-  return { vkey: witness.verifierKey, url: await served(witnessApp(witness, SILENT)) };
+  return { vkey: witness.verifierKey, url: await served(witnessApp(witness, SILENT)), close: () => witness.close() };
 }
 
 async function newLog() {
@@ -28,7 +28,7 @@ test("a witness answers with the protocol's statuses, and remembers across a res
   const log = noteSigner('log.example');
   const [tree, fork] = [treeOf(numbered(20)), treeOf(numbered(20, 100))];
   const folder = tempFolder();
-  let witness = await witnessOf(log.vkey, 'w.example', folder);
+  let witness = await witnessOf(log.vkey, { name: 'w.example', folder });
   const textOf = (size, of = tree, origin = 'log.example') => `${origin}\n${size}\n${base64(of.root(size))}\n`;
   async function send(old, text, { path = [], line = log.line(text) } = {}) {
     const response = await fetch(`${witness.url}/add-checkpoint`, {
@@ -45,7 +45,11 @@ test("a witness answers with the protocol's statuses, and remembers across a res
   const policy = `log ${log.vkey}\nwitness w ${witness.vkey}\nquorum w`;
   await verify(`${textOf(5)}\n${log.line(textOf(5))}${body}`, { policy });
 
-  witness = await witnessOf(log.vkey, undefined, folder);
+  const first = witness;
+  first.close();
+  expect((await send(5, textOf(5))).status).toBe(500);
+  witness = await witnessOf(log.vkey, { name: undefined, folder });
+  expect(witness.vkey).toBe(first.vkey);
   expect(await send(0, textOf(9))).toEqual({ status: 409, type: 'text/x.tlog.size', body: '5\n' });
   for (const [status, ...request] of [
     [404, 5, textOf(9, tree, 'other.example')],

@@ -1,5 +1,6 @@
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Client } from '../../src/client/index.js';
+import { sleep } from '../../src/client/transport.js';
 import { createApp } from '../../src/index.js';
 import { rotateKey } from '../../src/log/keys/rotate.js';
 import { generateKey } from '../../src/log/keys/signer.js';
@@ -219,4 +220,16 @@ describe('on a bad network', () => {
     expect(seen).toEqual(['/refusing/v1/head', '/moved/v1/head']);
     await expect(head('silent', 200)).rejects.toMatchObject(failure('unreachable', /no answer in 200 ms/));
   });
+});
+
+test('no timer is set to a time that Node would warn of and replace by 1 ms', async () => {
+  const timers = vi.spyOn(globalThis, 'setTimeout');
+  onTestFinished(() => timers.mockRestore());
+  const stop = new AbortController();
+  const sleeping = [-5, Number.NaN, 2 ** 40].map((ms) => sleep(ms, stop.signal));
+  const client = new Client({ url: 'http://127.0.0.1', fetch: async () => new Response('', { status: 400 }) });
+  await expect(client.waitForHead(0, 2 ** 40)).rejects.toMatchObject(failure('invalid_argument'));
+  stop.abort();
+  await Promise.all(sleeping);
+  expect(timers.mock.calls.map(([, ms]) => ms)).toEqual([0, 0, 2 ** 31 - 1, 2 ** 31 - 1]);
 });
