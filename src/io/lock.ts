@@ -1,20 +1,20 @@
-import Database from 'better-sqlite3';
+import { type Database, openSqlite, sqliteCodeOf } from './sqlite.js';
 
 /** A connection that is garbage collected closes, and would give up its lock. */
-const held = new Set<Database.Database>();
+const held = new Set<Database>();
 
 /**
  * Takes an exclusive lock and returns the way to release it, or undefined if another has it. Node has no file locks,
  * so this borrows SQLite's, which the system releases when a process dies.
  */
 export function tryLock(path: string): (() => void) | undefined {
-  const database = new Database(path, { timeout: 0 });
+  const database = openSqlite(path, { timeout: 0 });
   try {
     database.pragma('journal_mode = MEMORY');
     database.exec('BEGIN EXCLUSIVE');
   } catch (error) {
     database.close();
-    if (error instanceof Database.SqliteError && error.code === 'SQLITE_BUSY') return;
+    if (sqliteCodeOf(error) === 'SQLITE_BUSY') return;
     throw error;
   }
   held.add(database);

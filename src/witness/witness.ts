@@ -2,7 +2,6 @@
 import { createPrivateKey, createPublicKey, generateKeyPairSync, type KeyObject, sign } from 'node:crypto';
 import { closeSync, mkdirSync, openSync } from 'node:fs';
 import { join } from 'node:path';
-import Database from 'better-sqlite3';
 import { messageOf, quote, TreeringError, VerificationError } from '../errors.js';
 import {
   COSIGNATURE,
@@ -18,6 +17,7 @@ import type { Policy } from '../formats/c2sp/policy.js';
 import { toHex } from '../formats/hcs27/encoding.js';
 import { checkConsistency } from '../formats/merkle/check.js';
 import { EMPTY_ROOT, sameHash, sha256 } from '../formats/merkle/hash.js';
+import { type Database, openSqlite } from '../io/sqlite.js';
 
 const FORMAT_VERSION = 1;
 
@@ -38,7 +38,7 @@ export class Witness {
   readonly verifierKey: string;
   readonly #key: NoteKey;
   readonly #secret: KeyObject;
-  readonly #database: Database.Database;
+  readonly #database: Database;
   readonly #logs: Policy['logs'];
 
   /** `name` is needed the first time, and fixed from then on. */
@@ -126,9 +126,9 @@ function whyNotExtension(old: Checkpoint, next: Checkpoint, path: Uint8Array[]):
 function open(
   folder: string,
   name: string | undefined,
-): { database: Database.Database; identity: { name: string; private_key: string } } {
+): { database: Database; identity: { name: string; private_key: string } } {
   const path = join(folder, 'witness.db');
-  let database: Database.Database | undefined;
+  let database: Database | undefined;
   try {
     mkdirSync(folder, { recursive: true, mode: 0o700 });
     try {
@@ -136,7 +136,7 @@ function open(
     } catch {
       // Either the file exists already, or SQLite reports below why it cannot be created.
     }
-    database = new Database(path);
+    database = openSqlite(path);
     // With a rollback journal, only EXTRA syncs the folder after the commit.
     database.pragma('synchronous = EXTRA');
     database.pragma('fullfsync = ON');
@@ -154,7 +154,7 @@ function open(
   }
 }
 
-function createIfNew(database: Database.Database, name: string | undefined): void {
+function createIfNew(database: Database, name: string | undefined): void {
   const version = database.pragma('user_version', { simple: true });
   if (version === FORMAT_VERSION) return;
   if (version !== 0) throw new Error(`it has format ${version}; use a newer Treering`);

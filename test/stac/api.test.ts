@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import { Validator } from '@seriousme/openapi-schema-validator';
-import Database from 'better-sqlite3';
 import canonicalize from 'canonicalize';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { openSqlite } from '../../src/io/sqlite.js';
 import { StacDatabase } from '../../src/stac/api/database.js';
 import { search } from '../../src/stac/api/search.js';
 import { verifyStac } from '../../src/stac/index.js';
@@ -97,7 +97,7 @@ test('each item is proved against each root since it came, until a correction', 
   ]).toEqual([409, 1]);
 
   expect(await get(`${self}/verify`)).toMatchObject({ verified: true, algorithm: 'sha256' });
-  const database = new Database(join(data, 'stac.db'));
+  const database = openSqlite(join(data, 'stac.db'));
   database.prepare("UPDATE items SET json = replace(json, 'Tōtara', 'Totara') WHERE leaf_index = 4").run();
   database.close();
   expect(await send('GET', `${self}/verify`)).toMatchObject({

@@ -2,12 +2,12 @@ import { cpSync, mkdtempSync, rmSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import Database from 'better-sqlite3';
 import { Hono } from 'hono';
 import { expect, onTestFinished, vi } from 'vitest';
 import { Client } from '../../src/client/index.js';
 import { listen } from '../../src/http/listen.js';
 import { createApp, openLog } from '../../src/index.js';
+import { openSqlite } from '../../src/io/sqlite.js';
 import { checkLog } from '../../src/log/admin/check.js';
 import { DataFolder } from '../../src/log/open/data-folder.js';
 import { placeOf } from '../../src/log/open/location.js';
@@ -64,7 +64,7 @@ export function standIn(handler) {
 }
 
 export function sql(data, statement, ...values) {
-  const database = new Database(join(data, 'log.db'));
+  const database = openSqlite(join(data, 'log.db'));
   try {
     const prepared = database.prepare(statement);
     return prepared.reader ? prepared.pluck().get(...values) : prepared.run(...values);

@@ -1,8 +1,8 @@
 // The layout of stac.db.
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
-import Database from 'better-sqlite3';
 import { messageOf, TreeringError } from '../../errors.js';
+import { type Database, openSqlite, type Statement } from '../../io/sqlite.js';
 
 const FORMAT_VERSION = 1;
 
@@ -23,13 +23,13 @@ const SCHEMA = `
 `;
 
 export class StacDatabase {
-  readonly #database: Database.Database;
-  readonly #statements = new Map<string, Database.Statement>();
+  readonly #database: Database;
+  readonly #statements = new Map<string, Statement>();
 
   constructor(folder: string) {
     try {
       mkdirSync(folder, { recursive: true });
-      this.#database = new Database(join(folder, 'stac.db'));
+      this.#database = openSqlite(join(folder, 'stac.db'));
       const version = (): unknown => this.#database.pragma('user_version', { simple: true });
       if (version() !== 0 && version() !== FORMAT_VERSION)
         throw new Error(`it has format ${version()}; use a newer Treering`);
@@ -42,10 +42,10 @@ export class StacDatabase {
   }
 
   /** A statement, prepared once. Its text never holds a user's. */
-  sql<Row = unknown>(text: string): Database.Statement<unknown[], Row> {
+  sql<Row = unknown>(text: string): Statement<Row> {
     const statement = this.#statements.get(text) ?? this.#database.prepare(text);
     this.#statements.set(text, statement);
-    return statement as Database.Statement<unknown[], Row>;
+    return statement as Statement<Row>;
   }
 
   atomically<T>(work: () => T): T {

@@ -1,6 +1,7 @@
 // The layout of log.db. docs/storage.md describes it; every later release must open what this one writes.
-import Database from 'better-sqlite3';
+
 import { messageOf, TreeringError } from '../../errors.js';
+import { type Database, openSqlite, sqliteCodeOf } from '../../io/sqlite.js';
 import type { StoredHead } from '../store.js';
 
 export const FORMAT_VERSION = 1;
@@ -21,7 +22,7 @@ export function tileId(tier: number, index: number): number {
 
 /** Writes a new database in one transaction. */
 export function createDatabase(path: string, records: Map<string, string>, head: StoredHead): void {
-  const database = new Database(path);
+  const database = openSqlite(path);
   try {
     database.pragma('synchronous = FULL');
     database.transaction(() => {
@@ -38,10 +39,10 @@ export function createDatabase(path: string, records: Map<string, string>, head:
 }
 
 /** Opens a database of this format, and refuses any other before writing to it. */
-export function openDatabase(path: string, access: 'read' | 'write'): Database.Database {
-  let database: Database.Database | undefined;
+export function openDatabase(path: string, access: 'read' | 'write'): Database {
+  let database: Database | undefined;
   try {
-    database = new Database(path, { fileMustExist: true, readonly: access === 'read' });
+    database = openSqlite(path, { fileMustExist: true, readonly: access === 'read' });
     if (database.pragma('application_id', { simple: true }) !== APPLICATION_ID) {
       throw new Error('it is not a Treering database');
     }
@@ -65,7 +66,7 @@ export function openDatabase(path: string, access: 'read' | 'write'): Database.D
 }
 
 export function isCorruption(error: unknown): boolean {
-  return error instanceof Database.SqliteError && error.code.startsWith('SQLITE_CORRUPT');
+  return sqliteCodeOf(error)?.startsWith('SQLITE_CORRUPT') ?? false;
 }
 
 export function damagedDatabase(cause: unknown): TreeringError {

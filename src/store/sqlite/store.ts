@@ -1,5 +1,5 @@
-import type Database from 'better-sqlite3';
 import { TreeringError } from '../../errors.js';
+import type { Database, Statement } from '../../io/sqlite.js';
 import type { Commit, Store, StoredHead, StoredTile, Turn } from '../store.js';
 import { damagedDatabase, isCorruption, openDatabase, tileId } from './schema.js';
 import { Writer } from './writer.js';
@@ -23,17 +23,17 @@ interface Lookup {
 /** Reads on the calling thread, where a lookup takes microseconds, and writes on another. */
 export class SqliteStore implements Store {
   readonly isShared = false;
-  readonly #database: Database.Database;
-  readonly #statements = new Map<keyof typeof QUERIES, Database.Statement>();
+  readonly #database: Database;
+  readonly #statements = new Map<keyof typeof QUERIES, Statement>();
   readonly #writer: Writer | undefined;
   readonly #lookups: Lookup[] = [];
-  readonly #getEach: (query: Database.Statement, lookups: Lookup[]) => unknown[];
+  readonly #getEach: (query: Statement, lookups: Lookup[]) => unknown[];
 
   constructor(path: string, access: 'read' | 'write') {
     this.#database = openDatabase(path, access);
     // Reads are scattered, so a large page cache would only crowd the processor's. This holds the B-trees' upper pages.
     this.#database.pragma('cache_size = -2048');
-    this.#getEach = this.#database.transaction((query: Database.Statement, lookups: Lookup[]) =>
+    this.#getEach = this.#database.transaction((query: Statement, lookups: Lookup[]) =>
       lookups.map(({ id }) => query.get(id)),
     );
     if (access === 'write') this.#writer = new Writer(path);
@@ -131,7 +131,7 @@ export class SqliteStore implements Store {
     if (!this.#database.open) throw new TreeringError('closed', 'the log is closed');
   }
 
-  #read<T>(name: keyof typeof QUERIES, run: (query: Database.Statement) => T): T {
+  #read<T>(name: keyof typeof QUERIES, run: (query: Statement) => T): T {
     try {
       let query = this.#statements.get(name);
       if (!query) {
