@@ -1,6 +1,6 @@
 /** Stable names for what went wrong. The HTTP API sends them as `code`; docs/http.md explains each. */
 export type ErrorCode =
-  // An entry or a batch
+  // An entry or a batch was refused.
   | 'invalid_json'
   | 'invalid_encoding'
   | 'duplicate_key'
@@ -13,7 +13,7 @@ export type ErrorCode =
   | 'batch_too_large'
   | 'body_too_large'
   | 'empty_batch'
-  // A call
+  // A request or a function call was refused.
   | 'invalid_argument'
   | 'unsupported_encoding'
   | 'not_found'
@@ -22,7 +22,7 @@ export type ErrorCode =
   | 'unauthorized'
   | 'read_only'
   | 'rate_limited'
-  // The log
+  // The log cannot serve.
   | 'overloaded'
   | 'commit_failed'
   | 'unavailable'
@@ -31,7 +31,7 @@ export type ErrorCode =
   | 'damaged'
   | 'cannot_open'
   | 'internal'
-  // A client or a verifier
+  // A client or a verifier got no answer, or a wrong one.
   | 'unreachable'
   | 'pending'
   | 'verification_failed';
@@ -48,7 +48,7 @@ export class TreeringError extends Error {
 }
 
 /** The checks that a proof goes through. docs/verifying.md says what each one means. */
-export type VerificationStep =
+type VerificationStep =
   'format' | 'entry' | 'inclusion' | 'consistency' | 'root' | 'head' | 'key' | 'signature' | 'origin' | 'quorum';
 
 /** A proof, a head or an answer from a log is wrong. `step` is the check that it failed. */
@@ -62,12 +62,13 @@ export class VerificationError extends TreeringError {
   }
 }
 
-/** Says which file or entry an error is about. */
+/** Puts `subject`, such as a file's name, before the message of a `TreeringError`, and returns the error. */
 export function about(subject: string, error: unknown): unknown {
   if (error instanceof TreeringError) error.message = `${subject}: ${error.message}`;
   return error;
 }
 
+/** Runs `action`, and puts `subject` before the message of any `TreeringError` that it throws. */
 export function naming<T>(subject: string, action: () => T): T {
   try {
     return action();
@@ -80,7 +81,7 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
-/** Spells out the characters that would move a terminal's cursor, reorder its text or not show at all. */
+/** Escapes the characters that would move a terminal's cursor, reorder its text or not show at all. */
 export function printable(text: string): string {
   // Searching by Unicode category is slow, and most text is plain ASCII.
   if (!/[^ -~]/.test(text)) return text;
@@ -89,7 +90,7 @@ export function printable(text: string): string {
   );
 }
 
-/** Shows an outside value in a message: short, and harmless in a terminal. */
+/** Renders an untrusted value for an error message, shortened and safe to print in a terminal. */
 export function quote(value: unknown): string {
   if (value === undefined) return 'nothing';
   if (Array.isArray(value)) return 'an array';

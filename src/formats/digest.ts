@@ -7,7 +7,7 @@ export function sha256Into(data: Uint8Array, target: Uint8Array, offset: number)
   target.set(sha256(data), offset);
 }
 
-/** Spells the 32 bytes of `source` at `offset`. */
+/** Encodes the 32 bytes of `source` at `offset` as text. */
 export function encodeDigest(source: Uint8Array, offset: number, encoding: 'hex' | 'base64'): string {
   return (encoding === 'hex' ? hex : base64).encode(source.subarray(offset, offset + 32));
 }

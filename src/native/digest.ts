@@ -1,4 +1,5 @@
-// The Node twin of formats/digest.ts, several times faster. A property test holds the two equal.
+// The functions of formats/digest.ts on Node's own crypto, which is several times faster. A property test checks that
+// both give the same results.
 import { hash } from 'node:crypto';
 
 export function sha256Into(data: Uint8Array, target: Uint8Array, offset: number): void {
@@ -10,7 +11,7 @@ export function sha256Into(data: Uint8Array, target: Uint8Array, offset: number)
 const scratch = Buffer.alloc(32);
 
 export function encodeDigest(source: Uint8Array, offset: number, encoding: 'hex' | 'base64'): string {
-  // Copied, because wrapping a small array in a Buffer makes V8 move it off the heap.
+  // The bytes are copied, because wrapping a small array in a Buffer makes V8 move it off the heap.
   for (let i = 0; i < 32; i++) scratch[i] = source[offset + i];
   return scratch.toString(encoding);
 }

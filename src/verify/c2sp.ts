@@ -1,3 +1,4 @@
+// Verifies C2SP checkpoints and tlog-proofs.
 import { TreeringError } from '../errors.js';
 import { readTlogProof } from '../formats/c2sp/messages.js';
 import { toBase64, toHex } from '../formats/hcs27/encoding.js';
@@ -9,7 +10,7 @@ export interface VerifiedCheckpoint {
   kind: 'checkpoint';
   treeSize: string;
   rootHash: string;
-  /** Present when a policy was given: who signed, and which of its witnesses cosigned. */
+  /** Present when a policy was given: the log that signed, and which of the policy's witnesses cosigned. */
   origin?: string;
   witnesses?: string[];
 }

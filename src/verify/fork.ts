@@ -13,11 +13,11 @@ export interface ForkEvidence {
   type: typeof FORK_EVIDENCE;
   smaller: Head;
   larger: Head;
-  /** When the sizes differ: shows which root the larger tree really had at the smaller size. */
+  /** Needed when the sizes differ. It proves which root the larger tree had at the smaller size. */
   proof?: ConsistencyProof;
 }
 
-/** The evidence holds: the log is dishonest. */
+/** The result for valid evidence, which shows that the log is dishonest. */
 export interface VerifiedFork {
   kind: 'fork';
   /** The size at which the two histories differ */

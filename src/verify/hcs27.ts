@@ -1,4 +1,4 @@
-// The order of the checks for each object of the HCS-27 Merkle profile.
+// Verifies the heads, inclusion proofs and consistency proofs of the HCS-27 Merkle profile.
 import { VerificationError } from '../errors.js';
 import { toBase64, toHex } from '../formats/hcs27/encoding.js';
 import type { Signature } from '../formats/hcs27/head.js';
@@ -27,7 +27,7 @@ export interface VerifiedConsistency {
   oldRootHash: string;
   newTreeSize: string;
   newRootHash: string;
-  /** The proof starts from size 0. HCS-27 accepts every such proof, so it shows nothing about the new root. */
+  /** True if the proof starts from size 0. HCS-27 accepts every such proof, so it shows nothing about the new root. */
   vacuous: boolean;
 }
 

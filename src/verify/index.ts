@@ -1,4 +1,4 @@
-// treering/verify: offline, and safe for browsers.
+// treering/verify: checks proofs offline. It runs in browsers too.
 import { readProof, type Subject, type Verified, verifyAny } from './recognise.js';
 import { Trust, type TrustOptions } from './trust.js';
 

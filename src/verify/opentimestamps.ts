@@ -7,22 +7,24 @@ import { claimsOf } from '../formats/opentimestamps/tree.js';
 
 export interface VerifiedTimestamp {
   kind: 'opentimestamps';
-  /** From the proof. A source that was asked for this height vouches for it; a bare header does not. */
+  /** The height that the proof states. It is checked only if the block was looked up by height: a header has none. */
   height: number;
   blockHash: string;
   /** The block's own time, in seconds since 1970 */
   time: number;
-  /** `digest`: the file's hash was stamped. `root`: its 32 bytes themselves, as one of TrackForge's documents has it. */
+  /**
+   * What was stamped: the file's hash (`digest`), or its 32 bytes themselves (`root`), as one TrackForge document says.
+   */
   stamped: 'digest' | 'root';
 }
 
-/** What is known of the stamped file. `root` is its content, if that is 32 bytes. */
+/** The hash of the timestamped file, and its content as `root` if that is 32 bytes. */
 export interface Stamped {
   digest: Uint8Array;
   root?: Uint8Array;
 }
 
-/** `headerAt` gives the block at a height, from a source that the user trusts. */
+/** Verifies a timestamp. `headerAt` returns the block at a height, from a source that the user trusts. */
 export async function verifyTimestamp(
   proof: OtsFile,
   file: Stamped,
@@ -41,19 +43,20 @@ export async function verifyTimestamp(
   }
   const claims = claimsOf(proof.timestamp, proof.digest);
   const inBitcoin = claims.filter(({ tag }) => tag === TAGS.bitcoin);
-  // One good attestation is enough, and the earliest says the most. Each height costs a request, so they are bounded.
+  // One valid attestation is enough, and the earliest proves the most. Each height costs a request, so at most 20 are
+  // tried.
   const heights = [...new Set(inBitcoin.map(({ height }) => height as number))].sort((a, b) => a - b).slice(0, 20);
-  let doubt: unknown;
+  let lookupError: unknown;
   for (const height of heights) {
     try {
       const { hash, merkleRoot, time } = await headerAt(height);
       const isInBlock = inBitcoin.some((claim) => claim.height === height && sameHash(claim.message, merkleRoot));
       if (isInBlock) return { kind: 'opentimestamps', height, blockHash: hash, time, stamped };
     } catch (error) {
-      doubt ??= error;
+      lookupError ??= error;
     }
   }
-  if (doubt) throw doubt;
+  if (lookupError) throw lookupError;
   if (heights.length > 0)
     throw new VerificationError('root', `the proof does not lead to the merkle root of block ${heights.join(' or ')}`);
   if (claims.some(({ tag }) => tag === TAGS.pending)) {

@@ -34,13 +34,13 @@ export type Verified =
   | VerifiedSeal
   | VerifiedTimestamp;
 
-/** What a proof is to be checked against, besides what is trusted. */
+/** The entry or file that a proof must be about, and the seal that it may need. */
 export interface Subject {
   /** The entry that the proof must be of. */
   entry?: Entry;
   /** In place of `entry`, exact bytes: the leaf of a log that is not JSON, or a timestamped file. */
   leaf?: Uint8Array;
-  /** For a tree without a signature: the seal, or its text, that ties its root to a log. */
+  /** For a batch or STAC proof, which has no signature: the seal, or its text, that ties the proof's root to a log. */
   seal?: object | string | Uint8Array;
 }
 
@@ -49,7 +49,7 @@ export function isC2sp(start: string): boolean {
   return start.startsWith(TLOG_PROOF_HEADER) || /^[^\s{["].*\r?\n\d+\r?\n/.test(start);
 }
 
-/** A proof's text as `verifyAny` takes it: parsed if it is JSON. */
+/** Prepares a proof's text or bytes for `verifyAny`. JSON is parsed, C2SP stays text, and an .ots file stays bytes. */
 export function readProof(input: string | Uint8Array): unknown {
   if (typeof input !== 'string' && isOts(input)) return input;
   const text = decodeUtf8(toUtf8(input));
@@ -57,7 +57,7 @@ export function readProof(input: string | Uint8Array): unknown {
   return isC2sp(text) ? `${text.replaceAll('\r\n', '\n').trimEnd()}\n` : parseJson(text);
 }
 
-/** Tells a proof's format by its shape, and verifies it. */
+/** Recognises a proof's format by its shape, and verifies the proof. */
 export async function verifyAny(proof: unknown, trust: Trust, { entry, leaf, seal }: Subject = {}): Promise<Verified> {
   if (entry !== undefined && leaf !== undefined)
     throw new TreeringError('invalid_argument', 'give an entry or a leaf, not both');

@@ -11,7 +11,7 @@ export const SEAL = 'treering-seal/v1';
 
 export interface Seal {
   type: typeof SEAL;
-  /** What was logged. Its own `type` says what kind of root it names. */
+  /** The logged entry. Its own `type` field says what kind of root it names. */
   entry: JsonObject;
   proof: InclusionProof;
 }

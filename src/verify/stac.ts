@@ -11,9 +11,9 @@ import type { Trust } from './trust.js';
 
 export interface VerifiedStacProof {
   kind: 'stac';
-  /** The rules under which it holds. */
+  /** The hashing rules under which the proof holds. */
   profile: Dialect | 'api';
-  /** Both in hex */
+  /** In hex, as is `rootHash`. */
   leafHash: string;
   rootHash: string;
   /** The id of the object, if one was given. */
@@ -28,7 +28,10 @@ export function stacEntry(id: string, root: string, size?: number): JsonObject {
     : { type: 'stac-collection', id, root, total_leaves: size };
 }
 
-/** With a seal, what is trusted vouches for the seal, and the seal for the root. */
+/**
+ * Checks a root against what the user trusts. With a seal, the trusted keys or root check the seal, which names the
+ * root.
+ */
 export async function vouchForStacRoot(
   root: string,
   size: number | undefined,
@@ -55,16 +58,16 @@ export async function verifyStacProof(
   return { kind: 'stac', ...shown, seal: await vouchForStacRoot(shown.rootHash, size, trust, seal) };
 }
 
-/** All but the trust: that the proof holds together, and is of this document. */
+/** Checks that a proof leads to its own root and is about `document`. The caller must still check that root. */
 export function checkStacProof(
   value: unknown,
   document: JsonObject | undefined,
 ): Omit<VerifiedStacProof, 'kind'> & { size?: number } {
   const id = document && textOf(document.id);
-  const holder =
+  const merkleFields =
     document && (isObject(document.properties) && document.type === 'Feature' ? document.properties : document);
   const expectStated = (hash: string): void => {
-    if (holder && (holder['merkle:object_hash'] ?? hash) !== hash)
+    if (merkleFields && (merkleFields['merkle:object_hash'] ?? hash) !== hash)
       throw new VerificationError('entry', "the object's merkle:object_hash is not the proof's");
   };
   if (isObject(value) && 'siblings' in value) {
@@ -81,7 +84,10 @@ export function checkStacProof(
   return { profile, leafHash: proof.target_hash, rootHash: proof.root, id };
 }
 
-/** An item does not say how it was hashed. Only the ways that cover all of it, its links aside, are tried. */
+/**
+ * Finds the dialect in which a document hashes to `target`, since an item does not state it. A match counts only if the
+ * hash covers the whole document, apart from its links.
+ */
 function dialectOf(document: JsonObject, functions: HashFunction[], target: string): Dialect {
   const linkless = Object.fromEntries(Object.entries(document).filter(([key]) => key !== 'links'));
   for (const name of functions) {

@@ -14,7 +14,7 @@ export interface VerifiedBatchProof {
   totalLeaves: number;
   /** In hex */
   rootHash: string;
-  /** If a record was given: the spelling in which it gives the leaf. */
+  /** Present if a record was given: the serialization in which the record hashes to the leaf. */
   spelling?: Spelling;
   seal?: VerifiedSeal;
 }
@@ -24,7 +24,10 @@ export function batchEntry(rootHash: string, totalLeaves: number): JsonObject {
   return { type: 'trackforge-batch', root_hash: rootHash, total_leaves: totalLeaves };
 }
 
-/** With a seal, what is trusted vouches for the seal, and the seal for the batch. Without, the trusted root is the batch's. */
+/**
+ * Verifies a TrackForge proof. With a seal, the trusted keys or root check the seal, which names the batch's root.
+ * Without one, the trusted root must be the batch's.
+ */
 export async function verifyBatchProof(
   value: unknown,
   trust: Trust,
@@ -48,7 +51,8 @@ export async function verifyBatchProof(
 }
 
 function spellingOf(record: Entry, leaf: Uint8Array): Spelling {
-  // Python's spelling goes first, because it can hold all that RFC 8785 can, and huge integers besides.
+  // Python's form is tried first, so that its error is the one thrown: it accepts all that RFC 8785 does, and huge
+  // integers.
   const isPython = sameHash(hashRecord(record, 'python'), leaf);
   try {
     if (sameHash(hashRecord(record, 'rfc8785'), leaf)) return 'rfc8785';

@@ -34,7 +34,9 @@ export class Trust {
   #header: BlockHeader | undefined;
   #size: bigint | undefined;
   #origin: string | undefined;
-  /** The proofs of a batch share one head, and checking its signature costs more than all else. */
+  /**
+   * The last head whose signature was checked. A batch's proofs share one head, and that check is the costliest step.
+   */
   #lastVouched: { claim: TreeClaim; signature: Signature } | undefined;
 
   static async from({ keys, policy, root, size, header, origin }: TrustOptions = {}): Promise<Trust> {
@@ -68,7 +70,7 @@ export class Trust {
     return trust;
   }
 
-  /** Throws unless all that is trusted vouches for the claim. Returns the signature, if keys checked one. */
+  /** Checks a size and root against everything that the user trusts. Returns the signature, if keys checked one. */
   async vouchFor(claim: TreeClaim): Promise<Signature | undefined> {
     if (this.#policy)
       throw new VerificationError('key', 'a C2SP key or policy cannot vouch for this proof; give only a JWKS');
@@ -81,7 +83,9 @@ export class Trust {
     return signature;
   }
 
-  /** The same for a C2SP checkpoint. The origin and the witnesses come back only if a policy checked them. */
+  /**
+   * Like `vouchFor`, for a C2SP checkpoint. The origin and the witnesses are returned only if a policy checked them.
+   */
   vouchForCheckpoint(note: string): Pick<TreeClaim, 'treeSize' | 'root'> & { origin?: string; witnesses?: string[] } {
     if (this.#keys)
       throw new VerificationError('key', 'a JWKS cannot vouch for a checkpoint; give only a C2SP key or policy');
@@ -90,7 +94,7 @@ export class Trust {
     return this.#policy ? checkCheckpoint(note, this.#policy) : { treeSize, root };
   }
 
-  /** The same for a tree that has no signature of its own. */
+  /** Like `vouchFor`, for the root of a batch or a STAC catalog, which has no signature of its own. */
   vouchForBareRoot(root: Uint8Array, treeSize?: bigint): void {
     if (this.#keys || this.#policy)
       throw new VerificationError(

@@ -1,10 +1,10 @@
-// Builds the page from nodes. No string is ever parsed as markup, so an entry is always text.
+// Builds the page from DOM nodes. No string is ever parsed as markup, so an entry cannot inject any.
 import { messageOf, printable, TreeringError, VerificationError } from '../errors.js';
 
 export type Child = Node | string | undefined | false;
 type Attributes = Record<string, string | number>;
 
-function filled<E extends Element>(element: E, attributes: Attributes, children: Child[]): E {
+function populate<E extends Element>(element: E, attributes: Attributes, children: Child[]): E {
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, String(value));
   element.append(...children.filter((child) => child !== undefined && child !== false));
   return element;
@@ -15,18 +15,18 @@ export function html<Tag extends keyof HTMLElementTagNameMap>(
   attributes: Attributes = {},
   ...children: Child[]
 ): HTMLElementTagNameMap[Tag] {
-  return filled(document.createElement(tag), attributes, children);
+  return populate(document.createElement(tag), attributes, children);
 }
 
 export function svg(tag: string, attributes: Attributes, ...children: Child[]): SVGElement {
-  return filled(document.createElementNS('http://www.w3.org/2000/svg', tag), attributes, children);
+  return populate(document.createElementNS('http://www.w3.org/2000/svg', tag), attributes, children);
 }
 
 export function card(title: string, ...children: Child[]): HTMLElement {
   return html('section', { class: 'card' }, html('h2', {}, title), ...children);
 }
 
-export function facts(...pairs: [name: string, value: Child][]): HTMLElement {
+export function definitionList(...pairs: [name: string, value: Child][]): HTMLElement {
   return html('dl', {}, ...pairs.flatMap(([name, value]) => [html('dt', {}, name), html('dd', {}, value)]));
 }
 
@@ -68,7 +68,7 @@ export function verdict(tone: 'good' | 'bad' | 'unsure', title: string, detail: 
   );
 }
 
-export function verdictOn(error: unknown): HTMLElement {
+export function errorVerdict(error: unknown): HTMLElement {
   if (error instanceof VerificationError) return verdict('bad', `Failed at step “${error.step}”`, error.message);
   return verdict(
     'unsure',
@@ -77,11 +77,11 @@ export function verdictOn(error: unknown): HTMLElement {
   );
 }
 
-export function number(value: string | number | bigint): string {
+export function formatNumber(value: string | number | bigint): string {
   return BigInt(value).toLocaleString('en-US');
 }
 
-export function age(timestamp: number): string {
+export function formatAge(timestamp: number): string {
   const seconds = Math.round(Date.now() / 1000 - timestamp);
   const [unit, size] = (
     [

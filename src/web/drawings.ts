@@ -1,5 +1,5 @@
 import { proveConsistency, proveInclusion } from '../formats/merkle/prove.js';
-import { number, svg } from './dom.js';
+import { formatNumber, svg } from './dom.js';
 
 const WIDTH = 360;
 const MIDDLE = WIDTH / 2;
@@ -7,7 +7,7 @@ const ROW = 30;
 const BOX = { width: 156, height: 24 };
 const compact = new Intl.NumberFormat('en', { notation: 'compact' });
 
-/** A node of a path: its hash, the leaves below it, and the side that it joins from. */
+/** A node of a Merkle path: its hash, the range of leaves below it, and the side from which it joins the path. */
 interface Branch {
   hash: string;
   from: number;
@@ -36,10 +36,10 @@ function box(x: number, y: number, tone: string, hash: string, note: string, tit
 }
 
 /**
- * Draws only the way from one node to the root, and folds each subtree beside it into a box. So the drawing has a row
- * for each level, however many leaves there are.
+ * Draws the path from one node to the root, with each sibling subtree as one box. The drawing therefore has one row for
+ * each level, however many leaves there are.
  */
-function ladder(
+function pathDrawing(
   label: string,
   root: { hash: string; note: string; tone: string },
   start: { hash: string; note: string },
@@ -55,7 +55,7 @@ function ladder(
     const note = to - from === 1 ? '1 leaf' : `${compact.format(to - from)} leaves`;
     return [
       svg('path', { d: `M${MIDDLE} ${y - 16}Q${MIDDLE} ${y} ${edge} ${y}`, class: 'edge' }),
-      box(x, y, toneOf(branch), hash, note, `Leaves ${number(from)} to ${number(to - 1)}`),
+      box(x, y, toneOf(branch), hash, note, `Leaves ${formatNumber(from)} to ${formatNumber(to - 1)}`),
       svg('circle', { cx: MIDDLE, cy: y - 16, r: 4, class: 'node' }),
     ];
   });
@@ -82,7 +82,7 @@ export function inclusionDrawing(
     size,
   );
   const label = `The path of ${branches.length} hashes from leaf ${index} to the root`;
-  return ladder(
+  return pathDrawing(
     label,
     { hash: root, note: 'root', tone: 'old' },
     { hash: leafHash, note: 'this leaf' },
@@ -103,18 +103,18 @@ export function consistencyDrawing(
     path,
     newSize,
   );
-  // Unless the old tree is one whole subtree, the path starts at its last one.
+  // Unless the old tree is one complete subtree, the path starts at the old tree's last complete subtree.
   const start =
     branches[0]?.to === oldSize
       ? { hash: (branches.shift() as Branch).hash, note: 'last old part' }
       : { hash: oldRoot, note: 'earlier root' };
   const label = `How the tree of size ${newSize} extends that of size ${oldSize}`;
-  return ladder(label, { hash: root, note: 'later root', tone: 'new' }, start, branches, ({ from }) =>
+  return pathDrawing(label, { hash: root, note: 'later root', tone: 'new' }, start, branches, ({ from }) =>
     from < oldSize ? 'old' : 'new',
   );
 }
 
-/** The old tree and what was added, to scale. */
+/** Draws a bar that shows the old tree and the added entries, to scale. */
 export function spanDrawing(oldSize: number, newSize: number): SVGElement {
   const split = newSize === oldSize ? WIDTH - 1 : Math.min(WIDTH - 5, Math.max(5, (WIDTH * oldSize) / newSize));
   return svg(
@@ -127,12 +127,16 @@ export function spanDrawing(oldSize: number, newSize: number): SVGElement {
     },
     svg('rect', { x: 1, y: 1, width: split - 1, height: 22, class: 'old' }),
     svg('rect', { x: split, y: 1, width: WIDTH - 1 - split, height: 22, class: 'new' }),
-    svg('text', { x: 1, y: 40, class: 'note' }, `${number(oldSize)} unchanged`),
-    svg('text', { x: WIDTH - 1, y: 40, 'text-anchor': 'end', class: 'note' }, `${number(newSize - oldSize)} added`),
+    svg('text', { x: 1, y: 40, class: 'note' }, `${formatNumber(oldSize)} unchanged`),
+    svg(
+      'text',
+      { x: WIDTH - 1, y: 40, 'text-anchor': 'end', class: 'note' },
+      `${formatNumber(newSize - oldSize)} added`,
+    ),
   );
 }
 
-/** Size against time, from signed heads in order. */
+/** Plots the tree's size against time. `points` come from signed heads, oldest first. */
 export function growthChart(points: { size: number; timestamp: number }[]): SVGElement {
   const [first, last] = [points[0], points[points.length - 1]];
   const [left, right, top, bottom] = [44, WIDTH - 6, 8, 140];

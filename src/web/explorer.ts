@@ -1,5 +1,5 @@
 import { TreeringError } from '../errors.js';
-import { form, html, verdict, verdictOn } from './dom.js';
+import { errorVerdict, form, html, verdict } from './dom.js';
 import { Session } from './session.js';
 import { consistency } from './views/consistency.js';
 import { entry } from './views/entry.js';
@@ -17,12 +17,12 @@ const VIEWS = new Map<string, View>([
 
 const main = document.querySelector('main') as HTMLElement;
 let session: Session | undefined;
-let leaving = new AbortController();
+let currentView = new AbortController();
 
 async function route(token?: string): Promise<void> {
-  leaving.abort();
-  leaving = new AbortController();
-  const { signal } = leaving;
+  currentView.abort();
+  currentView = new AbortController();
+  const { signal } = currentView;
   const [name = '', ...parts] = location.hash.split('/').slice(1).filter(Boolean);
   for (const link of document.querySelectorAll('nav a')) {
     link.ariaCurrent = link.getAttribute('href') === `#/${name}` ? 'page' : null;
@@ -41,7 +41,7 @@ async function route(token?: string): Promise<void> {
   } catch (error) {
     const isLocked = error instanceof TreeringError && error.code === 'unauthorized';
     if (isLocked) askForToken(show, token !== undefined);
-    else show('Nothing to show', verdictOn(error), searchForm());
+    else show('Nothing to show', errorVerdict(error), searchForm());
   }
 }
 

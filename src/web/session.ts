@@ -1,4 +1,4 @@
-// What this browser trusts of the log: the keys that it first saw, and the largest head that has been proven since.
+// What this browser trusts about the log: the keys that it first saw, and the largest head proved since.
 import { compareHeads } from '../audit/compare.js';
 import { PinnedKeys } from '../client/pinned-keys.js';
 import { Transport } from '../client/transport.js';
@@ -7,13 +7,13 @@ import { decodeHead } from '../formats/hcs27/head.js';
 import type { Jwks } from '../formats/hcs27/keys.js';
 import { type Head, headOf, readHead } from '../formats/hcs27/proofs.js';
 import type { ForkEvidence } from '../verify/fork.js';
-import { number, quietButton, saveButton, verdict } from './dom.js';
+import { formatNumber, quietButton, saveButton, verdict } from './dom.js';
 
 const BASE = new URL('.', location.href);
-const MEMORY = `treering:${BASE.pathname}`;
+const STORAGE_KEY = `treering:${BASE.pathname}`;
 
-/** A browser may refuse storage. The page then works, but forgets. */
-function stored<T>(use: () => T): T | undefined {
+/** Uses the browser's storage, which may be disabled. The page then still works, but remembers nothing. */
+function tryStorage<T>(use: () => T): T | undefined {
   try {
     return use();
   } catch {
@@ -27,20 +27,20 @@ export class Session {
   /** The size that was trusted when the page opened. */
   readonly rememberedSize: string | undefined;
   #head: Head | undefined;
-  #turn: Promise<unknown> = Promise.resolve();
+  #queue: Promise<unknown> = Promise.resolve();
   #fork: ForkEvidence | undefined;
 
-  constructor(token = stored(() => sessionStorage.getItem(MEMORY)) ?? undefined) {
-    // What an earlier log at this address called immutable must not answer for this one.
+  constructor(token = tryStorage(() => sessionStorage.getItem(STORAGE_KEY)) ?? undefined) {
+    // The cache is bypassed, because it may hold immutable answers of an earlier log at this address.
     this.transport = new Transport({
       url: BASE,
       token,
       retries: 1,
       fetch: (url, init) => fetch(url, { ...init, cache: 'no-store' }),
     });
-    if (token) stored(() => sessionStorage.setItem(MEMORY, token));
-    const memory: { keys: Jwks; head: Head; fork?: ForkEvidence } | undefined = stored(
-      () => JSON.parse(localStorage.getItem(MEMORY) as string) ?? undefined,
+    if (token) tryStorage(() => sessionStorage.setItem(STORAGE_KEY, token));
+    const memory: { keys: Jwks; head: Head; fork?: ForkEvidence } | undefined = tryStorage(
+      () => JSON.parse(localStorage.getItem(STORAGE_KEY) as string) ?? undefined,
     );
     this.keys = new PinnedKeys(this.transport, memory?.keys, undefined);
     this.#head = memory?.head;
@@ -49,16 +49,18 @@ export class Session {
     if (memory) this.keys.expectLogOf(decodeHead(memory.head.rootSignature));
   }
 
-  /** The log's latest head, once it is proven. With `wait`, after waiting that many seconds for growth. */
+  /**
+   * Fetches and verifies the log's latest head. With `wait`, first waits up to that many seconds for the log to grow.
+   */
   async latest(wait = 0): Promise<Head> {
     const query = wait > 0 && this.#head ? `?after=${this.#head.treeSize}&wait=${wait}` : '';
     return this.accept(await this.transport.json(`v1/head${query}`, { wait }));
   }
 
-  /** Checks a signed head against the trusted keys and head. If it fails, this raises the alarm and throws. */
+  /** Checks a signed head against the trusted keys and the trusted head. On failure, shows the alarm and throws. */
   accept(value: unknown): Promise<Head> {
-    const accepted = this.#turn.then(() => this.#accept(value));
-    this.#turn = accepted.catch(() => {});
+    const accepted = this.#queue.then(() => this.#accept(value));
+    this.#queue = accepted.catch(() => {});
     return accepted;
   }
 
@@ -81,7 +83,7 @@ export class Session {
       throw raiseFork(this.#fork);
     }
     if (comparison.outcome === 'unproven') {
-      const detail = `it showed this browser size ${number(trusted.treeSize)}, now shows ${number(head.treeSize)}, and gives no valid proof between them`;
+      const detail = `it showed this browser size ${formatNumber(trusted.treeSize)}, now shows ${formatNumber(head.treeSize)}, and gives no valid proof between them`;
       alarm(
         hasGrown ? 'This log does not prove its history' : 'This log has gone back',
         `${detail}: ${comparison.reason}`,
@@ -96,12 +98,12 @@ export class Session {
 
   async #remember(): Promise<void> {
     const memory = { keys: await this.keys.jwks(), head: this.#head, fork: this.#fork };
-    stored(() => localStorage.setItem(MEMORY, JSON.stringify(memory)));
+    tryStorage(() => localStorage.setItem(STORAGE_KEY, JSON.stringify(memory)));
   }
 }
 
 function raiseFork(evidence: ForkEvidence): VerificationError {
-  const detail = `it has signed two histories, which differ at size ${number(evidence.smaller.treeSize)}`;
+  const detail = `it has signed two histories, which differ at size ${formatNumber(evidence.smaller.treeSize)}`;
   const save = saveButton('Save the evidence', 'fork-evidence.json', evidence);
   alarm('This log has forked', `${detail}. Do not trust it.`, save);
   return new VerificationError('consistency', detail);
@@ -115,7 +117,7 @@ function alarm(title: string, detail: string, evidence?: HTMLElement): void {
       )
     )
       return;
-    stored(() => localStorage.removeItem(MEMORY));
+    tryStorage(() => localStorage.removeItem(STORAGE_KEY));
     location.reload();
   });
   document.getElementById('alarm')?.replaceChildren(verdict('bad', title, detail, evidence, ' ', forget));

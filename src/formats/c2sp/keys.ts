@@ -6,14 +6,14 @@ import { quote, TreeringError } from '../../errors.js';
 import { concatenate, encodeUtf8 } from '../json/text.js';
 import { sha256 } from '../merkle/hash.js';
 
-export const ED25519 = 0x01;
+const ED25519 = 0x01;
 const ECDSA = 0x02;
-/** Ed25519 over the text and a time (tlog-cosignature). */
+/** The key type of a witness, which signs a checkpoint's text and the time with Ed25519 (tlog-cosignature). */
 export const COSIGNATURE = 0x04;
 
 export const KEY_NAME = /^[^\s+\p{Cc}]{1,255}$/u;
 
-/** Each curve with the DER of a SubjectPublicKeyInfo up to its uncompressed point. */
+/** Each ECDSA curve, with the DER bytes that precede the uncompressed point in its SubjectPublicKeyInfo. */
 const CURVES = [
   [p256, '3059301306072a8648ce3d020106082a8648ce3d030107034200'],
   [p384, '3076301006072a8648ce3d020106052b81040022036200'],
@@ -26,22 +26,22 @@ export interface NoteKey {
   id: string;
   type: number;
   /** The public key, in hex */
-  material: string;
+  publicKey: string;
   verifies(text: string, signature: Uint8Array): boolean;
 }
 
-function keyId(name: string, typed: Uint8Array): string {
-  const hashed = typed[0] === ECDSA ? typed.subarray(1) : concatenate([encodeUtf8(`${name}\n`), typed]);
+function keyId(name: string, typeAndKey: Uint8Array): string {
+  const hashed = typeAndKey[0] === ECDSA ? typeAndKey.subarray(1) : concatenate([encodeUtf8(`${name}\n`), typeAndKey]);
   return hex.encode(sha256(hashed).subarray(0, 4));
 }
 
 /** The verifier key of a raw Ed25519 public key. */
 export function verifierKey(name: string, publicKey: Uint8Array, type: number = ED25519): string {
-  const typed = concatenate([Uint8Array.of(type), publicKey]);
-  return `${name}+${keyId(name, typed)}+${base64.encode(typed)}`;
+  const typeAndKey = concatenate([Uint8Array.of(type), publicKey]);
+  return `${name}+${keyId(name, typeAndKey)}+${base64.encode(typeAndKey)}`;
 }
 
-/** What a cosignature signs. */
+/** The text that a witness signs to cosign the checkpoint `text` at `time`. */
 export function cosignedText(text: string, time: bigint): string {
   return `cosignature/v1\ntime ${time}\n${text}`;
 }
@@ -58,14 +58,14 @@ export function readVerifierKey(vkey: string): NoteKey {
   const bad = (reason: string): TreeringError =>
     new TreeringError('invalid_argument', `cannot use the verifier key: ${reason}`);
   if (vkey.startsWith('PRIVATE+KEY+')) throw bad('it is a private key');
-  // The base64 may hold "+" too.
+  // The key's base64 may contain "+", so only the first two separate fields.
   const [, name = '', id, encoded = ''] = /^([^+]+)\+([0-9a-f]{8})\+(.{1,4096})$/.exec(vkey) ?? [];
-  const typed = decodeBase64(encoded);
-  if (!KEY_NAME.test(name) || !typed) throw bad(`expected name+id+key, got ${quote(vkey)}`);
-  const [type, material] = [typed[0], typed.subarray(1)];
-  const check = checkerFor(type, material);
+  const typeAndKey = decodeBase64(encoded);
+  if (!KEY_NAME.test(name) || !typeAndKey) throw bad(`expected name+id+key, got ${quote(vkey)}`);
+  const [type, publicKey] = [typeAndKey[0], typeAndKey.subarray(1)];
+  const check = signatureCheckFor(type, publicKey);
   if (!check) throw bad(`${quote(name)} is not an Ed25519, ECDSA or cosignature/v1 key`);
-  if (keyId(name, typed) !== id) throw bad(`the id of ${quote(name)} does not fit its name and key`);
+  if (keyId(name, typeAndKey) !== id) throw bad(`the id of ${quote(name)} does not fit its name and key`);
   function verifies(text: string, signature: Uint8Array): boolean {
     try {
       return check?.(text, signature) === true;
@@ -74,17 +74,17 @@ export function readVerifierKey(vkey: string): NoteKey {
       return false;
     }
   }
-  return { name, id, type, material: hex.encode(material), verifies };
+  return { name, id, type, publicKey: hex.encode(publicKey), verifies };
 }
 
-function checkerFor(type: number, key: Uint8Array): NoteKey['verifies'] | undefined {
-  const edwards: NoteKey['verifies'] = (text, signature) =>
+function signatureCheckFor(type: number, key: Uint8Array): NoteKey['verifies'] | undefined {
+  const verifiesEd25519: NoteKey['verifies'] = (text, signature) =>
     ed25519.verify(signature, encodeUtf8(text), key, { zip215: false });
-  if (type === ED25519 && key.length === 32) return edwards;
+  if (type === ED25519 && key.length === 32) return verifiesEd25519;
   if (type === COSIGNATURE && key.length === 32) {
     return (text, signature) => {
       const time = BigInt(`0x${hex.encode(signature.subarray(0, 8))}`);
-      return time < 2n ** 63n && edwards(cosignedText(text, time), signature.subarray(8));
+      return time < 2n ** 63n && verifiesEd25519(cosignedText(text, time), signature.subarray(8));
     };
   }
   const [curve, prefix] = (type === ECDSA && CURVES.find(([, start]) => hex.encode(key).startsWith(start))) || [];

@@ -1,11 +1,12 @@
-// Two C2SP texts of one shape: some lines, a path, a blank line and a signed checkpoint.
+// A C2SP tlog-proof and a tlog-witness add-checkpoint request. Both consist of a line with a number, a Merkle path, a
+// blank line and a signed checkpoint.
 import { quote } from '../../errors.js';
 import { fromBase64, fromDecimal } from '../hcs27/encoding.js';
 import { decodeBase64 } from './keys.js';
 import { malformed } from './note.js';
 
 export const TLOG_PROOF_HEADER = 'c2sp.org/tlog-proof@v1';
-/** tlog-witness sets this for consistency proofs. It serves any tree below 2^63. */
+/** The limit that tlog-witness sets on a consistency path. It is also enough for inclusion in any tree below 2^63. */
 const MAX_PATH = 63;
 
 interface PathMessage {
@@ -37,7 +38,9 @@ export function writeTlogProof(index: bigint | number, path: string[], note: str
   return write([TLOG_PROOF_HEADER, `index ${index}`], path, note);
 }
 
-/** `number` is the leaf's index. The optional `extra` line is not authenticated, and is dropped. */
+/**
+ * In the result, `number` is the leaf's index. The optional `extra` line is dropped, because no signature covers it.
+ */
 export function readTlogProof(text: string): PathMessage {
   const [start, extra = ''] = /^c2sp\.org\/tlog-proof@v1\n(?:extra (.*)\n)?/.exec(text) ?? [];
   if (!start) throw malformed('a tlog-proof', `it must start with the line ${TLOG_PROOF_HEADER}`);
@@ -45,14 +48,14 @@ export function readTlogProof(text: string): PathMessage {
   return read('a tlog-proof', 'index', text.slice(start.length));
 }
 
-/** The media type of the size in a witness's 409. */
+/** The media type of a witness's 409 answer, whose body is the tree size that the witness holds. */
 export const SIZE_TYPE = 'text/x.tlog.size';
 
 export function writeAddCheckpoint(oldSize: bigint | number, path: string[], note: string): string {
   return write([`old ${oldSize}`], path, note);
 }
 
-/** `number` is the size that the witness is thought to hold. */
+/** In the result, `number` is the tree size that the sender believes the witness to hold. */
 export function readAddCheckpoint(text: string): PathMessage {
   return read('an add-checkpoint request', 'old', text);
 }

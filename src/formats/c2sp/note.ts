@@ -1,24 +1,24 @@
-// C2SP signed-note, and the tlog-checkpoint that is its usual text.
+// C2SP signed-note, and tlog-checkpoint, the text that a log signs in such a note.
 import { base64, hex } from '@scure/base';
 import { quote, VerificationError } from '../../errors.js';
 import { fromBase64, fromDecimal, toBase64 } from '../hcs27/encoding.js';
 import { concatenate } from '../json/text.js';
 import { decodeBase64, KEY_NAME, type NoteKey } from './keys.js';
 
-/** Room for 16 post-quantum signatures. */
+/** The limit leaves room for 16 post-quantum signatures. */
 export const MAX_NOTE_LENGTH = 128 * 1024;
 const MAX_SIGNATURES = 100;
 
-export interface NoteSignature {
+interface NoteSignature {
   name: string;
   id: string;
   bytes: Uint8Array;
-  /** With its newline */
+  /** The whole signature line, with its newline. */
   line: string;
 }
 
-export interface Note {
-  /** What is signed. It ends in a newline. */
+interface Note {
+  /** The signed text, which ends in a newline. */
   text: string;
   signatures: NoteSignature[];
 }
@@ -33,7 +33,7 @@ export function malformed(what: string, reason: string): VerificationError {
   return new VerificationError('format', `this is not ${what}: ${reason}`);
 }
 
-/** Takes a note apart. Nothing in it is vouched for yet. */
+/** Splits a note into its text and its signatures, without verifying them. */
 export function readNote(note: string): Note {
   if (note.length > MAX_NOTE_LENGTH)
     throw malformed('a signed note', `it passes the limit of ${MAX_NOTE_LENGTH} characters`);
@@ -60,12 +60,15 @@ export function signatureLine({ name, id }: NoteKey, signature: Uint8Array): str
   return `— ${name} ${base64.encode(concatenate([hex.decode(id), signature]))}\n`;
 }
 
-/** The signature of each of `keys` that signed. Lines of other keys are skipped; a false line of one of these throws. */
+/**
+ * Returns the note's valid signature by each of `keys` that signed it. Signatures by other keys are ignored. An invalid
+ * signature that names one of `keys` throws.
+ */
 export function signaturesBy(keys: readonly NoteKey[], { text, signatures }: Note): Map<NoteKey, NoteSignature> {
   const valid = new Map<NoteKey, NoteSignature>();
   for (const signature of signatures) {
     const key = keys.find(({ name, id }) => name === signature.name && id === signature.id);
-    // As in Go's note package, a key's later lines are not looked at.
+    // As in Go's note package, only the first signature of each key is checked.
     if (!key || valid.has(key)) continue;
     if (!key.verifies(text, signature.bytes)) {
       throw new VerificationError('signature', `the signature was not made by the key ${quote(key.name)}`);

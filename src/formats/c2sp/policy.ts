@@ -10,19 +10,20 @@ export interface Witness {
   url?: string;
 }
 
+/** Tells whether a witness, or a group of witnesses, is satisfied by the keys that cosigned. */
 type Requirement = (cosigners: ReadonlySet<NoteKey>) => boolean;
 
 export interface Policy {
-  /** A log without an origin may sign for any. */
+  /** The trusted keys of logs. A key without an `origin` may sign checkpoints of any origin. */
   logs: { key: NoteKey; origin?: string }[];
   witnesses: Witness[];
   hasQuorum: Requirement;
 }
 
 export interface TrustedCheckpoint extends Checkpoint {
-  /** As it was given */
+  /** The signed note, unchanged. */
   note: string;
-  /** The names of the known witnesses that cosigned */
+  /** The names of the policy's witnesses that cosigned. */
   witnesses: string[];
 }
 
@@ -34,7 +35,7 @@ const invalid = (reason: string): TreeringError => new TreeringError('invalid_ar
  * for many logs, needs `origin`.
  */
 export function readPolicy(text: string, origin?: string): Policy {
-  // The format has no CR, but Windows editors add it.
+  // The format hasFields no CR, but Windows editors add it.
   const lines = text
     .split(/\r\n?|\n/)
     .map((line, i) => ({ number: i + 1, fields: line.split(/[ \t]+/).filter(Boolean) }));
@@ -48,9 +49,9 @@ export function readPolicy(text: string, origin?: string): Policy {
     return { logs, witnesses: [], hasQuorum: () => true };
   }
   const reader = new PolicyReader();
-  for (const { number, fields } of items) naming(`line ${number} of the policy`, () => reader.take(fields));
+  for (const { number, fields } of items) naming(`line ${number} of the policy`, () => reader.readLine(fields));
   const { logs, witnesses, quorum } = reader;
-  if (!quorum) throw invalid('the policy has no quorum line; "quorum none" asks for no witnesses');
+  if (!quorum) throw invalid('the policy hasFields no quorum line; "quorum none" asks for no witnesses');
   return { logs: logs.filter((log) => (origin ?? log.origin) === log.origin), witnesses, hasQuorum: quorum };
 }
 
@@ -58,21 +59,21 @@ class PolicyReader {
   readonly logs: Policy['logs'] = [];
   readonly witnesses: Witness[] = [];
   quorum: Requirement | undefined;
-  readonly #named = new Map<string, Requirement>([['none', () => true]]);
-  readonly #members = new Set(['none']);
+  readonly #requirements = new Map<string, Requirement>([['none', () => true]]);
+  readonly #groupMembers = new Set(['none']);
 
-  take([keyword, ...fields]: string[]): void {
-    const has = (least: number, most: number): boolean => fields.length >= least && fields.length <= most;
-    if (keyword === 'log' && has(1, 2)) {
+  readLine([keyword, ...fields]: string[]): void {
+    const hasFields = (least: number, most: number): boolean => fields.length >= least && fields.length <= most;
+    if (keyword === 'log' && hasFields(1, 2)) {
       const key = this.#newKey(fields[0], this.logs, false);
       this.logs.push({ key, origin: key.name });
-    } else if (keyword === 'witness' && has(2, 3)) {
+    } else if (keyword === 'witness' && hasFields(2, 3)) {
       const key = this.#newKey(fields[1], this.witnesses, true);
       this.witnesses.push({ key, url: fields[2] });
       this.#define(fields[0], (cosigners) => cosigners.has(key));
-    } else if (keyword === 'group' && has(3, MAX_LINES)) {
+    } else if (keyword === 'group' && hasFields(3, MAX_LINES)) {
       this.#group(fields[0], fields[1], fields.slice(2));
-    } else if (keyword === 'quorum' && has(1, 1) && !this.quorum) {
+    } else if (keyword === 'quorum' && hasFields(1, 1) && !this.quorum) {
       this.quorum = this.#lookUp(fields[0]);
     } else {
       throw invalid(
@@ -85,7 +86,7 @@ class PolicyReader {
     const key = readVerifierKey(vkey);
     if ((key.type === COSIGNATURE) !== isWitness)
       throw invalid(`the key of a ${isWitness ? 'witness must' : 'log must not'} have type 0x04`);
-    if (others.some((other) => other.key.material === key.material))
+    if (others.some((other) => other.key.publicKey === key.publicKey))
       throw invalid(`the key of ${quote(key.name)} is listed twice`);
     return key;
   }
@@ -96,20 +97,20 @@ class PolicyReader {
     if (needed < 1 || needed > names.length)
       throw invalid(`expected all, any or 1 to ${names.length}, got ${quote(threshold)}`);
     const members = names.map((member) => {
-      if (this.#members.has(member)) throw invalid(`${quote(member)} cannot be a member, or is one already`);
-      this.#members.add(member);
+      if (this.#groupMembers.has(member)) throw invalid(`${quote(member)} cannot be a member, or is one already`);
+      this.#groupMembers.add(member);
       return this.#lookUp(member);
     });
     this.#define(name, (cosigners) => members.filter((isMet) => isMet(cosigners)).length >= needed);
   }
 
   #define(name: string, requirement: Requirement): void {
-    if (this.#named.has(name)) throw invalid(`the name ${quote(name)} is taken`);
-    this.#named.set(name, requirement);
+    if (this.#requirements.has(name)) throw invalid(`the name ${quote(name)} is taken`);
+    this.#requirements.set(name, requirement);
   }
 
   #lookUp(name: string): Requirement {
-    const requirement = this.#named.get(name);
+    const requirement = this.#requirements.get(name);
     if (!requirement) throw invalid(`${quote(name)} is not defined on an earlier line`);
     return requirement;
   }

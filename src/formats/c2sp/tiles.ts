@@ -1,4 +1,4 @@
-// C2SP tlog-tiles: where tiles are, and how entries are bundled.
+// C2SP tlog-tiles: the paths of tiles, and the encoding of entry bundles.
 import { concatenate } from '../json/text.js';
 import { malformed } from './note.js';
 
@@ -9,16 +9,16 @@ export interface TileId {
   /** A level of hash tiles, or the entry bundles. */
   level: number | 'entries';
   index: number;
-  /** Below 256 for a partial tile. */
+  /** The number of hashes or entries in the tile: 256, or fewer in a partial tile. */
   width: number;
 }
 
-/** How many hashes, or entries, a level has in a tree. */
+/** The number of hashes, or entries, that all tiles of a level hold in a tree of `treeSize` leaves. */
 export function countAt(level: TileId['level'], treeSize: number): number {
   return Math.floor(treeSize / WIDTH ** (level === 'entries' ? 0 : level));
 }
 
-/** A tile as wide as it is in a tree, which may be 0. */
+/** The tile at `level` and `index`, with the width that it has in a tree of `treeSize` leaves. The width may be 0. */
 export function tileInTree(treeSize: number, level: TileId['level'], index: number): TileId {
   return { level, index, width: Math.max(0, Math.min(WIDTH, countAt(level, treeSize) - index * WIDTH)) };
 }
@@ -29,7 +29,7 @@ export function tilePath({ level, index, width }: TileId): string {
   return `tile/${level}/${groups}${width < WIDTH ? `.p/${width}` : ''}`;
 }
 
-/** Accepts only a path that is written back the same. */
+/** Parses a tile's path. Returns undefined unless the path is exactly what `tilePath` writes for that tile. */
 export function readTilePath(path: string): TileId | undefined {
   const [, level, groups, width] = /^tile\/(entries|\d\d?)\/([x\d/]{3,28})(?:\.p\/([1-9]\d{0,2}))?$/.exec(path) ?? [];
   if (!level || Number(level) > 63) return;

@@ -1,5 +1,5 @@
-// The text forms of hashes and sizes ("Encoding Conventions" in the HCS-27 Merkle profile). A hash has exactly one
-// spelling in each: the patterns leave no room for other lengths, letter cases, or stray bits in the last character.
+// The text forms of hashes and sizes ("Encoding Conventions" in the HCS-27 Merkle profile). Each encoding has exactly
+// one text for a hash: the patterns refuse other lengths, other letter cases and stray bits in the last character.
 import { encodeDigest } from '#digest';
 import { quote, TreeringError } from '../../errors.js';
 
@@ -23,7 +23,7 @@ export function toBase64Url(hash: Uint8Array): string {
 
 export function fromHex(text: string): Uint8Array | undefined {
   if (!HEX_HASH.test(text)) return;
-  // The low four bits of a digit are its value, and those of a letter are 9 short.
+  // The low four bits of an ASCII digit are its value. For the letters a to f, which have bit 6 set, add 9.
   const nibble = (at: number): number => (text.charCodeAt(at) & 15) + (text.charCodeAt(at) >> 6) * 9;
   const hash = new Uint8Array(32);
   for (let i = 0; i < 32; i++) hash[i] = (nibble(2 * i) << 4) | nibble(2 * i + 1);
@@ -47,7 +47,7 @@ export function fromDecimal(text: string): bigint | undefined {
   return size !== undefined && size <= MAX_SIZE ? size : undefined;
 }
 
-/** A size or an index as a caller gives it. The strings in a proof can be passed on as they are. */
+/** A tree size or a leaf index in the public API. The decimal strings of a proof are accepted as they are. */
 export type Size = number | bigint | string;
 
 export function readSize(given: Size, name: string): bigint {
@@ -57,7 +57,7 @@ export function readSize(given: Size, name: string): bigint {
   throw new TreeringError('invalid_argument', `${name} must be ${expected}, got ${quote(given)}`);
 }
 
-/** A leaf as a caller names it: by its index, or by its hash in hex of either case. */
+/** Parses a reference to a leaf: its index, or its hash in hex of either case. */
 export function readLeaf(given: Size): bigint | Uint8Array {
   if (typeof given !== 'string') return readSize(given, 'the leaf index');
   const leaf = fromDecimal(given) ?? fromHex(given.toLowerCase());
@@ -66,7 +66,7 @@ export function readLeaf(given: Size): bigint | Uint8Array {
   throw new TreeringError('invalid_argument', `the leaf must be ${expected}, got ${quote(given)}`);
 }
 
-/** A root as a person gives it: in any of the three encodings. */
+/** Parses a root hash that a user typed in hex, base64 or base64url. */
 export function readRoot(given: string | Uint8Array): Uint8Array {
   if (given instanceof Uint8Array && given.length === 32) return given;
   const text = String(given).trim();

@@ -1,13 +1,14 @@
-// Key rotation, which HCS-27 leaves open: the outgoing key signs the thumbprint of the key that follows it.
+// Key rotation, which HCS-27 does not specify. In an endorsement, the outgoing key signs the thumbprint of the next
+// key.
 import { VerificationError } from '../../errors.js';
 import { checkJwsSignature, decodeJws, type Sign, signJws } from './jws.js';
 import { es256KeysIn, importKeys, type KeySet, type PublicKey, thumbprint } from './keys.js';
 
-/** Not "JWT", so that an endorsement can never pass for a head, nor a head for an endorsement. */
+/** The `typ` differs from a head's "JWT", so that neither kind of JWS can be taken for the other. */
 const TYPE = 'treering-endorsement+jwt';
 
-export interface Endorsement {
-  /** The outgoing key */
+interface Endorsement {
+  /** The id of the outgoing key */
   kid: string;
   /** The thumbprint of the incoming key */
   successor: string;
@@ -21,8 +22,9 @@ export function signEndorsement({ kid, successor, origin, raid, timestamp }: End
 }
 
 /**
- * Adds to `trusted` each key of a log's JWKS that a chain of endorsements leads to. Only endorsements made for the
- * log `raid` count, so a key that also serves another log does not bring that log's later keys along.
+ * Returns the `trusted` keys, and each key of a log's JWKS that a chain of endorsements leads to from them. An
+ * endorsement counts only if it was made for the log `raid`, so a key that two logs share does not make the other log's
+ * later keys trusted.
  */
 export async function followEndorsements(trusted: KeySet, jwks: unknown, raid: string | undefined): Promise<KeySet> {
   const keys = new Map(trusted);

@@ -5,19 +5,19 @@ import { fromBase64, fromDecimal, fromHex } from './encoding.js';
 /** A tree of up to 2^64 − 1 leaves has 64 levels, and a consistency proof may start with one more node. */
 const MAX_PATH = 65;
 
-/** Reads the fields of an object from outside. A wrong one fails the `format` step, by name. */
+/** Reads the fields of an untrusted JSON object. A wrong field throws an error of the `format` step that names it. */
 export class Fields {
   readonly #object: JsonObject;
   readonly #prefix: string;
 
-  /** `prefix` goes before each field's name in messages. */
+  /** In error messages, `what` names the object, and `prefix` goes before each field's name. */
   constructor(value: unknown, what: string, prefix = '') {
     if (!isJsonObject(value)) throw new VerificationError('format', `${what} must be an object, got ${quote(value)}`);
     this.#object = value;
     this.#prefix = prefix;
   }
 
-  /** Returns what `parse` makes of the field, which is undefined if the field is not as `expected`. */
+  /** Reads a field with `parse`, which returns undefined for a wrong value. `expected` describes a right one. */
   read<T>(name: string, expected: string, parse: (value: unknown) => T | undefined): T {
     const value = this.#object[name];
     const result = parse(value);

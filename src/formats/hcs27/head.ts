@@ -22,7 +22,7 @@ export interface HeadClaims extends Signature {
   root: Uint8Array;
 }
 
-/** The last second that a Date can show. */
+/** The latest time, in seconds, that a Date can represent. */
 const MAX_TIMESTAMP = 8_640_000_000_000n;
 
 export function signHead(
@@ -33,7 +33,7 @@ export function signHead(
   return signJws({ kid, raid, timestamp, typ: 'JWT' }, payload, sign);
 }
 
-/** Step 1 of "STH Verification". Nothing in the result is vouched for yet. */
+/** Decodes a signed head without verifying it: step 1 of "STH Verification". */
 export function decodeHead(jws: string): HeadClaims {
   const { kid, header, payload } = decodeJws(jws, 'rootSignature');
   header.constant('typ', 'JWT');
@@ -49,7 +49,10 @@ export function decodeHead(jws: string): HeadClaims {
   };
 }
 
-/** "STH Verification": one of `keys` signed this very size and root, for `expectedOrigin` if one is given. */
+/**
+ * "STH Verification": checks that one of `keys` signed the claim's size and root. If `expectedOrigin` is given, a head
+ * that names another origin fails.
+ */
 export async function checkHead(claim: TreeClaim, keys: KeySet, expectedOrigin?: string): Promise<Signature> {
   if (claim.signature === undefined) {
     throw new VerificationError('signature', 'there is no rootSignature, so keys cannot vouch for this proof');

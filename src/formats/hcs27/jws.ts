@@ -9,7 +9,7 @@ import type { KeySet } from './keys.js';
 
 const MAX_LENGTH = 8192;
 
-export interface DecodedJws {
+interface DecodedJws {
   kid: string;
   header: Fields;
   payload: Fields;
@@ -28,12 +28,12 @@ function readNumber(literal: string): bigint | number {
   return /[.eE]/.test(literal) ? Number(literal) : BigInt(literal);
 }
 
-/** Opens a JWS without checking its signature. Integers come as bigint, since a tree's size may pass 2^53. */
+/** Decodes a JWS without checking its signature. Integers are read as bigint, since a tree's size may exceed 2^53. */
 export function decodeJws(jws: string, name: string): DecodedJws {
   let parts: unknown[];
   try {
     if (jws.length > MAX_LENGTH) throw new Error(`it passes the limit of ${MAX_LENGTH} characters`);
-    // This decoder refuses stray bits in a last character, so no part has a second spelling.
+    // This decoder refuses stray bits in the last character, so each part has only one valid encoding.
     const segments = jws.split('.').map((segment) => base64urlnopad.decode(segment));
     if (segments.length !== 3) throw new Error(`expected 3 parts, got ${segments.length}`);
     parts = segments.slice(0, 2).map((bytes) => parseJson(decodeUtf8(bytes), { readNumber }));

@@ -15,7 +15,7 @@ export interface PublicKey {
   kid?: string;
   alg?: string;
   use?: string;
-  /** On a key that replaced another: a JWS in which the older key names this one. */
+  /** Present if this key replaced another: a JWS in which the older key signs this key's thumbprint. */
   endorsement?: string;
 }
 
@@ -23,15 +23,15 @@ export interface Jwks {
   keys: PublicKey[];
 }
 
-/** Keys that are ready to verify, by `kid`. */
+/** Imported public keys, by `kid`. */
 export type KeySet = ReadonlyMap<string, Awaited<ReturnType<typeof importJWK>>>;
 
-/** RFC 7638 */
+/** The key's RFC 7638 thumbprint: a SHA-256 in base64url. */
 export function thumbprint({ kty, crv, x, y }: PublicKey): Promise<string> {
   return calculateJwkThumbprint({ kty, crv, x, y });
 }
 
-/** The ES256 keys of a JWKS, or of a single JWK. Keys of other kinds are passed over, as RFC 7517 §5 asks. */
+/** The ES256 keys of a JWKS, or of a single JWK. Keys of other kinds are ignored, as RFC 7517 §5 asks. */
 export function es256KeysIn(jwks: unknown): PublicKey[] {
   const all = isJsonObject(jwks) ? (jwks.keys ?? [jwks]) : undefined;
   if (Array.isArray(all) && all.length > MAX_KEYS) throw badKeys(`they pass the limit of ${MAX_KEYS} keys`);
@@ -46,7 +46,7 @@ export function es256KeysIn(jwks: unknown): PublicKey[] {
   return keys;
 }
 
-/** A key without a `kid` goes by its thumbprint. */
+/** Imports the ES256 keys of a JWKS. A key without a `kid` is filed under its thumbprint. */
 export async function importKeys(jwks: unknown): Promise<KeySet> {
   const keys = new Map();
   for (const jwk of es256KeysIn(jwks)) {

@@ -9,8 +9,8 @@ import { Fields } from './fields.js';
 import { decodeJws } from './jws.js';
 
 export const TRANSACTION_MEMO = 'hcs-27:op:0:0';
-/** The most that fits one Hedera message. */
-export const MAX_MESSAGE_BYTES = 1024;
+/** The size limit of one Hedera message. */
+const MAX_MESSAGE_BYTES = 1024;
 const MAX_MEMO_CHARACTERS = 299;
 
 export function topicMemo(ttlSeconds: number): string {
@@ -27,7 +27,7 @@ export interface LedgerRoot {
   root: Uint8Array;
 }
 
-export interface LedgerSignature {
+interface LedgerSignature {
   alg: string;
   kid: string;
   b64u: string;
@@ -40,12 +40,15 @@ export interface LedgerCheckpoint extends LedgerRoot {
 }
 
 /** A message whose metadata is in an HCS-1 file. */
-export interface Pointer {
+export interface MetadataPointer {
   topic: string;
   digest?: Uint8Array;
 }
 
-/** "registry/log_id". A slash or a percent sign in the registry is percent-encoded, so no two streams share a name. */
+/**
+ * Names a stream "registry/log_id". A slash or a percent sign in the registry is percent-encoded, so that no two
+ * streams share a name.
+ */
 export function streamName({ registry, logId }: Stream): string {
   return `${registry.replaceAll('%', '%25').replaceAll('/', '%2F')}/${logId}`;
 }
@@ -57,25 +60,28 @@ export function readStream(name: string): Stream {
   return { registry: registry.replaceAll('%2F', '/').replaceAll('%25', '%'), logId };
 }
 
-/** What of a signed head goes on the ledger. */
+/** The parts of a signed head that a checkpoint message carries: the algorithm, the key's id and the signature. */
 export function ledgerSignatureOf(jws: string): LedgerSignature {
   return { alg: 'ES256', kid: decodeJws(jws, 'rootSignature').kid, b64u: jws.split('.')[2] };
 }
 
-/** Refuses a stream whose names would overflow a message at any size, so that it cannot start and later get stuck. */
+/**
+ * Serializes a checkpoint message. A stream is refused if its name would make the message too long at the largest tree
+ * size, so that a publisher cannot start and then get stuck as the log grows.
+ */
 export function writeMessage(checkpoint: LedgerCheckpoint): string {
   const largest = { treeSize: MAX_SIZE, root: checkpoint.root };
-  const excess = encodeUtf8(spell({ ...checkpoint, ...largest, prev: largest })).length - MAX_MESSAGE_BYTES;
-  if (excess <= 0) return spell(checkpoint);
+  const excess = encodeUtf8(serialize({ ...checkpoint, ...largest, prev: largest })).length - MAX_MESSAGE_BYTES;
+  if (excess <= 0) return serialize(checkpoint);
   throw new TreeringError(
     'invalid_argument',
     `the stream's name is ${excess} bytes too long for a message of ${MAX_MESSAGE_BYTES}`,
   );
 }
 
-function spell(checkpoint: LedgerCheckpoint): string {
+function serialize(checkpoint: LedgerCheckpoint): string {
   const { stream, prev, sig } = checkpoint;
-  const spellRoot = ({ treeSize, root }: LedgerRoot): object => ({
+  const rootFields = ({ treeSize, root }: LedgerRoot): object => ({
     treeSize: String(treeSize),
     rootHashB64u: toBase64Url(root),
   });
@@ -86,14 +92,14 @@ function spell(checkpoint: LedgerCheckpoint): string {
       type: 'ans-checkpoint-v1',
       stream: { registry: stream.registry, log_id: stream.logId },
       log: { alg: 'sha-256', leaf: 'sha256(jcs(event))', merkle: 'rfc9162' },
-      root: spellRoot(checkpoint),
-      prev: prev && spellRoot(prev),
+      root: rootFields(checkpoint),
+      prev: prev && rootFields(prev),
       sig,
     },
   });
 }
 
-export function readMessage(value: unknown): LedgerCheckpoint | Pointer {
+export function readMessage(value: unknown): LedgerCheckpoint | MetadataPointer {
   const fields = new Fields(value, 'the message');
   fields.constant('p', 'hcs-27');
   fields.constant('op', 'register');
@@ -119,25 +125,25 @@ export function readMetadata(value: unknown): LedgerCheckpoint {
   const [stream, log] = [fields.object('stream'), fields.object('log')];
   log.constant('alg', 'sha-256');
   log.constant('merkle', 'rfc9162');
-  filledText(log, 'leaf');
+  nonEmptyText(log, 'leaf');
   const rootIn = (part: Fields): LedgerRoot => ({
     treeSize: part.size('treeSize'),
     root: hashIn(part, 'rootHashB64u'),
   });
   const [prev, sig] = [fields.optionalObject('prev'), fields.optionalObject('sig')];
   return {
-    stream: { registry: filledText(stream, 'registry'), logId: filledText(stream, 'log_id') },
+    stream: { registry: nonEmptyText(stream, 'registry'), logId: nonEmptyText(stream, 'log_id') },
     ...rootIn(fields.object('root')),
     prev: prev && rootIn(prev),
     sig: sig && {
-      alg: filledText(sig, 'alg'),
-      kid: filledText(sig, 'kid'),
+      alg: nonEmptyText(sig, 'alg'),
+      kid: nonEmptyText(sig, 'kid'),
       b64u: sig.read('b64u', 'unpadded base64url', ifBase64Url),
     },
   };
 }
 
-function filledText(fields: Fields, name: string): string {
+function nonEmptyText(fields: Fields, name: string): string {
   return fields.read(name, 'a string that is not empty', (value) =>
     typeof value === 'string' && value ? value : undefined,
   );
@@ -157,7 +163,7 @@ function ifBase64Url(value: unknown): string | undefined {
   }
 }
 
-export function sameRoot(a: LedgerRoot, b: LedgerRoot): boolean {
+function sameRoot(a: LedgerRoot, b: LedgerRoot): boolean {
   return a.treeSize === b.treeSize && sameHash(a.root, b.root);
 }
 
@@ -165,8 +171,8 @@ export function sameRoot(a: LedgerRoot, b: LedgerRoot): boolean {
 export function checkLink(last: LedgerRoot | undefined, next: LedgerCheckpoint): void {
   const broken = (reason: string): VerificationError => new VerificationError('consistency', reason);
   const { prev, treeSize } = next;
-  const floor = (last ?? prev)?.treeSize ?? 0n;
-  if (treeSize < floor) throw broken(`its size ${treeSize} is below the size ${floor} before it`);
+  const previousSize = (last ?? prev)?.treeSize ?? 0n;
+  if (treeSize < previousSize) throw broken(`its size ${treeSize} is below the size ${previousSize} before it`);
   if (!last || (prev && sameRoot(prev, last))) return;
   if (sameRoot(next, last)) throw broken('it repeats the last accepted checkpoint');
   throw broken(

@@ -1,4 +1,4 @@
-// The proof objects of the HCS-27 Merkle profile as they travel, and how to read them.
+// The JSON proof objects of the HCS-27 Merkle profile, and their conversion to and from bytes and bigints.
 import type { Consistency, Inclusion } from '../merkle/check.js';
 import { toBase64, toHex } from './encoding.js';
 import { Fields } from './fields.js';
@@ -86,7 +86,7 @@ export function readConsistencyProof(value: unknown): Consistency {
   return proof;
 }
 
-/** The proof of a leaf under a head, with its fields in the profile's order. */
+/** Builds the inclusion proof of a leaf under a head, with its fields in the profile's order. */
 export function inclusionProofUnder(
   { treeSize, rootHash, rootSignature }: Pick<InclusionProof, 'treeSize' | 'rootHash' | 'rootSignature'>,
   leafHash: string,
@@ -98,7 +98,7 @@ export function inclusionProofUnder(
     : { leafHash, leafIndex, treeSize, path, rootHash, rootSignature, treeVersion: 1 };
 }
 
-// These write back what was read, so no unchecked field of an answer gets through.
+// The functions below rebuild a JSON object from the parsed values, which drops any field that was not checked.
 
 export function headOf({ treeSize, root, signature }: TreeClaim): Head {
   return { treeSize: String(treeSize), rootHash: toBase64(root), rootSignature: signature as string, treeVersion: 1 };

@@ -5,12 +5,15 @@ type Container = JsonObject | unknown[];
 
 interface Member {
   key: string | number;
-  /** Absent for a member that was added. */
+  /** Where the member is in the original text. A member that was added has no span. */
   span?: MemberSpan;
   isReplaced?: boolean;
 }
 
-/** Changes members of a JSON text, and leaves every other character as it was. Numbers are `NumberLiteral`s. */
+/**
+ * Edits the members of a JSON text, and leaves every other character as it was. `root` is the parsed value, with its
+ * numbers as `NumberLiteral`s.
+ */
 export class JsonEditor {
   readonly root: unknown;
   readonly #text: string;
@@ -29,7 +32,7 @@ export class JsonEditor {
     });
   }
 
-  /** Sets a member, or for an array's length adds one. Setting what is there already changes nothing. */
+  /** Sets a member, or appends to an array if `key` is its length. Setting a member to its current value is no edit. */
   set(container: Container, key: string | number, value: unknown): void {
     const values = container as Record<string | number, unknown>;
     if (JSON.stringify(values[key]) === JSON.stringify(value)) return;
@@ -38,7 +41,7 @@ export class JsonEditor {
     if (member) member.isReplaced = true;
     else members.push({ key });
     values[key] = value;
-    this.#touch(container);
+    this.#markEdited(container);
   }
 
   remove(container: Container, key: string | number): void {
@@ -52,7 +55,7 @@ export class JsonEditor {
       container.splice(key as number, 1);
       for (const [index, member] of members.entries()) member.key = index;
     } else delete container[key];
-    this.#touch(container);
+    this.#markEdited(container);
   }
 
   get isChanged(): boolean {
@@ -106,7 +109,7 @@ export class JsonEditor {
     return members;
   }
 
-  #touch(container: Container): void {
+  #markEdited(container: Container): void {
     for (let at: Container | undefined = container; at; at = this.#parents.get(at)) this.#edited.add(at);
   }
 }

@@ -1,10 +1,10 @@
-// From what a sender gives to the RFC 8785 bytes that are stored, hashed and served.
+// Turns an entry, as its sender gives it, into the RFC 8785 bytes that are stored, hashed and served.
 import canonicalize from 'canonicalize';
 import { quote, TreeringError } from '../../errors.js';
 import { LIMITS } from './limits.js';
 import { isJsonObject, parseJson } from './parse.js';
 import { canonicalizeQuickly } from './quick.js';
-import { decodeUtf8, describePlace, encodeUtf8, type Place, placeAfter, START, toUtf8 } from './text.js';
+import { decodeUtf8, describePosition, encodeUtf8, positionAfter, START, type TextPosition, toUtf8 } from './text.js';
 import { toJsonValue } from './value.js';
 
 /** A JSON object: as a value, or as its text in a string or in bytes. */
@@ -20,7 +20,7 @@ export function canonicalEntry(entry: Entry): Uint8Array {
   return canonicalText(toUtf8(entry), START);
 }
 
-/** An entry's JSON text, for spellings other than RFC 8785. */
+/** An entry's JSON text as it was given, for the formats that do not hash RFC 8785. */
 export function entryText(entry: Entry): string {
   if (typeof entry !== 'string' && !(entry instanceof Uint8Array)) return JSON.stringify(toJsonValue(entry));
   if (entry.length > LIMITS.entryTextBytes) throw textTooLarge();
@@ -28,17 +28,17 @@ export function entryText(entry: Entry): string {
 }
 
 /** Canonicalizes an entry that is already known to be in UTF-8, and begins at `start` in its file. */
-export function canonicalText(utf8: Uint8Array, start: Place): Uint8Array {
+export function canonicalText(utf8: Uint8Array, start: TextPosition): Uint8Array {
   return canonicalizeQuickly(utf8) ?? canonicalizePlainly(utf8, start);
 }
 
-/** The definition of the canonical form, and the source of every refusal. */
-export function canonicalizePlainly(utf8: Uint8Array, start: Place = START): Uint8Array {
+/** The plain path of canonicalization. It defines the result that quick.ts must match, and raises every error. */
+export function canonicalizePlainly(utf8: Uint8Array, start: TextPosition = START): Uint8Array {
   const text = decodeUtf8(utf8, start);
   const value = parseJson(text, { start });
   if (isJsonObject(value)) return serialize(value);
-  const place = placeAfter(text.slice(0, text.search(/\S/)), start);
-  throw notAnObject(`${quote(value)} at ${describePlace(place)}`);
+  const position = positionAfter(text.slice(0, text.search(/\S/)), start);
+  throw notAnObject(`${quote(value)} at ${describePosition(position)}`);
 }
 
 function serialize(value: object): Uint8Array {
@@ -58,7 +58,7 @@ export function textTooLarge(): TreeringError {
   return new TreeringError('entry_too_large', `the entry's text passes the limit of ${LIMITS.entryTextBytes} bytes`);
 }
 
-/** Whether these are exactly the bytes that a log may hold. */
+/** Whether the bytes are an entry in canonical form, within the limits of a log. */
 export function isCanonical(bytes: Uint8Array): boolean {
   try {
     const canonical = canonicalText(bytes, START);

@@ -3,7 +3,7 @@ export const LIMITS = {
   entryBytes: 65_535,
   /** Bytes of an entry as it is sent, with its white space and escapes. */
   entryTextBytes: 1024 * 1024,
-  /** Objects and arrays inside each other, the entry itself included. */
+  /** The depth of nested objects and arrays, counting the entry itself. */
   nesting: 100,
   batchEntries: 10_000,
   batchBytes: 32 * 1024 * 1024,

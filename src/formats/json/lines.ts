@@ -1,4 +1,4 @@
-// JSON Lines of canonical entries, which never hold a line break of their own.
+// JSON Lines of canonical entries. Canonical JSON has no raw line break, so splitting at each one is safe.
 import { concatenate } from './text.js';
 
 const NEWLINE = Uint8Array.of(0x0a);

@@ -1,11 +1,19 @@
 // A JSON reader (RFC 8259) that refuses what JSON.parse would silently change, as RFC 8785 §3.1 requires.
 import { type ErrorCode, quote, TreeringError } from '../../errors.js';
 import { LIMITS } from './limits.js';
-import { decodeUtf8, describePlace, LONE_SURROGATE, type Place, placeAfter, START, toUtf8 } from './text.js';
+import {
+  decodeUtf8,
+  describePosition,
+  LONE_SURROGATE,
+  positionAfter,
+  START,
+  type TextPosition,
+  toUtf8,
+} from './text.js';
 
 export type JsonObject = Record<string, unknown>;
 
-/** Offsets in the text. For an array's member, `start` is `valueStart`. */
+/** The offsets of a member in the text. `start` is at the key, or at the value for an array's member. */
 export interface MemberSpan {
   start: number;
   valueStart: number;
@@ -14,10 +22,10 @@ export interface MemberSpan {
 
 export interface ParseOptions {
   /** Where the text begins in its file, for messages. */
-  start?: Place;
-  /** Makes each number from its spelling, in place of the double that RFC 8785 wants. */
+  start?: TextPosition;
+  /** Converts the text of each number. By default a number becomes a double, as RFC 8785 requires. */
   readNumber?(literal: string): unknown;
-  /** Hears of each member of an object or an array, once it has been read. */
+  /** Called after each member of an object or an array has been read. */
   onMember?(container: JsonObject | unknown[], key: string | number, value: unknown, span: MemberSpan): void;
 }
 
@@ -29,14 +37,14 @@ export function parseJson(text: string, options: ParseOptions = {}): unknown {
   return new Parser(text, options).document();
 }
 
-/** Reads a whole file or body, in any accepted encoding. */
+/** Parses a whole file or body, in any encoding that `toUtf8` accepts. */
 export function readJson(input: Uint8Array | string): unknown {
   return parseJson(decodeUtf8(toUtf8(input)));
 }
 
 const NUMBER = /-?(?:0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?/y;
 const ESCAPE = /\\(?:["\\/bfnrt]|u[0-9a-fA-F]{4})/y;
-const WORDS: [string, unknown][] = [
+const KEYWORDS: [string, unknown][] = [
   ['true', true],
   ['false', false],
   ['null', null],
@@ -66,7 +74,7 @@ class Parser {
       this.#at++;
       return first === '{' ? this.#object(depth) : this.#array(depth);
     }
-    const word = WORDS.find(([spelling]) => this.#text.startsWith(spelling, this.#at));
+    const word = KEYWORDS.find(([keyword]) => this.#text.startsWith(keyword, this.#at));
     if (!word) return this.#number();
     this.#at += word[0].length;
     return word[1];
@@ -136,7 +144,7 @@ class Parser {
     }
     if (this.#options.readNumber) return this.#options.readNumber(literal);
     if (fraction !== undefined || exponent !== undefined) return value;
-    if (!Number.isSafeInteger(value) && spelledInteger(value) !== BigInt(literal)) {
+    if (!Number.isSafeInteger(value) && canonicalInteger(value) !== BigInt(literal)) {
       const problem = `the integer ${literal} would change to ${value}`;
       throw this.#error('unsafe_integer', problem, start, 'send it as a string');
     }
@@ -171,13 +179,13 @@ class Parser {
   }
 
   #error(code: ErrorCode, problem: string, at = this.#at, advice?: string): TreeringError {
-    const place = describePlace(placeAfter(this.#text.slice(0, at), this.#options.start ?? START));
-    return new TreeringError(code, `${problem} at ${place}${advice ? `; ${advice}` : ''}`);
+    const position = describePosition(positionAfter(this.#text.slice(0, at), this.#options.start ?? START));
+    return new TreeringError(code, `${problem} at ${position}${advice ? `; ${advice}` : ''}`);
   }
 }
 
-/** The integer that a large double's canonical form spells, such as 1500000000000000000000 for "1.5e+21". */
-function spelledInteger(value: number): bigint {
+/** The integer that a large double's canonical text denotes, such as 1500000000000000000000 for "1.5e+21". */
+function canonicalInteger(value: number): bigint {
   const [mantissa, exponent = '0'] = String(value).split('e');
   const [whole, fraction = ''] = mantissa.split('.');
   return BigInt(whole + fraction.padEnd(Number(exponent), '0'));

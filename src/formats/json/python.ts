@@ -1,7 +1,8 @@
-// JSON as Python's json.dumps(value, sort_keys=True, separators=(",", ":")) spells it. TrackForge and STAC's reference
-// tool hash this form. It tells 10.0 from 10, so numbers must be read with their spelling.
+// JSON as Python's json.dumps(value, sort_keys=True, separators=(",", ":")) writes it. TrackForge and STAC's reference
+// tool hash this form. Python distinguishes 10.0 from 10, so each number must keep its original text.
 import { type ParseOptions, parseJson } from './parse.js';
 
+/** A JSON number, kept as the text that it was written in. */
 export class NumberLiteral {
   readonly text: string;
 
@@ -13,7 +14,7 @@ export class NumberLiteral {
     return !/[.eE]/.test(this.text);
   }
 
-  /** The double, for JSON.stringify and RFC 8785. An integer that this would change is refused. */
+  /** Converts to a double, for JSON.stringify and RFC 8785. Throws for an integer that the conversion would change. */
   toJSON(): number {
     const value = Number(this.text);
     return Math.abs(value) <= Number.MAX_SAFE_INTEGER ? value : (parseJson(this.text) as number);
@@ -35,7 +36,9 @@ export function pythonJson(value: unknown): string {
   return `{${members.map(([key, member]) => `${pythonJson(key)}:${pythonJson(member)}`).join(',')}}`;
 }
 
-/** repr(float): the same shortest digits as JavaScript's, with an exponent below 1e-4 and from 1e16. */
+/**
+ * Python's repr(float). It has the same shortest digits as JavaScript, and uses an exponent below 1e-4 and from 1e16.
+ */
 function pythonFloat(value: number): string {
   if (Object.is(value, -0)) return '-0.0';
   const [mantissa, exponent] = value.toExponential().split('e');

@@ -1,6 +1,6 @@
-// The fast path of canonicalization: one pass from bytes to bytes, with no strings or objects in between.
-// It handles only what is plainly valid and gives up on the rest, so all refusals and all rare spellings
-// (\u escapes, keys beyond ASCII, huge integers) belong to the plain path. A property test holds the two equal.
+// The fast path of canonicalization: one pass from bytes to bytes, with no strings or objects in between. It handles
+// only common, valid input. Invalid input and rare syntax (\u escapes, keys beyond ASCII, huge integers) fall back to
+// the plain path in entry.ts. A property test checks that both paths give the same bytes.
 import { LIMITS } from './limits.js';
 
 const QUOTE = 0x22;
@@ -15,16 +15,16 @@ const OPEN_ARRAY = 0x5b;
 const CLOSE_ARRAY = 0x5d;
 
 const bytesOf = (text: string): number[] => Array.from(text, (character) => character.charCodeAt(0));
-const WORDS = ['true', 'false', 'null'].map(bytesOf);
+const KEYWORDS = ['true', 'false', 'null'].map(bytesOf);
 /** The escapes that RFC 8785 §3.2.2.2 leaves as they are. */
 const CANONICAL_ESCAPES = new Set(bytesOf('"\\bfnrt'));
 const NUMBER_SIGNS = new Set(bytesOf('+-.eE'));
 const DECIMAL = /^-?(?:0|[1-9]\d*)(?:\.\d+(?:[eE][+-]?\d+)?|[eE][+-]?\d+)$/;
 /** Integers of up to 15 digits are exact in a double. */
 const SAFE_DIGITS = 15;
-/** Members are sorted by insertion, which is quick only for few. */
+/** An object with more members falls back, because the insertion sort used here is quick only for few. */
 const MAX_MEMBERS = 256;
-/** Results are cut from a shared slab, because allocating each one costs more than making it. */
+/** Results are slices of a shared buffer of this size, because allocating each one costs more than computing it. */
 const SLAB_BYTES = 1024 * 1024;
 
 const strictUtf8 = new TextDecoder('utf-8', { fatal: true });
@@ -36,12 +36,12 @@ class Canonicalizer {
   #begin = 0;
   #end = 0;
   #isAscii = true;
-  /** A stack with the members of each open object, sorted by key: where each starts and ends in the output. */
+  /** Two stacks that hold where each member of each open object starts and ends in the output, sorted by key. */
   readonly #starts = new Int32Array(MAX_MEMBERS * LIMITS.nesting);
   readonly #ends = new Int32Array(MAX_MEMBERS * LIMITS.nesting);
 
   run(input: Uint8Array): Uint8Array | undefined {
-    // Room for the largest entry, and for a copy of it while its members are put in order.
+    // The buffer needs room for the largest entry, and for a copy of it while its members are reordered.
     if (this.#output.length - this.#begin < 2 * LIMITS.entryBytes) {
       this.#output = new Uint8Array(SLAB_BYTES);
       this.#begin = 0;
@@ -57,14 +57,14 @@ class Canonicalizer {
     return result;
   }
 
-  /** `top` is the first free place in the stack of members. */
+  /** Copies one value, or returns false to fall back. `top` is the first free slot in the stacks of members. */
   #value(depth: number, top: number): boolean {
     const first = this.#next();
     if (first === QUOTE) return this.#string(false);
     if (first === MINUS || isDigit(first)) return this.#number();
     if (first === OPEN_OBJECT) return depth < LIMITS.nesting && this.#object(depth + 1, top);
     if (first === OPEN_ARRAY) return depth < LIMITS.nesting && this.#array(depth + 1, top);
-    for (const word of WORDS) {
+    for (const word of KEYWORDS) {
       if (word[0] !== first) continue;
       for (const byte of word) {
         if (this.#input[this.#at++] !== byte) return false;
@@ -176,8 +176,8 @@ class Canonicalizer {
     for (at = start; isDigit(input[at]) || NUMBER_SIGNS.has(input[at]); at++) literal += String.fromCharCode(input[at]);
     const value = Number(literal);
     if (!DECIMAL.test(literal) || !Number.isFinite(value)) return false;
-    const spelling = String(value);
-    for (let i = 0; i < spelling.length; i++) this.#output[this.#end++] = spelling.charCodeAt(i);
+    const canonical = String(value);
+    for (let i = 0; i < canonical.length; i++) this.#output[this.#end++] = canonical.charCodeAt(i);
     this.#at = at;
     return true;
   }
@@ -191,7 +191,7 @@ class Canonicalizer {
     return -1;
   }
 
-  /** Copies `byte` if it comes next. */
+  /** Copies `byte` to the output if it comes next in the input, and returns whether it did. */
   #copy(byte: number): boolean {
     if (this.#next() !== byte) return false;
     this.#at++;
@@ -219,7 +219,7 @@ function isUtf8(bytes: Uint8Array): boolean {
 
 const canonicalizer = new Canonicalizer();
 
-/** The canonical form of an entry in UTF-8, or undefined when only the plain path can tell. */
+/** Returns the canonical form of an entry in UTF-8, or undefined if the entry must take the plain path. */
 export function canonicalizeQuickly(utf8: Uint8Array): Uint8Array | undefined {
   return canonicalizer.run(utf8);
 }

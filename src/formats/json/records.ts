@@ -1,12 +1,12 @@
-// Cuts a stream into its JSON objects without parsing them. The stream is one array of objects, or objects one after
-// another: a single one, JSON Lines, or what `jq` prints.
+// Splits a stream into its JSON objects, called records, without parsing them. The stream is one array of objects, or
+// objects one after another: a single one, JSON Lines, or what `jq` prints.
 import { quote, TreeringError } from '../../errors.js';
 import { canonicalText, notAnObject, textTooLarge } from './entry.js';
 import { LIMITS } from './limits.js';
-import { concatenate, describePlace, type Place, Utf8Transcoder } from './text.js';
+import { concatenate, describePosition, type TextPosition, Utf8Transcoder } from './text.js';
 
-export interface JsonRecord extends Place {
-  /** Its position among the records, from 0. */
+export interface JsonRecord extends TextPosition {
+  /** The number of records before this one. */
   position: number;
   utf8: Uint8Array;
 }
@@ -37,15 +37,17 @@ export class RecordSplitter {
   #count = 0;
   #line = 1;
   #column = 1;
-  // The record being read, if `#depth` is above 0
-  #start: Place = { line: 1, column: 1 };
+  // The fields below describe the record being read, while `#depth` is above 0.
+  #start: TextPosition = { line: 1, column: 1 };
   #parts: Uint8Array[] = [];
   #heldBytes = 0;
   #depth = 0;
   #isInString = false;
   #isEscaped = false;
 
-  /** Yields each record that this chunk completes. A record may be broken: reading it tells where. */
+  /**
+   * Yields each record that this chunk completes. A record may be invalid JSON, which `canonicalRecord` then reports.
+   */
   *push(chunk: Uint8Array, isLast: boolean): Generator<JsonRecord> {
     const bytes = this.#transcoder.push(chunk, isLast);
     for (let at = 0; at < bytes.length; ) {
@@ -65,14 +67,16 @@ export class RecordSplitter {
     if (['first item', 'item', 'comma'].includes(this.#expecting)) throw this.#unexpected('the end of the text');
   }
 
-  /** Consumes a byte between records, unless it opens one. */
+  /**
+   * Returns true if the byte opens a record. Otherwise consumes it as white space or as punctuation between records.
+   */
   #startsRecord(bytes: Uint8Array, at: number): boolean {
     const character = String.fromCharCode(bytes[at]);
     const expecting = this.#expecting;
     const wantsValue = expecting !== 'comma' && expecting !== 'nothing';
     if (character === '{' && wantsValue) {
       this.#expecting = expecting === 'anything' || expecting === 'object' ? 'object' : 'comma';
-      this.#start = this.#place();
+      this.#start = this.#textPosition();
       return true;
     }
     if (character === '[' && expecting === 'anything') this.#expecting = 'first item';
@@ -82,7 +86,10 @@ export class RecordSplitter {
       const text = new TextDecoder('utf-8', { ignoreBOM: true }).decode(bytes.subarray(at, at + 4));
       const found = quote(String.fromCodePoint(text.codePointAt(0) as number));
       if (!wantsValue || !/^(["[\d-]|true|fals|null)/.test(text)) throw this.#unexpected(found);
-      throw inRecord(notAnObject(`a value that starts with ${found}`), { position: this.#count, ...this.#place() });
+      throw inRecord(notAnObject(`a value that starts with ${found}`), {
+        position: this.#count,
+        ...this.#textPosition(),
+      });
     }
     if (character === '\n') this.#line++;
     this.#column = character === '\n' ? 1 : this.#column + 1;
@@ -109,7 +116,8 @@ export class RecordSplitter {
       if (byte === NEWLINE) {
         this.#line++;
         column = 1;
-        // No string spans lines. Ending the record here keeps a lost quote from swallowing the rest of the file.
+        // A JSON string cannot span lines. Ending the record here keeps a missing quote from swallowing the rest of the
+        // file.
         if (isInString) depth = 0;
         isInString = isEscaped = false;
       } else if (isEscaped) isEscaped = false;
@@ -139,17 +147,17 @@ export class RecordSplitter {
     return inRecord(error, this.#takeRecord());
   }
 
-  #place(): Place {
+  #textPosition(): TextPosition {
     return { line: this.#line, column: this.#column };
   }
 
   #unexpected(got: string): TreeringError {
-    const message = `not JSON: expected ${EXPECTED[this.#expecting]}, got ${got} at ${describePlace(this.#place())}`;
+    const message = `not JSON: expected ${EXPECTED[this.#expecting]}, got ${got} at ${describePosition(this.#textPosition())}`;
     return new TreeringError('invalid_json', message);
   }
 }
 
-/** A record's canonical bytes. A refusal names the record. */
+/** Returns a record's canonical bytes. An error says which record was refused. */
 export function canonicalRecord(record: JsonRecord): Uint8Array {
   try {
     return canonicalText(record.utf8, record);
@@ -158,9 +166,9 @@ export function canonicalRecord(record: JsonRecord): Uint8Array {
   }
 }
 
-function inRecord(error: TreeringError, record: Place & { position: number }): TreeringError {
+function inRecord(error: TreeringError, record: TextPosition & { position: number }): TreeringError {
   return new TreeringError(
     error.code,
-    `entry ${record.position + 1} (from ${describePlace(record)}): ${error.message}`,
+    `entry ${record.position + 1} (from ${describePosition(record)}): ${error.message}`,
   );
 }

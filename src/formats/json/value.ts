@@ -3,8 +3,8 @@ import { LIMITS } from './limits.js';
 import { LONE_SURROGATE } from './text.js';
 
 /**
- * Copies a program's value as JSON data, honouring `toJSON`. What JSON.stringify would drop or turn into something
- * else (undefined, NaN, a Map) is refused, with its JSON Pointer.
+ * Copies a JavaScript value as JSON data, honouring `toJSON`. A value that JSON.stringify would drop or change
+ * (undefined, NaN, a Map) is refused, and the error gives its JSON Pointer.
  */
 export function toJsonValue(root: unknown): unknown {
   const path: (string | number)[] = [];
@@ -24,7 +24,7 @@ export function toJsonValue(root: unknown): unknown {
   }
 
   function copy(given: unknown): unknown {
-    // Each value takes a byte at least. Counting them stops early on a small graph that unfolds into a huge tree.
+    // Each value takes at least one byte. Counting values stops early when shared references expand into a huge tree.
     if (++values > LIMITS.entryBytes) {
       throw new TreeringError('entry_too_large', `the entry passes the limit of ${LIMITS.entryBytes} canonical bytes`);
     }

@@ -1,5 +1,5 @@
 // VerifyInclusion and VerifyConsistency of the HCS-27 Merkle profile (RFC 9162 §2.1.3.2 and §2.1.4.2), with the
-// profile's variable names. Sizes reach 2^64 − 1, hence bigint.
+// profile's variable names. Sizes are bigints because they reach 2^64 − 1.
 import { VerificationError } from '../../errors.js';
 import { hashChildren, sameHash } from './hash.js';
 

@@ -1,10 +1,13 @@
 import { HASH_SIZE, hashChildren } from './hash.js';
 import { foldRightEdge, proveInclusion } from './prove.js';
 
-/** Stands in for a hash that a list from outside lacks, so that the root comes out wrong. */
+/** Replaces a hash that is missing from an untrusted list, so that the computed root is wrong and fails its check. */
 const MISSING = new Uint8Array(HASH_SIZE);
 
-/** The least that one must keep to grow a tree and know its root: a complete node for each bit set in the size. */
+/**
+ * The right edge of a tree: one complete subtree's root for each bit set in the size. These hashes are enough to append
+ * leaves and to compute the root.
+ */
 export class Frontier {
   #size = 0;
   readonly #byLevel: Uint8Array[] = [];
@@ -20,7 +23,7 @@ export class Frontier {
     return frontier;
   }
 
-  /** Takes back what `hashes` gave. */
+  /** Restores a frontier from its size and the result of `hashes`. */
   static of(size: number, hashes: Uint8Array[]): Frontier {
     const frontier = new Frontier();
     frontier.#size = size;
@@ -28,7 +31,7 @@ export class Frontier {
     return frontier;
   }
 
-  /** From the lowest level up. */
+  /** The frontier's hashes, from the lowest level up. */
   hashes(): Uint8Array[] {
     return levelsIn(this.#size).map((level) => this.#byLevel[level]);
   }
@@ -37,15 +40,15 @@ export class Frontier {
     return this.#size;
   }
 
-  /** Adds a leaf. `completed` hears of each node that this completes, starting with the leaf itself. */
-  append(leafHash: Uint8Array, completed?: (level: number, hash: Uint8Array) => void): void {
+  /** Appends a leaf. `onNode` is called for each node that becomes complete, starting with the leaf itself. */
+  append(leafHash: Uint8Array, onNode?: (level: number, hash: Uint8Array) => void): void {
     let hash = leafHash;
     let level = 0;
-    completed?.(level, hash);
+    onNode?.(level, hash);
     for (let index = this.#size; index % 2 === 1; index = Math.floor(index / 2)) {
       hash = hashChildren(this.#byLevel[level], hash);
       level++;
-      completed?.(level, hash);
+      onNode?.(level, hash);
     }
     this.#byLevel[level] = hash;
     this.#size++;

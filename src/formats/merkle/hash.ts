@@ -11,7 +11,7 @@ export function sha256(data: Uint8Array): Uint8Array {
 
 export const EMPTY_ROOT: Uint8Array = sha256(new Uint8Array(0));
 
-// Both inputs are reused between calls: allocating one costs more than hashing it.
+// These two buffers are reused between calls, because allocating one costs more than hashing it.
 let leafInput = new Uint8Array(1024);
 const nodeInput = new Uint8Array(1 + 2 * HASH_SIZE).fill(0x01, 0, 1);
 
@@ -32,7 +32,7 @@ export function hashChildren(left: Uint8Array, right: Uint8Array): Uint8Array {
   return sha256(nodeInput);
 }
 
-/** `hashChildren` within packed hashes: the children lie side by side at `from`, and the parent goes to `to`. */
+/** Like `hashChildren`, within one array: reads two adjacent children at `from`, and writes their parent at `to`. */
 export function hashChildrenInPlace(hashes: Uint8Array, from: number, to: number): void {
   for (let i = 0; i < 2 * HASH_SIZE; i++) nodeInput[1 + i] = hashes[from + i];
   sha256Into(nodeInput, hashes, to);

@@ -1,24 +1,25 @@
-// The tree of TrackForge and of static STAC catalogs: sorted leaves, and an odd last node paired with itself.
-// It has no leaf prefix, and [a, b, c] has the root of [a, b, c, c]. So callers refuse equal leaves, and recompute
-// a leaf from its document.
+// The Merkle tree of TrackForge and of static STAC catalogs. Its leaves are sorted, and the last node of an odd layer
+// is paired with itself. Leaves are hashed without a prefix, and [a, b, c] has the same root as [a, b, c, c], so
+// callers must refuse equal leaves and must recompute a leaf from its document.
 
+/** How a format hashes two nodes into their parent. */
 export interface Pairing {
   hashSize: number;
-  /** Writes to `parents` at `to` the parent of the two hashes in `layer` at `left` and `right`. */
+  /** Hashes the two nodes at the offsets `left` and `right` of `layer`, and writes the result to `parents` at `to`. */
   combine(layer: Uint8Array, left: number, right: number, parents: Uint8Array, to: number): void;
 }
 
-export interface PathStep {
-  /** The sibling's index in its layer, which is the node's own if it is paired with itself. */
+interface PathStep {
+  /** The sibling's index in its layer. A node that is paired with itself is its own sibling. */
   sibling: number;
   side: 'left' | 'right';
   isSelf: boolean;
 }
 
-/** The order that sorts hashes, given side by side. Equal ones keep the order they came in. */
+/** Returns the indexes of the concatenated `hashes` in ascending order of hash. The sort is stable. */
 export function sortedOrder(hashes: Uint8Array, hashSize: number): Uint32Array {
   const count = hashes.length / hashSize;
-  // Hashes are spread evenly, so dealing them out by their first bits leaves about one to a bucket.
+  // Hashes are spread evenly, so a bucket sort by their first bits leaves about one hash in each bucket.
   const bits = Math.min(22, 32 - Math.clz32(count));
   const bucketOf = (i: number): number =>
     ((hashes[i * hashSize] << 16) | (hashes[i * hashSize + 1] << 8) | hashes[i * hashSize + 2]) >> (24 - bits);
@@ -51,7 +52,10 @@ function compareAt(hashes: Uint8Array, hashSize: number, a: number, b: number): 
   return 0;
 }
 
-/** The hashes in that order, and the places where the first few repeats came in, each with the one that it repeats. */
+/**
+ * Copies the hashes into the `order` that `sortedOrder` gave. `repeats` has the original indexes of the first five
+ * pairs of equal hashes.
+ */
 export function sortLeaves(
   hashes: Uint8Array,
   hashSize: number,
@@ -67,7 +71,9 @@ export function sortLeaves(
   return { leaves, repeats };
 }
 
-/** Every layer, from the leaves to the root. There must be a leaf; a lone one is the root. */
+/**
+ * Computes every layer, from the leaves to the root. There must be at least one leaf, and a single leaf is the root.
+ */
 export function buildLayers(leaves: Uint8Array, { hashSize, combine }: Pairing): Uint8Array[] {
   const layers = [leaves];
   for (let layer = leaves; layer.length > hashSize; layers.push(layer)) {
@@ -80,7 +86,7 @@ export function buildLayers(leaves: Uint8Array, { hashSize, combine }: Pairing):
   return layers;
 }
 
-/** One step for each layer below the root. */
+/** The shape of a leaf's inclusion path: one step for each layer below the root. */
 export function pathSteps(leafIndex: number, leaves: number): PathStep[] {
   const steps: PathStep[] = [];
   for (let index = leafIndex, width = leaves; width > 1; index = Math.floor(index / 2), width = Math.ceil(width / 2)) {

@@ -1,12 +1,12 @@
-// Which nodes make a root or a proof. Node (level, index) covers the leaves from index × 2^level, up to 2^level of
-// them. It is complete when the tree has them all; only the last node of a level can be incomplete.
+// Selects the nodes that make up a root or a proof. Node (level, index) covers up to 2^level leaves, starting at index
+// × 2^level. A node is complete when the tree has all of those leaves. Only the last node of a level can be incomplete.
 import { EMPTY_ROOT, hashChildren } from './hash.js';
 
 export type NodeReader<Hash> = (level: number, index: number) => Hash;
 
-export interface RightEdge {
+interface RightEdge {
   root: Uint8Array;
-  /** By level, the hash of the incomplete last node, where there is one. */
+  /** For each level, the hash of its last node if that node is incomplete. */
   incomplete: (Uint8Array | undefined)[];
 }
 
@@ -23,12 +23,12 @@ export function foldRightEdge(size: number, completeNode: NodeReader<Uint8Array>
   return { root: folded ?? EMPTY_ROOT, incomplete };
 }
 
-/** RFC 9162 §2.1.3.1, for 0 ≤ leafIndex < size. */
+/** The inclusion path of RFC 9162 §2.1.3.1, for 0 ≤ leafIndex < size. */
 export function proveInclusion<Hash>(leafIndex: number, size: number, node: NodeReader<Hash>): Hash[] {
   return siblingsAbove(0, leafIndex, size - 1, node);
 }
 
-/** RFC 9162 §2.1.4.1, for 0 ≤ oldSize ≤ newSize. `node` reads the new tree. */
+/** The consistency path of RFC 9162 §2.1.4.1, for 0 ≤ oldSize ≤ newSize. `node` reads the new tree. */
 export function proveConsistency<Hash>(oldSize: number, newSize: number, node: NodeReader<Hash>): Hash[] {
   if (oldSize === 0 || oldSize === newSize) return [];
   // Climb to the largest complete node that ends where the old tree does.

@@ -3,17 +3,18 @@ import { quote, TreeringError } from '../../errors.js';
 import { sha256 } from '../merkle/hash.js';
 
 export interface BlockHeader {
-  /** As explorers show it */
+  /** The block's hash in hex, in the reversed byte order that block explorers show. */
   hash: string;
-  /** In the header's own byte order, which is that of an attestation's message. */
+  /** The root in the header's own byte order, which is also the order of a Bitcoin attestation's message. */
   merkleRoot: Uint8Array;
   /** Seconds since 1970 */
   time: number;
 }
 
 /**
- * Reads the 80 bytes of a Bitcoin block header, in hex. Meeting its own target catches a slip in copying, and no more:
- * whether the block is on the chain is for the header's source to vouch.
+ * Parses the 80 bytes of a Bitcoin block header, given in hex. The proof of work is checked against the header's own
+ * target, which catches only copying mistakes. The caller must trust the header's source that the block is on the
+ * chain.
  */
 export function readBlockHeader(text: string): BlockHeader {
   if (!/^[0-9a-f]{160}$/i.test(text.trim())) {

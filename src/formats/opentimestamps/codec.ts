@@ -18,7 +18,7 @@ export const OPS = {
   sha256: 0x08,
   keccak256: 0x67,
 } as const;
-export const DIGEST_SIZES = { sha1: 20, ripemd160: 20, sha256: 32 } as const;
+const DIGEST_SIZES = { sha1: 20, ripemd160: 20, sha256: 32 } as const;
 export const TAGS = {
   pending: '83dfe30d2ef90c8e',
   bitcoin: '0588960d73d71901',
@@ -28,27 +28,27 @@ export const TAGS = {
 
 export const MAX_MESSAGE_BYTES = 4096;
 const MAX_DEPTH = 256;
-/** A real proof has a few hundred. */
+/** The limit on the operations and attestations in one proof. Real proofs have a few hundred. */
 const MAX_EDGES = 10_000;
 
 export type OpName = keyof typeof OPS;
 
 export interface Attestation {
-  /** In hex */
+  /** The kind of attestation, in hex: one of `TAGS`, or an unknown one. */
   tag: string;
   payload: Uint8Array;
-  /** What the payload says, for the kinds that are known. */
+  /** The decoded payload: a calendar's URI if the attestation is pending, or a block's height. */
   uri?: string;
   height?: number;
 }
 
-export interface Operation {
+interface Operation {
   name: OpName;
   argument?: Uint8Array;
   next: Timestamp;
 }
 
-/** A node of the proof. Its message is never stored: each operation computes the next one's from it. */
+/** A node of the proof. The file does not store a node's message: each operation computes the next node's message. */
 export interface Timestamp {
   edges: (Attestation | Operation)[];
 }
@@ -82,7 +82,7 @@ class Reader {
     return this.#bytes.subarray(this.#at - length, this.#at);
   }
 
-  /** LEB128, in arithmetic because shifts stop at 32 bits. */
+  /** Reads an unsigned LEB128. It multiplies, because JavaScript's shifts stop at 32 bits. */
   varuint(): number {
     for (let value = 0, scale = 1; scale <= 2 ** 42; scale *= 128) {
       const [byte] = this.take(1);
@@ -111,8 +111,8 @@ class Reader {
     return { edges };
   }
 
-  /** Returns `value`, provided that nothing is left. */
-  ending<T>(value: T): T {
+  /** Returns `value`, or throws if any bytes are left unread. */
+  atEnd<T>(value: T): T {
     if (this.#at < this.#bytes.length) throw badProof('it has bytes after its end');
     return value;
   }
@@ -128,9 +128,9 @@ class Reader {
     const [tag, payload] = [hex.encode(this.take(8)), this.varbytes(0, 8192)];
     const inner = new Reader(payload);
     if (tag === TAGS.bitcoin || tag === TAGS.litecoin || tag === TAGS.ethereum)
-      return { tag, payload, height: inner.ending(inner.varuint()) };
+      return { tag, payload, height: inner.atEnd(inner.varuint()) };
     if (tag !== TAGS.pending) return { tag, payload };
-    const uri = String.fromCharCode(...inner.ending(inner.varbytes(0, 1000)));
+    const uri = String.fromCharCode(...inner.atEnd(inner.varbytes(0, 1000)));
     if (!/^[\w\-./:]*$/.test(uri)) throw badProof("a calendar's URI has a character that is not allowed");
     return { tag, payload, uri };
   }
@@ -140,10 +140,10 @@ function opNamed(tag: number): OpName | undefined {
   return (Object.keys(OPS) as OpName[]).find((name) => OPS[name] === tag);
 }
 
-/** A calendar's answer: a node without a header. */
+/** Parses a calendar's answer, which is a node without the file's header. */
 export function readTimestamp(bytes: Uint8Array): Timestamp {
   const reader = new Reader(bytes);
-  return reader.ending(reader.node());
+  return reader.atEnd(reader.node());
 }
 
 export function readOts(bytes: Uint8Array): OtsFile {
@@ -153,7 +153,7 @@ export function readOts(bytes: Uint8Array): OtsFile {
   if (version !== VERSION) throw badProof(`it has version ${version}`);
   const hash = opNamed(hashTag);
   if (hash !== 'sha1' && hash !== 'ripemd160' && hash !== 'sha256') throw badProof('its file hash is unknown');
-  return reader.ending({ hash, digest: reader.take(DIGEST_SIZES[hash]), timestamp: reader.node() });
+  return reader.atEnd({ hash, digest: reader.take(DIGEST_SIZES[hash]), timestamp: reader.node() });
 }
 
 export function writeOts({ hash, digest, timestamp }: OtsFile): Uint8Array {
@@ -171,7 +171,7 @@ function* partsOf({ edges }: Timestamp): Generator<Uint8Array> {
   }
 }
 
-/** No length here reaches 2^14. */
+/** Prefixes bytes with their LEB128 length. Two bytes are enough, since no length in a proof reaches 2^14. */
 function varbytes(bytes: Uint8Array): Uint8Array[] {
   return [
     bytes.length < 0x80 ? Uint8Array.of(bytes.length) : Uint8Array.of(bytes.length | 0x80, bytes.length >> 7),

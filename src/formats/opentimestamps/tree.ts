@@ -23,20 +23,20 @@ export function apply(name: OpName, message: Uint8Array, argument: Uint8Array = 
   return result;
 }
 
-/** An attestation, with the message that it is about and the node that it hangs on. */
-export interface Claim extends Attestation {
+/** An attestation, with the message that it attests and the node that it belongs to. */
+interface Claim extends Attestation {
   message: Uint8Array;
   node: Timestamp;
 }
 
-/** Runs every operation, starting from the node's own message. */
+/** Lists the attestations below a node, running every operation from the node's `message` to compute their messages. */
 export function claimsOf(node: Timestamp, message: Uint8Array): Claim[] {
   return node.edges.flatMap((edge) =>
     'tag' in edge ? { ...edge, message, node } : claimsOf(edge.next, apply(edge.name, message, edge.argument)),
   );
 }
 
-/** Adds the edges of `other`, a node with the same message, and leaves them in the reference library's order. */
+/** Merges `other`, a node with the same message, into `node`, and sorts the edges as the reference library does. */
 export function merge(node: Timestamp, other: Timestamp): void {
   for (const edge of other.edges) {
     const same = node.edges.find((own) => sortKey(own) === sortKey(edge));
@@ -46,7 +46,7 @@ export function merge(node: Timestamp, other: Timestamp): void {
   node.edges.sort((a, b) => (sortKey(a) < sortKey(b) ? -1 : 1));
 }
 
-/** Attestations by tag and then by content, before operations by tag and then by argument. */
+/** Attestations sort first, by tag and then by content. Operations follow, by tag and then by argument. */
 function sortKey(edge: Timestamp['edges'][number]): string {
   if ('tag' in edge)
     return `0${edge.tag}${edge.uri ?? edge.height?.toString().padStart(16, '0') ?? hex.encode(edge.payload)}`;

@@ -1,5 +1,6 @@
-// The STAC API's Merkle verification extension. Its tree has RFC 9162's shape, so adding an item costs O(log n), and
-// the hashes of its reference server: SHA-256 twice, over hex text for a parent.
+// The STAC API's Merkle verification extension. The tree has RFC 9162's shape, so adding an item costs O(log n). The
+// hashes are those of the extension's reference server: double SHA-256, which for a parent is taken over its children's
+// hex texts.
 import canonicalize from 'canonicalize';
 import { VerificationError } from '../../errors.js';
 import { toHex } from '../hcs27/encoding.js';
@@ -30,7 +31,7 @@ export function apiParent(left: string, right: string): string {
   return hashTwice(left + right);
 }
 
-/** Of the item as it is served, links included, less its own hash. */
+/** Hashes an item as it is served, with its links and without its own merkle:object_hash. */
 export function hashApiItem(item: JsonObject): string {
   if (!isObject(item.properties)) return hashTwice(canonicalize(item) as string);
   const { 'merkle:object_hash': _, ...properties } = item.properties;
@@ -70,7 +71,7 @@ export function foldSiblings(leaf: string, siblings: ApiProof['siblings']): stri
   );
 }
 
-/** The document's loop, and that the path has the shape which the index and the total dictate. */
+/** Verifies the path as the extension describes, and also checks that its shape fits `index` and `total_leaves`. */
 export function checkApiProof(value: unknown): ApiProof {
   const fields = new Fields(value, 'a MerkleProof');
   const [leaf_hash, root_hash] = [toHex(fields.hexHash('leaf_hash')), toHex(fields.hexHash('root_hash'))];

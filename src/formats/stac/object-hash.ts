@@ -1,4 +1,4 @@
-// The hash of one object in a static STAC catalog. docs/stac.md gives our rulings where the extension is silent.
+// The hash of one object in a static STAC catalog. docs/stac.md says what Treering does where the extension is silent.
 import { sha512 } from '@noble/hashes/sha2.js';
 import { sha3_256 } from '@noble/hashes/sha3.js';
 import { hex } from '@scure/base';
@@ -23,7 +23,9 @@ export const FUNCTIONS = {
 };
 export type HashFunction = keyof typeof FUNCTIONS;
 
-/** Who made a hash: the extension's own rules, or one of two versions of the reference tool. */
+/**
+ * The rules by which an object was hashed: the extension's own, or those of one of two versions of its reference tool.
+ */
 export type Dialect = 'v1.1' | 'reference-0.3' | 'reference-0.4';
 export const DIALECTS: Dialect[] = ['v1.1', 'reference-0.3', 'reference-0.4'];
 
@@ -37,7 +39,10 @@ export function isObject(value: unknown): value is JsonObject {
   return isJsonObject(value) && !(value instanceof NumberLiteral);
 }
 
-/** A value that should be a string, or else the empty one. `String` would throw on a parsed object, which has no prototype. */
+/**
+ * Returns a string as it is, and "" for any other value. `String` would throw on a parsed object, which has no
+ * prototype.
+ */
 export function textOf(value: unknown): string {
   return typeof value === 'string' ? value : '';
 }
@@ -65,55 +70,64 @@ function without(object: JsonObject, isDropped: (key: string) => boolean): JsonO
   return Object.fromEntries(Object.entries(object).filter(([key]) => !isDropped(key)));
 }
 
-/** A document less the merkle:* fields at its top level and in its properties. */
+/** Copies a document without the merkle:* fields at its top level and in its properties. */
 export function withoutMerkleFields(document: JsonObject): JsonObject {
   const isMerkle = (key: string): boolean => key.startsWith('merkle:');
   const rest = without(document, isMerkle);
   return isObject(rest.properties) ? { ...rest, properties: without(rest.properties, isMerkle) } : rest;
 }
 
-/** The top-level names that a hash of everything but the links takes in. */
+/** The names of the top-level fields that stamping hashes: all but `links` and merkle:*. */
 export function hashableFields(document: JsonObject): string[] {
   return Object.keys(document).filter((key) => key !== 'links' && !key.startsWith('merkle:'));
 }
 
-/** What `fields` pick. The names of what they leave go to `left`. A name with dots is a path, unless a key has it. */
-function select(object: JsonObject, fields: string[], left: string[], prefix = ''): JsonObject {
+/**
+ * Copies the members that `fields` name, and adds the names of the others to `omitted`. A name with dots is a path into
+ * nested objects, unless the object has a key with exactly that name.
+ */
+function select(object: JsonObject, fields: string[], omitted: string[], prefix = ''): JsonObject {
   const picked: [string, unknown][] = [];
   for (const [key, value] of Object.entries(object)) {
     const isPath = (field: string): boolean => field.startsWith(`${key}.`) && !Object.hasOwn(object, field);
     const inner = fields.includes(key) ? undefined : fields.filter(isPath).map((field) => field.slice(key.length + 1));
-    const part = inner?.length && isObject(value) ? select(value, inner, left, `${prefix}${key}.`) : undefined;
+    const part = inner?.length && isObject(value) ? select(value, inner, omitted, `${prefix}${key}.`) : undefined;
     if (!inner) picked.push([key, value]);
-    else if (!part) left.push(prefix + key);
+    else if (!part) omitted.push(prefix + key);
     else if (Object.keys(part).length > 0) picked.push([key, part]);
   }
   return Object.fromEntries(picked);
 }
 
-/** The reference tool drops some keys at every depth. */
-function prune(value: unknown, dropped: string[], left: string[], path = ''): unknown {
-  if (Array.isArray(value)) return value.map((item, i) => prune(item, dropped, left, `${path}${i}.`));
+/**
+ * Removes the `dropped` keys at every depth, as the reference tool does, and adds the paths of lost content to
+ * `omitted`.
+ */
+function prune(value: unknown, dropped: string[], omitted: string[], path = ''): unknown {
+  if (Array.isArray(value)) return value.map((item, i) => prune(item, dropped, omitted, `${path}${i}.`));
   if (!isObject(value)) return value;
   const kept: [string, unknown][] = [];
   for (const [key, member] of Object.entries(value)) {
-    if (!dropped.includes(key)) kept.push([key, prune(member, dropped, left, `${path}${key}.`)]);
-    else if (key === 'links' || (path !== '' && path !== 'properties.')) left.push(path + key);
+    if (!dropped.includes(key)) kept.push([key, prune(member, dropped, omitted, `${path}${key}.`)]);
+    else if (key === 'links' || (path !== '' && path !== 'properties.')) omitted.push(path + key);
   }
   return Object.fromEntries(kept);
 }
 
-/** The hash in hex, and what it leaves out besides the links. The document's numbers must be `NumberLiteral`s. */
+/**
+ * Returns an object's hash in hex, and the fields other than `links` that the hash does not cover. The document's
+ * numbers must be `NumberLiteral`s.
+ */
 export function hashObject(
   document: JsonObject,
   method: HashMethod,
   dialect: Dialect = 'v1.1',
 ): { hash: string; uncovered: string[] } {
-  const left: string[] = [];
+  const omitted: string[] = [];
   let text: string;
   if (dialect === 'v1.1') {
     const content = withoutMerkleFields(document);
-    const picked = method.fields === 'all' ? content : select(content, method.fields, left);
+    const picked = method.fields === 'all' ? content : select(content, method.fields, omitted);
     if (Object.keys(picked).length === 0)
       throw new TreeringError('invalid_argument', 'the fields of merkle:hash_method pick nothing from it');
     text = canonicalize(picked) as string;
@@ -124,20 +138,23 @@ export function hashObject(
       'merkle:hash_method',
       ...(dialect === 'reference-0.4' ? ['links'] : []),
     ];
-    text = pythonJson(prune(document, dropped, left));
+    text = pythonJson(prune(document, dropped, omitted));
   }
   return {
     hash: hex.encode(FUNCTIONS[method.function].hash(encodeUtf8(text))),
-    uncovered: left.filter((name) => name !== 'links'),
+    uncovered: omitted.filter((name) => name !== 'links'),
   };
 }
 
-/** Each dialect's hash. One that cannot spell the document, as RFC 8785 cannot a huge integer, is left out. */
+/**
+ * Yields an object's hash in each dialect. A dialect that cannot serialize the document, as RFC 8785 cannot serialize a
+ * huge integer, is skipped.
+ */
 export function* hashesOf(
   document: JsonObject,
   method: HashMethod,
 ): Generator<{ dialect: Dialect; hash: string; uncovered: string[] }> {
-  // The reference tool always declares "*".
+  // The reference tool always declares the fields "*", so a list of fields rules out its dialects.
   for (const dialect of method.fields === 'all' ? DIALECTS : DIALECTS.slice(0, 1)) {
     try {
       yield { dialect, ...hashObject(document, method, dialect) };

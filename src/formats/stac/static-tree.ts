@@ -1,4 +1,4 @@
-// The tree of one catalog or collection, and the proofs of the extension's v1.1.
+// The Merkle tree of one container (a catalog or a collection), and the proofs of the extension's v1.1.
 import { hex } from '@scure/base';
 import { VerificationError } from '../../errors.js';
 import { Fields } from '../hcs27/fields.js';
@@ -6,7 +6,7 @@ import { concatenate } from '../json/text.js';
 import { buildLayers, type Pairing, parentOf, pathSteps } from '../merkle/paired.js';
 import { FUNCTIONS, type HashFunction, type HashMethod } from './object-hash.js';
 
-/** A path may cross many nested catalogs. */
+/** The limit is high because one path may cross many nested catalogs. */
 const MAX_PATH = 4096;
 
 export interface ProofStep {
@@ -21,7 +21,7 @@ export interface StaticProof {
   path: ProofStep[];
 }
 
-/** A parent is one hash of its children's raw digests. */
+/** In this tree, a parent is the hash of its children's raw digests, concatenated. */
 function pairingOf(name: HashFunction): Pairing {
   const { size, hash } = FUNCTIONS[name];
   return {
@@ -38,7 +38,9 @@ export class ContainerTree {
   readonly #layers: Uint8Array[];
   readonly #size: number;
 
-  /** The leaves are distinct hashes in hex. With none, which only the draft allows, the root is the hash of nothing. */
+  /**
+   * `leaves` are distinct hashes in hex. Only the draft profile allows none, and the root is then the hash of no bytes.
+   */
   constructor(leaves: string[], { function: name, ordering }: Omit<HashMethod, 'fields'>) {
     const sorted = ordering === 'ascending' ? leaves.toSorted() : leaves.toSorted().reverse();
     this.#indexes = new Map(sorted.map((leaf, index) => [leaf, index]));
@@ -50,7 +52,7 @@ export class ContainerTree {
     this.root = hex.encode(this.#layers[this.#layers.length - 1]);
   }
 
-  /** In the draft, a container without leaves adds none to its parent. */
+  /** In the draft profile, a container without leaves contributes no leaf to its parent's tree. */
   get hasLeaves(): boolean {
     return this.#indexes.size > 0;
   }
@@ -78,7 +80,10 @@ export function readStaticProof(value: unknown): StaticProof {
   return { target_hash: hashIn(fields, 'target_hash', pattern), root, path };
 }
 
-/** Returns the functions under which the path leads from the target to the root, since a proof does not name one. */
+/**
+ * Checks that the path leads from the target to the root. A proof does not name its hash function, so each is tried,
+ * and those that fit are returned.
+ */
 export function checkStaticProof({ target_hash, root, path }: StaticProof): HashFunction[] {
   const fitting = (Object.keys(FUNCTIONS) as HashFunction[]).filter((name) => 2 * FUNCTIONS[name].size === root.length);
   // An empty path holds under every function.

@@ -20,13 +20,16 @@ export interface MerkleProof {
   total_leaves: number;
 }
 
-/** How a record is spelled for hashing. The document says only "canonical JSON"; TrackForge itself uses Python's. */
+/**
+ * How a record is serialized for hashing. TrackForge's specification says only "canonical JSON", and TrackForge itself
+ * uses Python's json.dumps.
+ */
 export type Spelling = 'rfc8785' | 'python';
 
 const DIGITS = encodeUtf8('0123456789abcdef');
 const hexPair = new Uint8Array(4 * HASH_SIZE);
 
-/** A parent is the SHA-256 of its children's hex texts, joined. */
+/** In TrackForge's tree, a parent is the SHA-256 of its children's hex texts, concatenated. */
 export const HEX_PAIRING: Pairing = {
   hashSize: HASH_SIZE,
   combine(layer, left, right, parents, to) {
@@ -47,14 +50,14 @@ export function hashRecord(record: Entry, spelling: Spelling): Uint8Array {
   return sha256(encodeUtf8(pythonJson(value)));
 }
 
-export interface CheckedBatchProof {
+interface CheckedBatchProof {
   leaf: Uint8Array;
   root: Uint8Array;
   leafIndex: number;
   totalLeaves: number;
 }
 
-/** The document's loop, and what it leaves out: that the path has the shape which the index and the total dictate. */
+/** Verifies the path as the specification describes, and also checks that its shape fits the index and the total. */
 export function checkMerkleProof(value: unknown): CheckedBatchProof {
   const fields = new Fields(value, 'a MerkleProof');
   const [leaf, root] = [fields.hexHash('leaf_hash'), fields.hexHash('root_hash')];

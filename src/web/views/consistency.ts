@@ -2,7 +2,18 @@ import { checkExtends } from '../../client/timeline.js';
 import { readSize } from '../../formats/hcs27/encoding.js';
 import { consistencyProofOf, readConsistencyProof, readHead } from '../../formats/hcs27/proofs.js';
 import { verify } from '../../verify/index.js';
-import { type Child, card, code, facts, form, html, number, saveButton, verdict, verdictOn } from '../dom.js';
+import {
+  type Child,
+  card,
+  code,
+  definitionList,
+  errorVerdict,
+  form,
+  formatNumber,
+  html,
+  saveButton,
+  verdict,
+} from '../dom.js';
 import { consistencyDrawing, spanDrawing } from '../drawings.js';
 import type { Session } from '../session.js';
 import type { View } from './view.js';
@@ -28,11 +39,11 @@ export const consistency: View = async ({ session, parts, show }) => {
   const result =
     from === '0'
       ? [verdict('unsure', 'Nothing to prove', 'Every tree extends the empty one.')]
-      : await proven(session, from, to).catch((error) => [verdictOn(error)]);
+      : await renderProof(session, from, to).catch((error) => [errorVerdict(error)]);
   show('Consistency', intro, controls, ...result);
 };
 
-async function proven(session: Session, from: string, to: string): Promise<Child[]> {
+async function renderProof(session: Session, from: string, to: string): Promise<Child[]> {
   const [oldSize, newSize] = [readSize(from, 'the earlier size'), readSize(to, 'the later size')];
   const answer = readConsistencyProof(await session.transport.json(`v1/proofs/consistency/${oldSize}/${newSize}`));
   const proof = consistencyProofOf({ ...answer, oldSize, newSize });
@@ -40,7 +51,7 @@ async function proven(session: Session, from: string, to: string): Promise<Child
   await verify(proof, { root: answer.oldRoot, size: oldSize });
   await checkExtends(session.transport, { treeSize: newSize, root: answer.newRoot }, readHead(await session.latest()));
   const { oldRootHash, newRootHash, consistencyPath } = proof;
-  const roots = facts(['Earlier root', code(oldRootHash)], ['Later root', code(newRootHash)]);
+  const roots = definitionList(['Earlier root', code(oldRootHash)], ['Later root', code(newRootHash)]);
   const legend = html(
     'p',
     { class: 'muted' },
@@ -50,7 +61,7 @@ async function proven(session: Session, from: string, to: string): Promise<Child
     verdict(
       'good',
       'Verified',
-      `The tree of size ${number(to)} extends that of size ${number(from)}, and is part of what the log has signed.`,
+      `The tree of size ${formatNumber(to)} extends that of size ${formatNumber(from)}, and is part of what the log has signed.`,
     ),
     html(
       'div',

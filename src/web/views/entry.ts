@@ -2,7 +2,7 @@ import { printable, VerificationError } from '../../errors.js';
 import { readLeaf, toHex } from '../../formats/hcs27/encoding.js';
 import { inclusionProofOf, readInclusionProof } from '../../formats/hcs27/proofs.js';
 import { verify } from '../../verify/index.js';
-import { card, code, facts, html, number, saveButton, verdict, verdictOn } from '../dom.js';
+import { card, code, definitionList, errorVerdict, formatNumber, html, saveButton, verdict } from '../dom.js';
 import { inclusionDrawing } from '../drawings.js';
 import { searchForm } from './search.js';
 import type { View } from './view.js';
@@ -17,27 +17,27 @@ export const entry: View = async ({ session, parts, show }) => {
   const { body } = await session.transport.request(`v1/entries/${leafIndex}`);
 
   const outcome = await (async () => {
-    // This comes first, since it may follow a rotation to the key that the proof needs.
+    // The head is accepted first, because that may follow a key rotation to the key that the proof needs.
     await session.accept(proof);
     await verify(proof, { keys: await session.keys.jwks(), leaf: body });
     return verdict(
       'good',
       'Verified',
-      `This entry is at index ${number(leafIndex)} of ${number(treeSize)}, under a head that the log has signed.`,
+      `This entry is at index ${formatNumber(leafIndex)} of ${formatNumber(treeSize)}, under a head that the log has signed.`,
     );
-  })().catch(verdictOn);
+  })().catch(errorVerdict);
 
   const neighbour = (index: bigint, label: string): HTMLElement | false =>
     index >= 0n && index < BigInt(treeSize) && html('a', { href: `#/entries/${index}` }, label);
   const details = card(
     'Its proof',
-    facts(['Leaf hash', code(leafHash)], ['Root', code(rootHash)], ['Path', `${path.length} hashes`]),
+    definitionList(['Leaf hash', code(leafHash)], ['Root', code(rootHash)], ['Path', `${path.length} hashes`]),
     html('p'),
     saveButton('Save the proof', `proof-${leafIndex}.json`, proof),
   );
   const drawing = inclusionDrawing(Number(leafIndex), Number(treeSize), leafHash, path, rootHash);
   show(
-    `Entry ${number(leafIndex)}`,
+    `Entry ${formatNumber(leafIndex)}`,
     outcome,
     html(
       'p',
@@ -60,7 +60,7 @@ export const entry: View = async ({ session, parts, show }) => {
   );
 };
 
-/** Lays out the very text that was hashed. Parsing it would hide a repeated key, and reorder others. */
+/** Indents the exact text that was hashed. Parsing it instead would hide a repeated key and reorder others. */
 function indented(bytes: Uint8Array): string {
   let depth = 0;
   const newline = (): string => `\n${'  '.repeat(Math.max(0, Math.min(depth, 20)))}`;

@@ -6,14 +6,14 @@ import { decodeHead } from '../../formats/hcs27/head.js';
 import { thumbprint } from '../../formats/hcs27/keys.js';
 import { type Head, readHead } from '../../formats/hcs27/proofs.js';
 import { decodeUtf8 } from '../../formats/json/text.js';
-import { age, card, code, facts, html, number, verdictOn } from '../dom.js';
+import { card, code, definitionList, errorVerdict, formatAge, formatNumber, html } from '../dom.js';
 import { growthChart } from '../drawings.js';
 import type { Session } from '../session.js';
 import { searchForm } from './search.js';
 import type { View } from './view.js';
 
-const LATEST = 10n;
-const SAMPLES = 24;
+const LATEST_ENTRIES = 10n;
+const CHART_SAMPLES = 24;
 const UPDATE_MS = 1000;
 
 export const overview: View = async ({ session, signal, show }) => {
@@ -28,7 +28,7 @@ export const overview: View = async ({ session, signal, show }) => {
     card('Latest entries', list),
   );
 
-  const tick = (): void => signed.replaceChildren(age(decodeHead(head.rootSignature).timestamp));
+  const tick = (): void => signed.replaceChildren(formatAge(decodeHead(head.rootSignature).timestamp));
   const clock = setInterval(tick, 1000);
   signal.addEventListener('abort', () => clearInterval(clock));
   const points = await earlierHeads(session, Number(head.treeSize));
@@ -49,7 +49,7 @@ export const overview: View = async ({ session, signal, show }) => {
       }
       problem.replaceChildren();
     } catch (error) {
-      problem.replaceChildren(verdictOn(error));
+      problem.replaceChildren(errorVerdict(error));
       shown ??= { ...head, treeSize: '' };
       await sleep(5 * UPDATE_MS, signal);
     }
@@ -69,8 +69,8 @@ async function summaryOf(
     .map((each) => html('div', {}, code(each), each !== kid && ' (earlier)'));
   const since = session.rememberedSize;
   return [
-    html('p', {}, html('span', { class: 'figure' }, number(treeSize)), treeSize === '1' ? ' entry' : ' entries'),
-    facts(
+    html('p', {}, html('span', { class: 'figure' }, formatNumber(treeSize)), treeSize === '1' ? ' entry' : ' entries'),
+    definitionList(
       ['Root', code(rootHash)],
       ['Signed', signed],
       [keys.length > 1 ? 'Keys' : 'Key', html('div', {}, ...keys)],
@@ -79,7 +79,7 @@ async function summaryOf(
         'History',
         since === undefined
           ? 'First visit: this browser now remembers the keys and the head.'
-          : `Proven to extend size ${number(since)}, from your last visit.`,
+          : `Proven to extend size ${formatNumber(since)}, from your last visit.`,
       ],
     ),
   ];
@@ -99,24 +99,31 @@ async function latestEntries({ transport }: Session, head: Head): Promise<HTMLEl
   const tree = readHead(head);
   if (tree.treeSize === 0n)
     return html('p', { class: 'muted' }, 'The log is empty. Entries will appear here as they come.');
-  const start = tree.treeSize > LATEST ? tree.treeSize - LATEST : 0n;
-  const rows = (await verifiedPage(transport, tree, start, LATEST)).map((entry, i) => {
+  const start = tree.treeSize > LATEST_ENTRIES ? tree.treeSize - LATEST_ENTRIES : 0n;
+  const rows = (await verifiedPage(transport, tree, start, LATEST_ENTRIES)).map((entry, i) => {
     const index = start + BigInt(i);
     return html(
       'li',
       {},
-      html('a', { href: `#/entries/${index}` }, number(index), code(new TextDecoder().decode(entry.subarray(0, 400)))),
+      html(
+        'a',
+        { href: `#/entries/${index}` },
+        formatNumber(index),
+        code(new TextDecoder().decode(entry.subarray(0, 400))),
+      ),
     );
   });
   return html('ol', { class: 'entries' }, ...rows.reverse());
 }
 
-/** Signed heads at even steps of size, oldest first. One that does not come or verify is left out of the chart. */
+/** Samples signed heads at even steps of size, oldest first. A head that fails to load or to verify is left out. */
 async function earlierHeads(
   { transport, keys }: Session,
   size: number,
 ): Promise<{ size: number; timestamp: number }[]> {
-  const bounds = new Set(Array.from({ length: SAMPLES + 1 }, (_, i) => Math.floor((size * i) / SAMPLES) + 1));
+  const bounds = new Set(
+    Array.from({ length: CHART_SAMPLES + 1 }, (_, i) => Math.floor((size * i) / CHART_SAMPLES) + 1),
+  );
   const samples = await Promise.allSettled(
     [...bounds].map(async (before) => {
       const claim = readHead(

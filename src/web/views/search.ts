@@ -1,9 +1,9 @@
 import { toHex } from '../../formats/hcs27/encoding.js';
 import { canonicalEntry } from '../../formats/json/entry.js';
 import { hashLeaf } from '../../formats/merkle/hash.js';
-import { form, html, verdict, verdictOn } from '../dom.js';
+import { errorVerdict, form, html, verdict } from '../dom.js';
 
-/** A pasted entry is hashed here, so only its hash goes to the log. */
+/** The form that finds an entry. A pasted entry is hashed in the browser, so only its hash goes to the log. */
 export function searchForm(): HTMLElement {
   const input = html('input', {
     type: 'search',
@@ -24,7 +24,7 @@ export function searchForm(): HTMLElement {
           verdict('unsure', 'Not understood', 'Give an index, a leaf hash of 64 hex digits, or a JSON object.'),
         );
     } catch (error) {
-      problem.replaceChildren(verdictOn(error));
+      problem.replaceChildren(errorVerdict(error));
     }
   }
   return html('div', { role: 'search' }, form('Find', search, html('label', {}, 'Find an entry', input)), problem);

@@ -4,13 +4,13 @@ import { decodeUtf8, encodeUtf8, toUtf8 } from '../../formats/json/text.js';
 import { isOts } from '../../formats/opentimestamps/codec.js';
 import { describeVerdict } from '../../verify/describe.js';
 import { type VerifyOptions, verify } from '../../verify/index.js';
-import { form, html, quietButton, verdict, verdictOn } from '../dom.js';
+import { errorVerdict, form, html, quietButton, verdict } from '../dom.js';
 import type { View } from './view.js';
 
 const MAX_LEAF_BYTES = 256 * 1024 * 1024;
 
-/** Takes pasted text, or a file that is chosen or dropped. A file's bytes are kept as they are. */
-class Field {
+/** An input for pasted text, or for a file that is chosen or dropped. A file's bytes are kept as they are. */
+class TextOrFileInput {
   readonly element: HTMLElement;
   readonly #area: HTMLTextAreaElement;
   readonly #limit: number;
@@ -62,19 +62,27 @@ function trustIn(bytes: Uint8Array | undefined): VerifyOptions {
 }
 
 export const verifyView: View = async ({ session, show }) => {
-  const proof = new Field(
+  const proof = new TextOrFileInput(
     'The proof',
     'HCS-27, C2SP, TrackForge, STAC, a seal, evidence of a fork, or an .ots file',
     6,
   );
-  const trust = new Field('What you trust', 'A JWKS, a root, a C2SP key or policy, or a Bitcoin block header', 6);
-  const subject = new Field(
+  const trust = new TextOrFileInput(
+    'What you trust',
+    'A JWKS, a root, a C2SP key or policy, or a Bitcoin block header',
+    6,
+  );
+  const subject = new TextOrFileInput(
     'The entry or file that it is of (optional)',
     'Without it, only a hash is proved',
     3,
     MAX_LEAF_BYTES,
   );
-  const seal = new Field('Its seal (optional)', "For a batch or STAC proof, to check it with a log's keys", 3);
+  const seal = new TextOrFileInput(
+    'Its seal (optional)',
+    "For a batch or STAC proof, to check it with a log's keys",
+    3,
+  );
   const result = html('div');
 
   async function check(): Promise<HTMLElement> {
@@ -97,7 +105,7 @@ export const verifyView: View = async ({ session, show }) => {
       await session.latest();
       trust.text = JSON.stringify(await session.keys.jwks());
     } catch (error) {
-      result.replaceChildren(verdictOn(error));
+      result.replaceChildren(errorVerdict(error));
     }
   });
   const fields = html(
@@ -105,8 +113,8 @@ export const verifyView: View = async ({ session, show }) => {
     { class: 'columns fields' },
     ...[proof, trust, subject, seal].map(({ element }) => element),
   );
-  const submit = async (): Promise<void> => result.replaceChildren(await check().catch(verdictOn));
-  // A verdict must not stand beside inputs that it was not about.
+  const submit = async (): Promise<void> => result.replaceChildren(await check().catch(errorVerdict));
+  // The verdict is cleared when an input changes, so that it never appears beside inputs that it was not about.
   for (const name of ['input', 'drop']) fields.addEventListener(name, () => result.replaceChildren());
   show(
     'Verify a proof',

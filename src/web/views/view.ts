@@ -3,7 +3,7 @@ import type { Session } from '../session.js';
 
 export interface ViewContext {
   session: Session;
-  /** The parts of the address after the view's name. */
+  /** The segments of the URL's fragment that follow the view's name. */
   parts: string[];
   /** Aborts when the user leaves the view. */
   signal: AbortSignal;
