@@ -1,4 +1,4 @@
-// Holds the files behind a catalog to their file:checksum, or gives them one.
+// Checks a catalog's asset files against their file:checksum, or computes new checksums for them.
 import { existsSync, statSync } from 'node:fs';
 import { quote } from '../errors.js';
 import type { JsonObject } from '../formats/json/parse.js';
@@ -10,25 +10,25 @@ import { type Finding, findingAt } from './walk.js';
 const MAX_NAMED = 5;
 const WEAK = 'have an MD5 or SHA-1 checksum, which their publisher could make two files share';
 
-/** Goes through the assets of one document after another, and collects what it finds. */
+/** Processes the assets of one document after another, and collects the findings. */
 export class Assets {
-  /** Those that `renew` has hashed. */
-  readonly files = new Set<string>();
+  /** The files that `computeChecksums` has hashed. */
+  readonly hashedFiles = new Set<string>();
   readonly #source: Source;
   readonly #findings: Finding[] = [];
-  /** By what is to be said of them. A catalog may have millions, so only the first few are named. */
-  readonly #remarks = new Map<string, { count: number; named: string[] }>();
+  /** Warnings that many assets share, by their text. A catalog may have millions of assets, so only a few are named. */
+  readonly #warnings = new Map<string, { count: number; named: string[] }>();
 
   constructor(source: Source) {
     this.#source = source;
   }
 
   get findings(): Finding[] {
-    const remarks = [...this.#remarks].map(([remark, { count, named }]) => {
-      const detail = `${count} assets ${remark}: ${named.join(', ')}${count > named.length ? ', …' : ''}`;
+    const warnings = [...this.#warnings].map(([warning, { count, named }]) => {
+      const detail = `${count} assets ${warning}: ${named.join(', ')}${count > named.length ? ', …' : ''}`;
       return findingAt(this.#source, { location: this.#source.root }, 'asset', detail, true);
     });
-    return [...this.#findings, ...remarks];
+    return [...this.#findings, ...warnings];
   }
 
   async check(document: JsonObject, location: string): Promise<void> {
@@ -36,36 +36,36 @@ export class Assets {
     for (const [name, { href, 'file:checksum': stated }] of assetsOf(document)) {
       const [file, prefix] = [source.locate(location, href), prefixOf(stated)];
       const report = (problem: string): void => this.#report(document, location, name, href, problem);
-      if (!prefix) this.#remark('have no known checksum, and were not checked', href);
+      if (!prefix) this.#warn('have no known checksum, and were not checked', href);
       else if (file) {
-        if (isWeak(prefix)) this.#remark(WEAK, href);
+        if (isWeak(prefix)) this.#warn(WEAK, href);
         const actual = await checksumOf(source, file, prefix).catch((error) =>
           error.code === 'unreachable' ? Promise.reject(error) : undefined,
         );
         if (actual !== String(stated).toLowerCase()) report(actual ? 'has changed' : 'cannot be read');
       } else if (source instanceof FolderSource && source.namesOwnFile(location, href)) {
         report('is a symbolic link that leaves the folder');
-      } else this.#remark('are outside the catalog, and were not checked', href);
+      } else this.#warn('are outside the catalog, and were not checked', href);
     }
   }
 
-  /** The checksums that the assets in a local folder have now, each by the algorithm of the one that it had. */
-  async renew(document: JsonObject, location: string): Promise<[asset: string, checksum: string][]> {
+  /** Hashes a document's local assets. An asset that already has a checksum keeps that checksum's algorithm. */
+  async computeChecksums(document: JsonObject, location: string): Promise<[asset: string, checksum: string][]> {
     const checksums: [string, string][] = [];
     for (const [name, { href, 'file:checksum': stated }] of assetsOf(document)) {
       const [file, prefix] = [this.#source.locate(location, href), prefixOf(stated)];
-      if (!file) this.#remark('are outside the folder, and got no checksum', href);
-      else if (isFolder(file)) this.#remark('are folders, and got no checksum', href);
-      else if (stated !== undefined && !prefix) this.#remark('keep a checksum of an unknown kind, unchecked', href);
+      if (!file) this.#warn('are outside the folder, and got no checksum', href);
+      else if (isFolder(file)) this.#warn('are folders, and got no checksum', href);
+      else if (stated !== undefined && !prefix) this.#warn('keep a checksum of an unknown kind, unchecked', href);
       else {
-        if (prefix && isWeak(prefix)) this.#remark(WEAK, href);
+        if (prefix && isWeak(prefix)) this.#warn(WEAK, href);
         const checksum = await checksumOf(this.#source, file, prefix).catch((error) =>
           this.#report(document, location, name, href, `cannot be read: ${error.message}`),
         );
         if (!checksum) continue;
         if (prefix && String(stated).toLowerCase() !== checksum)
           this.#report(document, location, name, href, 'has changed, and gets a new checksum', true);
-        this.files.add(file);
+        this.hashedFiles.add(file);
         checksums.push([structuredClone(name), checksum]);
       }
     }
@@ -77,9 +77,9 @@ export class Assets {
     this.#findings.push(findingAt(this.#source, { location, id: document.id as string }, 'asset', detail, isWarning));
   }
 
-  #remark(remark: string, href: string): void {
-    const tally = this.#remarks.get(remark) ?? { count: 0, named: [] };
-    this.#remarks.set(remark, tally);
+  #warn(warning: string, href: string): void {
+    const tally = this.#warnings.get(warning) ?? { count: 0, named: [] };
+    this.#warnings.set(warning, tally);
     if (tally.count++ < MAX_NAMED) tally.named.push(quote(href));
   }
 }

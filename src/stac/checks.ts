@@ -5,7 +5,10 @@ import { jsonFilesIn, PROOFS_FOLDER } from './files.js';
 import type { Source } from './source.js';
 import { type Finding, findingAt, type StacNode } from './walk.js';
 
-/** In this tree, [a, b, c, c] has the root of [a, b, c]. `leaves` are those of `members`, in order. */
+/**
+ * Reports members whose leaves are equal, because [a, b, c, c] has the same root as [a, b, c] in this tree. `leaves[i]`
+ * is the leaf of `members[i]`.
+ */
 export function equalLeaves<T>(
   source: Source,
   container: StacNode<T>,
@@ -28,7 +31,7 @@ export function equalLeaves<T>(
   });
 }
 
-/** STAC documents that lie in the catalog's folder, but that no link leads to. */
+/** Warns of each STAC document in the catalog's folder that no link leads to. */
 export async function unlinkedDocuments<T>(source: Source, nodes: StacNode<T>[]): Promise<Finding[]> {
   if (!source.folder) return [];
   const [known, proofs] = [new Set(nodes.map(({ location }) => location)), join(source.folder, PROOFS_FOLDER)];

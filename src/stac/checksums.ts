@@ -4,7 +4,7 @@ import type { Source } from './source.js';
 
 export const FILE_EXTENSION = 'https://stac-extensions.github.io/file/v2.1.0/schema.json';
 
-/** Each multihash's prefix: its code, and its digest's length. */
+/** The algorithms by multihash prefix, which is the algorithm's code and the digest's length, in hex. */
 const ALGORITHMS = {
   '1220': 'sha256',
   '1340': 'sha512',
@@ -21,7 +21,7 @@ export function prefixOf(checksum: unknown): Prefix | undefined {
   );
 }
 
-/** Two files with one MD5 or SHA-1 can be made. */
+/** MD5 and SHA-1 are weak: a publisher can make two different files with the same checksum. */
 export function isWeak(prefix: Prefix): boolean {
   return ['sha1', 'md5'].includes(ALGORITHMS[prefix]);
 }

@@ -12,7 +12,7 @@ export interface Link extends JsonObject {
   href: string;
 }
 
-/** Before STAC 1.0, catalogs and collections had no type. */
+/** Classifies a STAC document. Before STAC 1.0, catalogs and collections had no `type`, so their fields decide. */
 export function kindOf(document: unknown): Kind | undefined {
   if (!isObject(document) || typeof document.id !== 'string') return;
   if (document.type === 'Feature') return isObject(document.properties) ? 'item' : undefined;
@@ -38,12 +38,12 @@ export async function readDocument(source: Source, location: string): Promise<Js
   return asDocument(parseWithLiterals(await readText(source, location)));
 }
 
-/** Where the merkle:* fields go. */
-export function holderOf(document: JsonObject): JsonObject {
+/** The object that carries a document's merkle:* fields: an item's properties, or else the document itself. */
+export function merkleFieldsOf(document: JsonObject): JsonObject {
   return document.type === 'Feature' ? (document.properties as JsonObject) : document;
 }
 
-/** A link without an href gets an empty one, so that it is reported and not passed over. */
+/** The links with any of these relations. A missing href becomes "", so that the link is reported and not skipped. */
 export function linksOf({ links }: JsonObject, ...rels: string[]): Link[] {
   return (Array.isArray(links) ? links : [])
     .filter((link) => isObject(link) && rels.includes(link.rel as string))

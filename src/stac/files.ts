@@ -14,11 +14,11 @@ import { basename, dirname, join } from 'node:path';
 import { messageOf, TreeringError } from '../errors.js';
 import type { FolderSource } from './source.js';
 
-/** An object's proof has the object's own path below this folder. An id would not do: it may repeat, or hold a slash. */
+/** An object's proof is stored below this folder, at the object's own path. Ids may repeat or contain slashes. */
 export const PROOFS_FOLDER = 'merkle-proofs';
 export const SEAL_FILE = 'merkle-seal.json';
 
-/** Writes within a catalog's folder, by renaming, so that an interrupted run leaves each file old or new. */
+/** Writes files within a catalog's folder. Each is renamed into place, so an interrupted run leaves no partial file. */
 export class CatalogWriter {
   /** How many files have changed. */
   written = 0;
@@ -35,12 +35,12 @@ export class CatalogWriter {
       const existing = lstatSync(path, { throwIfNoEntry: false });
       if (existing?.isFile() && existing.size === Buffer.byteLength(text) && readFileSync(path, 'utf8') === text)
         return;
-      // The name is always the same, so the next run clears up after an interrupted one.
-      const draft = join(dirname(path), `.${basename(path).slice(-200)}.new`);
-      rmSync(draft, { force: true });
-      writeFileSync(draft, text, { flag: 'wx' });
-      if (existing?.isFile()) chmodSync(draft, existing.mode);
-      renameSync(draft, path);
+      // The temporary name is always the same, so the next run removes what an interrupted one left.
+      const temporary = join(dirname(path), `.${basename(path).slice(-200)}.new`);
+      rmSync(temporary, { force: true });
+      writeFileSync(temporary, text, { flag: 'wx' });
+      if (existing?.isFile()) chmodSync(temporary, existing.mode);
+      renameSync(temporary, path);
       this.written++;
     } catch (error) {
       throw new TreeringError('invalid_argument', `cannot write ${path}: ${messageOf(error)}`);
@@ -53,7 +53,7 @@ export class CatalogWriter {
       this.#makeFolder(dirname(folder));
       mkdirSync(folder);
     }
-    if (!this.#source.holds(realpathSync(folder))) throw new Error(`${folder} leads outside the catalog's folder`);
+    if (!this.#source.contains(realpathSync(folder))) throw new Error(`${folder} leads outside the catalog's folder`);
     this.#safeFolders.add(folder);
   }
 }

@@ -9,26 +9,28 @@ import { type Finding, findingAt, hasFailure, type StacNode, walk } from './walk
 const BATCH_ITEMS = 500;
 const BATCH_BYTES = 4 * 1024 * 1024;
 
-export interface LoadOptions {
+interface LoadOptions {
   api: Transport;
   /** Where a local catalog is published, so that its relative asset links can be made absolute. */
   baseUrl?: string;
-  /** Takes the items that have no collection above them. */
+  /** The id of the collection for items that have no collection above them. */
   collection?: string;
   progress?(done: number, total?: number): void;
 }
 
-/** Sends nothing unless the whole catalog can be read. Loading it again is safe. */
+/**
+ * Posts a catalog's collections and items. Nothing is sent unless the whole catalog can be read. It is safe to repeat.
+ */
 export async function loadCatalog(
   pathOrUrl: string,
-  { api, baseUrl, collection: spare, progress }: LoadOptions,
+  { api, baseUrl, collection: fallbackId, progress }: LoadOptions,
 ): Promise<{ collections: number; items: number; findings: Finding[] }> {
   if (baseUrl !== undefined && !URL.canParse(baseUrl))
     throw new TreeringError('invalid_argument', 'the base URL is not a URL');
   const source = await openSource(pathOrUrl);
   const base = baseUrl?.replace(/\/?$/, '/');
   if (source instanceof FolderSource && base) source.publishedAt.push(base);
-  // Converting each document now finds any number that JSON would change.
+  // Serializing each document now finds any number that a double would change, before anything is sent.
   const { root, nodes, findings } = await walk(source, {
     visit: async (document) => void JSON.stringify(document),
     progress,
@@ -39,7 +41,7 @@ export async function loadCatalog(
   for (const node of nodes.filter(({ kind }) => kind === 'item')) {
     let owner = node.parent;
     while (owner && owner.kind !== 'collection') owner = owner.parent;
-    if (!owner && spare === undefined)
+    if (!owner && fallbackId === undefined)
       findings.push(
         findingAt(source, node, 'invalid', 'no collection is above it; --collection names one for such items'),
       );
@@ -52,15 +54,15 @@ export async function loadCatalog(
   if (hasFailure(findings)) return { collections: 0, items: 0, findings };
 
   let [done, relativeAssets] = [0, 0];
-  async function prepared({ location }: StacNode<unknown>): Promise<JsonObject> {
+  async function readForUpload({ location }: StacNode<unknown>): Promise<JsonObject> {
     const document = await readDocument(source, location);
     relativeAssets += absolutizeAssets(document, source, location, base);
     return document;
   }
   for (const [owner, items] of groups) {
     const collection: JsonObject = owner
-      ? { ...(await prepared(owner)), type: 'Collection' }
-      : spareCollection(spare as string);
+      ? { ...(await readForUpload(owner)), type: 'Collection' }
+      : fallbackCollection(fallbackId as string);
     const post = (path: string, body: string): Promise<unknown> =>
       api.request(path, { body }).catch((error) => Promise.reject(about(`the collection ${collection.id}`, error)));
     await post(
@@ -77,7 +79,7 @@ export async function loadCatalog(
         at < items.length && batch.length < BATCH_ITEMS && bytes < BATCH_BYTES;
         bytes += batch[batch.length - 1].length
       ) {
-        batch.push(JSON.stringify({ ...(await prepared(items[at++])), collection: collection.id }));
+        batch.push(JSON.stringify({ ...(await readForUpload(items[at++])), collection: collection.id }));
       }
       await post(
         `collections/${encodeURIComponent(collection.id as string)}/items`,
@@ -100,7 +102,7 @@ export async function loadCatalog(
   return { collections: groups.size, items: done, findings };
 }
 
-/** Returns how many stay relative. */
+/** Makes a document's relative asset links absolute, and returns how many stay relative for lack of a base URL. */
 function absolutizeAssets(document: JsonObject, source: Source, location: string, base: string | undefined): number {
   const here = source.folder
     ? base && new URL(source.nameOf(location).split('/').map(encodeURIComponent).join('/'), base).href
@@ -111,7 +113,7 @@ function absolutizeAssets(document: JsonObject, source: Source, location: string
   return here ? 0 : relative.length;
 }
 
-function spareCollection(id: string): JsonObject {
+function fallbackCollection(id: string): JsonObject {
   const extent = { spatial: { bbox: [[-180, -90, 180, 90]] }, temporal: { interval: [[null, null]] } };
   return {
     type: 'Collection',

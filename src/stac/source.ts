@@ -1,10 +1,10 @@
-// Where a static catalog's files are: a folder or a web server. Nothing outside it is ever read or written.
+// Reads a static catalog's files from a folder or a web server. Nothing outside that folder or host is ever accessed.
 import { createReadStream, existsSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 import { Transport } from '../client/transport.js';
 import { messageOf, TreeringError } from '../errors.js';
 
-/** Room for a collection that links to 200,000 items. */
+/** The limit leaves room for a collection that links to 200,000 items. */
 const MAX_DOCUMENT_BYTES = 32 * 1024 * 1024;
 export const ROOT_NAMES = ['catalog.json', 'collection.json'];
 
@@ -13,7 +13,7 @@ export interface Source {
   readonly root: string;
   /** The catalog's folder, if it is local. */
   readonly folder?: string;
-  /** Undefined if the link leaves the folder or the host. */
+  /** Resolves a link in the document at `from`. Returns undefined if the link leaves the folder or the host. */
   locate(from: string, href: string): string | undefined;
   /** Throws `not_found` for a missing file. */
   read(location: string): Promise<Uint8Array>;
@@ -28,7 +28,7 @@ export async function openSource(given: string): Promise<Source> {
 export class FolderSource implements Source {
   readonly root: string;
   readonly folder: string;
-  /** Where the folder is published. Absolute links below these are taken to mean its files. */
+  /** The URLs at which the folder is published. An absolute link below one of them is read from the folder. */
   readonly publishedAt: string[] = [];
 
   constructor(path: string) {
@@ -42,25 +42,25 @@ export class FolderSource implements Source {
     }
     this.folder = realpathSync(dirname(root));
     this.root = realpathSync(root);
-    if (!this.holds(this.root))
+    if (!this.contains(this.root))
       throw new TreeringError('invalid_argument', `${root} is a link to a file outside its folder`);
   }
 
-  holds(path: string): boolean {
+  contains(path: string): boolean {
     const inner = relative(this.folder, path);
     return inner !== '..' && !inner.startsWith(`..${sep}`) && !isAbsolute(inner);
   }
 
   locate(from: string, href: string): string | undefined {
     const candidates = this.#pathsOf(from, href);
-    const path = candidates.find((candidate) => this.holds(candidate) && existsSync(candidate));
+    const path = candidates.find((candidate) => this.contains(candidate) && existsSync(candidate));
     const real = path ? realpathSync.native(path) : candidates[0];
-    return real && this.holds(real) ? real : undefined;
+    return real && this.contains(real) ? real : undefined;
   }
 
-  /** Whether the href names a place in the folder, although a symbolic link there may lead elsewhere. */
+  /** Whether the href names a path within the folder, even if a symbolic link at that path leads outside. */
   namesOwnFile(from: string, href: string): boolean {
-    return this.#pathsOf(from, href).some((path) => this.holds(path));
+    return this.#pathsOf(from, href).some((path) => this.contains(path));
   }
 
   #pathsOf(from: string, href: string): string[] {
@@ -91,7 +91,7 @@ export class FolderSource implements Source {
   }
 }
 
-/** A pipe or a device would never end, so only a plain file counts. */
+/** The size of a regular file. Anything else counts as missing, since reading a pipe or a device might never end. */
 function sizeOf(path: string): number {
   const stats = existsSync(path) ? statSync(path) : undefined;
   if (!stats?.isFile()) throw new TreeringError('not_found', 'there is no such file');

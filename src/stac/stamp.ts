@@ -1,4 +1,4 @@
-// Stamping reads the whole catalog first, and writes only if all of it is sound.
+// Stamping reads the whole catalog first, and writes nothing unless all of it is valid.
 import { readFileSync, rmSync } from 'node:fs';
 import { dirname, join, relative, sep } from 'node:path';
 import type { Client } from '../client/client.js';
@@ -22,7 +22,7 @@ import { stacEntry } from '../verify/stac.js';
 import { Assets } from './assets.js';
 import { equalLeaves, unlinkedDocuments } from './checks.js';
 import { FILE_EXTENSION } from './checksums.js';
-import { asDocument, holderOf, kindOf, readText } from './document.js';
+import { asDocument, kindOf, merkleFieldsOf, readText } from './document.js';
 import { CatalogWriter, jsonFilesIn, PROOFS_FOLDER, SEAL_FILE } from './files.js';
 import { FolderSource } from './source.js';
 import { type Finding, findingAt, hasFailure, type StacNode, walk } from './walk.js';
@@ -53,14 +53,14 @@ export interface StampReport {
 
 interface Stamped {
   hash: string;
-  /** For a container: the names that occur in it and in its items. */
+  /** The names of the hashed fields. A container's list also includes those of its items. */
   fields: string[];
   checksums?: [asset: string, checksum: string][];
   tree?: ContainerTree;
 }
 
 type Node = StacNode<Stamped>;
-/** Changes a value. A `JsonEditor` also changes its text. */
+/** Edits a parsed document. A `JsonEditor` also edits the document's text. */
 type Editor = Pick<JsonEditor, 'set' | 'remove'>;
 
 const IN_MEMORY: Editor = {
@@ -86,7 +86,7 @@ class Stamping {
   readonly #isDraft: boolean;
   readonly #baseUrl: string | undefined;
   readonly #assets: Assets;
-  /** Most items have the same fields, and then share one list. */
+  /** Most items have the same fields, so they share one list to save memory. */
   readonly #fieldLists = new Map<string, string[]>();
   #previousRoot: unknown;
 
@@ -114,13 +114,13 @@ class Stamping {
     const source = this.#source;
     const { progress, log } = this.#options;
     const { root, nodes, findings } = await walk<Stamped>(source, {
-      visit: (document, location) => this.#survey(document, location),
+      visit: (document, location) => this.#hashDocument(document, location),
       progress,
     });
     if (root.kind === 'item')
       throw new TreeringError('invalid_argument', `${source.root} is an item; name the catalog or collection above it`);
-    const ofTrees = nodes.flatMap((node) => this.#buildTree(node));
-    const all = [...findings, ...this.#assets.findings, ...ofTrees, ...(await unlinkedDocuments(source, nodes))];
+    const treeFindings = nodes.flatMap((node) => this.#buildTree(node));
+    const all = [...findings, ...this.#assets.findings, ...treeFindings, ...(await unlinkedDocuments(source, nodes))];
     if (hasFailure(all)) return { objects: nodes.length, filesWritten: 0, findings: all };
 
     const writer = new CatalogWriter(source);
@@ -136,7 +136,8 @@ class Stamping {
       if (editor.isChanged) writer.write(node.location, editor.toString());
       progress?.(done + 1, nodes.length);
     }
-    // The last run's proofs of objects that are gone. Those under other roots may be of another catalog in this folder.
+    // Removes the last run's proofs of objects that are gone. A proof with another root may belong to another catalog
+    // in this folder, and is kept.
     const isOutdated = (text: string): boolean =>
       text.startsWith('{"target_hash"') && text.includes(`"root":${JSON.stringify(this.#previousRoot)}`);
     for (const file of jsonFilesIn(join(source.folder, PROOFS_FOLDER))) {
@@ -152,9 +153,9 @@ class Stamping {
     return { root: rootHash, objects: nodes.length, filesWritten: writer.written, findings: all };
   }
 
-  async #survey(document: JsonObject, location: string): Promise<Stamped> {
+  async #hashDocument(document: JsonObject, location: string): Promise<Stamped> {
     if (location === this.#source.root) this.#previousRoot = document['merkle:root'];
-    const checksums = this.#options.checksums ? await this.#assets.renew(document, location) : undefined;
+    const checksums = this.#options.checksums ? await this.#assets.computeChecksums(document, location) : undefined;
     const hash = this.#prepare(IN_MEMORY, document, checksums);
     const fields = hashableFields(document);
     if (fields.includes('*') || fields.includes('all'))
@@ -164,7 +165,7 @@ class Stamping {
     return { hash, fields: this.#fieldLists.get(key) as string[], checksums };
   }
 
-  /** Makes the changes that the hash must cover, and returns the hash. */
+  /** Makes the edits that the hash must cover, and returns the hash of the edited document. */
   #prepare(editor: Editor, document: JsonObject, checksums: Stamped['checksums'] = []): string {
     // The extension's schema demands a type, which catalogs before STAC 1.0 lack.
     if (document.type === undefined)
@@ -187,7 +188,7 @@ class Stamping {
 
   #buildTree(node: Node): Finding[] {
     const { value, children } = node;
-    if (this.#assets.files.has(node.location))
+    if (this.#assets.hashedFiles.has(node.location))
       return [findingAt(this.#source, node, 'asset', 'it is also an asset, whose checksum stamping would break')];
     if (this.#source.nameOf(node.location).startsWith(`${PROOFS_FOLDER}/`))
       return [findingAt(this.#source, node, 'invalid', `${PROOFS_FOLDER}/ is for proofs`)];
@@ -220,8 +221,8 @@ class Stamping {
       'merkle:root': value.tree?.root,
     };
     for (const [key, field] of Object.entries(wanted)) {
-      if (field === undefined) editor.remove(holderOf(document), key);
-      else editor.set(holderOf(document), key, field);
+      if (field === undefined) editor.remove(merkleFieldsOf(document), key);
+      else editor.set(merkleFieldsOf(document), key, field);
     }
     this.#editLinks(editor, document, node);
     return editor;
@@ -232,7 +233,7 @@ class Stamping {
     const links = document.links as unknown[];
     const hrefOf = (path: string, from = dirname(node.location)): string =>
       relative(from, path).split(sep).map(encodeURIComponent).join('/');
-    for (const { kind, location } of node.isUnlinked ? node.children : []) {
+    for (const { kind, location } of node.hasChildrenByFolder ? node.children : []) {
       editor.set(links, links.length, {
         rel: kind === 'item' ? 'item' : 'child',
         href: `./${hrefOf(location)}`,
@@ -256,7 +257,9 @@ class Stamping {
   }
 }
 
-/** From an object's own hash up to the root catalog, through the first container that links to each. */
+/**
+ * The path from an object's own hash to the root catalog's root, through the first container that links to each node.
+ */
 function pathToRoot(node: Node): ProofStep[] {
   const path = node.value.tree?.pathOf(node.value.hash) ?? [];
   for (let at = node; at.parent; at = at.parent) {

@@ -1,4 +1,4 @@
-// Recomputes a static catalog from its documents. The hashes and proofs stored in it only help to name what is wrong.
+// Recomputes a static catalog from its documents. The stored hashes and proofs are used only to locate what changed.
 import { existsSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { quote, TreeringError } from '../errors.js';
@@ -15,7 +15,7 @@ import { type Finding, findingAt, type StacNode, walk } from './walk.js';
 export interface Recomputation {
   profile: Dialect | 'draft' | 'api';
   id: string;
-  /** In hex, from the documents */
+  /** The root that the documents give, in hex. */
   root: string;
   objects: number;
   findings: Finding[];
@@ -28,7 +28,7 @@ export class CatalogCheck {
   readonly #assets: Assets | undefined;
   readonly #findings: Finding[] = [];
   #isDraft = false;
-  #isLiteral = false;
+  #rootsOmitGrandchildren = false;
 
   constructor(source: Source, checksAssets: boolean) {
     this.#source = source;
@@ -64,9 +64,9 @@ export class CatalogCheck {
         `${firstRun} of ${nodes.length} hashes match their files only without that URL, ${cause}`,
       );
     }
-    // Where the dialects agree, the layout tells which tool it was.
+    // If several dialects give the same hashes, the folder layout tells which tool stamped the catalog.
     const dialect =
-      (root.isUnlinked ? DIALECTS.toReversed() : DIALECTS).find((each) =>
+      (root.hasChildrenByFolder ? DIALECTS.toReversed() : DIALECTS).find((each) =>
         nodes.every(({ value }) => value.dialects.includes(each)),
       ) ?? root.value.dialects[0];
     return {
@@ -97,10 +97,10 @@ export class CatalogCheck {
     return value;
   }
 
-  /** Children come before their container. */
+  /** Checks an object's hash, and builds a container's tree. Its children must have been checked first. */
   #checkObject(node: Node): void {
     const { value, kind, children } = node;
-    const { hash, statedHash, uncovered, isMeantWhole, method } = value;
+    const { hash, statedHash, uncovered, failsOnUnhashedFields, method } = value;
     if (hash !== '' && hash !== statedHash) {
       value.isBroken = true;
       this.#report(
@@ -114,7 +114,7 @@ export class CatalogCheck {
         node,
         'uncovered',
         `its hash leaves out ${uncovered.slice(0, 20).map(quote).join(', ')}`,
-        !isMeantWhole && method.fields !== 'all',
+        !failsOnUnhashedFields && method.fields !== 'all',
       );
     for (const href of node.strayLinks ?? [])
       this.#report(
@@ -133,22 +133,26 @@ export class CatalogCheck {
     value.tree = new ContainerTree([...own, ...leaves], method);
     if (value.tree.root === value.statedRoot || this.#isDraft) return;
 
-    // Read literally, v1.1.1 builds a root from its children's object hashes, and so leaves out all that they hold.
+    // Read literally, v1.1.1 builds a root from the children's object hashes, not their roots. Such a root does not
+    // cover anything below the children.
     const literal = new ContainerTree([...own, ...children.map((child) => child.value.hash)], method);
     if (literal.root !== value.statedRoot) return;
     value.tree = literal;
-    this.#isLiteral = true;
+    this.#rootsOmitGrandchildren = true;
     for (const child of children.filter((each) => each.children.length > 0)) {
       const detail = `the root of ${this.#source.nameOf(node.location)} takes in its hash but not its root, so all that it holds is not covered`;
-      this.#report(child, 'uncovered', detail, !isMeantWhole);
+      this.#report(child, 'uncovered', detail, !failsOnUnhashedFields);
     }
   }
 
-  /** A proof names an object that was edited and given a new hash, or is gone. Returns how many lie elsewhere. */
+  /**
+   * Checks the stored proofs, which reveal an object that was edited and rehashed, or removed. Returns the number of
+   * proofs that are linked outside the catalog and so were not checked.
+   */
   async #checkProofs(root: Node, nodes: Node[], progress?: (done: number, total: number) => void): Promise<number> {
     const source = this.#source;
     const stated = root.value.statedRoot;
-    const isWhole = root.value.tree?.root === stated;
+    const rootMatches = root.value.tree?.root === stated;
     const folder = source.folder && join(source.folder, PROOFS_FOLDER);
     const hasOwnProofs = folder !== undefined && existsSync(folder);
     const checked = new Set<string>();
@@ -156,7 +160,8 @@ export class CatalogCheck {
     for (const [done, node] of nodes.entries()) {
       progress?.(done, nodes.length);
       const { proofHref, hash, isBroken } = node.value;
-      if (node === root || this.#isDraft || this.#isLiteral || (proofHref === undefined && !hasOwnProofs)) continue;
+      if (node === root || this.#isDraft || this.#rootsOmitGrandchildren || (proofHref === undefined && !hasOwnProofs))
+        continue;
       const ownFile = hasOwnProofs ? join(folder, relative(source.folder as string, node.location)) : undefined;
       const location =
         (proofHref === undefined ? undefined : source.locate(node.location, proofHref)) ??
@@ -165,7 +170,7 @@ export class CatalogCheck {
       else checked.add(location);
       const proof = location && !isBroken ? await this.#readProof(location) : undefined;
       if (!location || isBroken || (proof?.target_hash === hash && proof.root === stated)) continue;
-      if (isWhole || proof?.target_hash === hash)
+      if (rootMatches || proof?.target_hash === hash)
         this.#report(node, 'proof', `its proof ${source.nameOf(location)} is missing, or does not lead to the root`);
       else {
         node.value.isBroken = true;
@@ -176,7 +181,7 @@ export class CatalogCheck {
         );
       }
     }
-    if (isWhole || !hasOwnProofs) return elsewhere;
+    if (rootMatches || !hasOwnProofs) return elsewhere;
     for (const file of jsonFilesIn(folder)) {
       if (checked.has(file) || (await this.#readProof(file))?.root !== stated) continue;
       this.#report(
@@ -198,7 +203,7 @@ export class CatalogCheck {
     }
   }
 
-  /** Blames a container only if nothing within it explains its wrong root. */
+  /** Reports a container's wrong root, unless a finding about the container or its contents already explains it. */
   #checkRoot(node: Node): void {
     const { value, children, isIncomplete } = node;
     if (value.tree?.root === value.statedRoot) return;

@@ -7,7 +7,7 @@ import { readHashMethod } from '../formats/stac/object-hash.js';
 import type { VerifiedSeal } from '../verify/seal.js';
 import { checkStacProof, vouchForStacRoot } from '../verify/stac.js';
 import { Trust } from '../verify/trust.js';
-import { asDocument, holderOf, kindOf, linksOf, readText } from './document.js';
+import { asDocument, kindOf, linksOf, merkleFieldsOf, readText } from './document.js';
 import { SEAL_FILE } from './files.js';
 import { FolderSource, openSource, ROOT_NAMES, type Source, safelyDecoded } from './source.js';
 import { CatalogCheck, type Recomputation } from './verify-catalog.js';
@@ -19,7 +19,7 @@ const API_COLLECTION = /^https?:.*\/collections\/[^/]+$/;
 export interface StacVerifyOptions {
   /** The root that you trust, in hex. */
   root?: string;
-  /** Or the keys of the log in which the root was sealed. */
+  /** In place of `root`: the keys of the log in which the root was sealed. */
   keys?: Jwks;
   origin?: string;
   /** Default: the catalog's merkle-seal.json, or the seal that an item's collection links to. */
@@ -34,7 +34,7 @@ export interface StacVerifyOptions {
 export interface StacReport extends Recomputation {
   /** `self-consistent`: nothing is wrong, but you gave nothing to trust, and anyone can stamp a catalog. */
   status: 'verified' | 'self-consistent' | 'failed';
-  /** A whole catalog was recomputed, or one item was checked against its proof. */
+  /** Whether a whole catalog was recomputed, or one item was checked against its proof. */
   kind: 'catalog' | 'item';
   /** With keys: when and where the root was sealed. */
   seal?: VerifiedSeal;
@@ -85,7 +85,10 @@ function isOnlyApiCollection(document: JsonObject): boolean {
   return linksOf(document, 'items').length > 0 && linksOf(document, 'child', 'item').length === 0;
 }
 
-/** A genuine item verifies wherever it is put, so it must not pass for the catalog, or for another item. */
+/**
+ * Says why the document at `location` cannot be verified, if so. A genuine item would verify at any URL, so this also
+ * refuses an item that is served in place of the catalog or of another item.
+ */
 function problemAtRoot(value: unknown, location: string): string | undefined {
   try {
     const document = asDocument(value);
@@ -97,7 +100,7 @@ function problemAtRoot(value: unknown, location: string): string | undefined {
     const [collection, id] = API_ITEM.exec(location)?.slice(1).map(safelyDecoded) ?? [];
     const name = location.split(/[\\/]/).at(-1) as string;
     if (id === undefined) return ['', ...ROOT_NAMES].includes(name) ? 'it is an item, and no catalog' : undefined;
-    // A static catalog may have the same folders, and name its files as it likes.
+    // A static catalog may use the same path as an API, with file names that are not ids.
     const isOther =
       (id !== document.id && !/\.(geo)?json$/.test(id)) || (document.collection ?? collection) !== collection;
     return isOther ? `it is the item ${quote(document.id)}, which is not the one that its URL names` : undefined;
@@ -117,7 +120,7 @@ async function checkCatalog(
   return { ...(await new CatalogCheck(source, assets).run(progress)), seal: found };
 }
 
-/** An item of a STAC API, or of a static catalog on the web. */
+/** Checks one item of a STAC API, or of a static catalog on the web, against the proof that it links to. */
 async function checkItem(
   source: Source,
   item: JsonObject,
@@ -136,7 +139,7 @@ async function checkItem(
     /^[0-9a-f]{64}$/.test(wanted) &&
     (proof as JsonObject).root_hash !== wanted
   ) {
-    // The collection has grown since. A Treering server proves against an earlier root too.
+    // The collection has changed since the trusted root. A Treering server also gives proofs against earlier roots.
     const earlier = await follow(source, source.root, `${href}/${wanted}`, '').catch((error) =>
       error.code === 'unreachable' ? Promise.reject(error) : undefined,
     );
@@ -154,7 +157,7 @@ async function checkItem(
   };
   try {
     const { profile, rootHash, size } = checkStacProof(proof, item);
-    if (holderOf(item)['merkle:object_hash'] === undefined)
+    if (merkleFieldsOf(item)['merkle:object_hash'] === undefined)
       throw new VerificationError('entry', 'it has no merkle:object_hash');
     return { ...result, profile, root: rootHash, size };
   } catch (error) {

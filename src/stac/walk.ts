@@ -23,7 +23,7 @@ export interface Finding {
     | 'asset'
     | 'root'
     | 'first-run';
-  /** The file that it concerns, relative to the catalog's root. */
+  /** The file that the finding is about, relative to the catalog's root. */
   file: string;
   id?: string;
   detail: string;
@@ -35,29 +35,29 @@ export interface StacNode<T> {
   location: string;
   kind: Kind;
   id: string;
-  /** The first container that links to it. */
+  /** The first container that links to this object. */
   parent?: StacNode<T>;
   children: StacNode<T>[];
-  /** Its children were found by folder, and not by links. */
-  isUnlinked?: boolean;
-  /** Then, its child and item links that lead to none of what was found. */
+  /** The container's children were found by listing its folder, and not by following its links. */
+  hasChildrenByFolder?: boolean;
+  /** With `hasChildrenByFolder`: the container's child and item links that lead to no object that was found. */
   strayLinks?: string[];
-  /** A child could not be read. */
+  /** At least one of the container's children could not be read. */
   isIncomplete?: boolean;
   value: T;
 }
 
-export interface Walk<T> {
+interface Walk<T> {
   root: StacNode<T>;
-  /** Each once, and a container after all that it holds. */
+  /** Every object once, with each container after its contents. */
   nodes: StacNode<T>[];
   findings: Finding[];
 }
 
-export interface Visitor<T> {
-  /** Sees each document once, a container before its children, and says what to keep of it. */
+interface Visitor<T> {
+  /** Called once for each document, with a container before its children. The result becomes the node's `value`. */
   visit(document: JsonObject, location: string, parent: StacNode<T> | undefined): Promise<T>;
-  /** Whether to look in the reference tool's folders even though the root has links. */
+  /** Whether to find children by the reference tool's folder layout, even though the root has links. */
   prefersFolders?(root: JsonObject): boolean;
   progress?(done: number): void;
 }
@@ -76,14 +76,16 @@ export function hasFailure(findings: Finding[]): boolean {
   return findings.some(({ isWarning }) => !isWarning);
 }
 
-/** Follows child and item links from the root. What cannot be followed becomes a finding. */
+/** Follows child and item links from the root. A link that cannot be followed becomes a finding. */
 export async function walk<T>(source: Source, { visit, prefersFolders, progress }: Visitor<T>): Promise<Walk<T>> {
   const nodes: StacNode<T>[] = [];
   const findings: Finding[] = [];
   const seen = new Map<string, Promise<StacNode<T> | undefined>>();
   const ancestors = new Set<string>();
   const unfollowed = new Map<StacNode<T>, { href: string }[]>();
-  /** Where the root's self link says that the folder is published, until a link relies on that. */
+  /**
+   * The base URL from the root's self link. It is cleared once a link has relied on it and a warning has been given.
+   */
   let claimedBase: string | undefined;
   let byFolder: 'always' | 'without links' | undefined;
 
@@ -97,11 +99,12 @@ export async function walk<T>(source: Source, { visit, prefersFolders, progress 
         source.publishedAt.push(base);
         claimedBase = base;
       }
-      const isLaidOut = foldersBelow(source.folder, kind).length > 0 && existsSync(join(source.folder, 'collections'));
+      const isLaidOut =
+        childrenByFolder(source.folder, kind).length > 0 && existsSync(join(source.folder, 'collections'));
       if (isLaidOut && prefersFolders?.(document)) byFolder = 'always';
       else if (isLaidOut && linksOf(document, 'child', 'item').length === 0) byFolder = 'without links';
     }
-    // A slice of the document's text would keep all of it in memory.
+    // The id is cloned, because V8 would keep the document's whole text in memory for a slice of it.
     const node: StacNode<T> = {
       location,
       kind,
@@ -123,11 +126,11 @@ export async function walk<T>(source: Source, { visit, prefersFolders, progress 
         `the catalog passes the limit of ${MAX_DEPTH} levels or ${MAX_OBJECTS} objects`,
       );
     }
-    node.isUnlinked = byFolder === 'always' || (byFolder !== undefined && links.length === 0);
-    const targets = node.isUnlinked
-      ? foldersBelow(dirname(node.location), node.kind).map((href) => ({ rel: 'child', href }))
+    node.hasChildrenByFolder = byFolder === 'always' || (byFolder !== undefined && links.length === 0);
+    const targets = node.hasChildrenByFolder
+      ? childrenByFolder(dirname(node.location), node.kind).map((href) => ({ rel: 'child', href }))
       : links;
-    if (node.isUnlinked) unfollowed.set(node, links);
+    if (node.hasChildrenByFolder) unfollowed.set(node, links);
     ancestors.add(node.location);
     // Items on the web are fetched several at a time. Containers go one by one, so that `ancestors` is one path.
     const downloads = source.folder ? 1 : DOWNLOADS;
@@ -179,8 +182,11 @@ export async function walk<T>(source: Source, { visit, prefersFolders, progress 
   return { root, nodes, findings };
 }
 
-/** The reference tool's layout: collections/<id>/collection.json, with items and further containers below it. */
-function foldersBelow(folder: string, kind: Kind): string[] {
+/**
+ * Lists a container's children in the reference tool's layout: collections/<id>/collection.json, with items and further
+ * containers below it.
+ */
+function childrenByFolder(folder: string, kind: Kind): string[] {
   const base = kind === 'catalog' && existsSync(join(folder, 'collections')) ? join(folder, 'collections') : folder;
   const CONTAINERS = ['collection.json', 'catalog.json'];
   const isDocument = (name: string): boolean =>

@@ -1,4 +1,5 @@
-// Collections, their items and their trees. Every complete node is stored, so any proof at any size reads O(log n).
+// Stores collections, their items and their trees. Every complete node is stored, so a proof at any size takes O(log n)
+// reads.
 import canonicalize from 'canonicalize';
 import { quote, TreeringError } from '../../errors.js';
 import type { JsonObject } from '../../formats/json/parse.js';
@@ -16,7 +17,7 @@ import { ANY_MERKLE_EXTENSION, withoutMerkleFields } from '../../formats/stac/ob
 import type { StacDatabase } from './database.js';
 import { boxOf, hasOpenRing } from './geometry.js';
 import { API_LIMITS, Collection, Item, read } from './input.js';
-import { type Links, ownLinksOf } from './links.js';
+import { type Links, nonStructuralLinks } from './links.js';
 
 export interface CollectionRow {
   key: number;
@@ -32,9 +33,9 @@ export interface ItemRow {
   json: string;
 }
 
-/** A document without what this server says for itself: hashes from a static catalog, and links to its structure. */
+/** Removes the parts of a document that this server supplies itself: the Merkle fields and the structural links. */
 function contentOf(given: JsonObject): JsonObject {
-  const content: JsonObject = { ...withoutMerkleFields(given), links: ownLinksOf(given) };
+  const content: JsonObject = { ...withoutMerkleFields(given), links: nonStructuralLinks(given) };
   if (Array.isArray(given.stac_extensions))
     content.stac_extensions = given.stac_extensions.filter((url) => !ANY_MERKLE_EXTENSION.test(url));
   return content;
@@ -84,33 +85,35 @@ export class Collections {
     throw new TreeringError('not_found', `the collection has no item ${quote(id)}`);
   }
 
-  /** Adds all the items or none. One that is there already, unchanged, is passed over. Returns them as they are served. */
+  /**
+   * Adds all the items or none. An item that is already stored unchanged is skipped. Returns them as they are served.
+   */
   add(collectionId: string, items: unknown[]): { stored: string[]; added: number } {
     return this.#database.atomically(() => {
       const collection = this.get(collectionId);
       let { size } = collection;
       const stored = items.map((given, i) => {
-        const facts = read(Item, given, `item ${i + 1}`);
-        const existing = this.#findItem(collection, facts.id);
-        if (!existing) return this.#store(collection, given as JsonObject, facts, size++, size);
+        const parsed = read(Item, given, `item ${i + 1}`);
+        const existing = this.#findItem(collection, parsed.id);
+        if (!existing) return this.#store(collection, given as JsonObject, parsed, size++, size);
         if (this.#isSame(existing, given as JsonObject, collection)) return existing.json;
-        throw new TreeringError('conflict', `the collection has another item ${quote(facts.id)}; PUT corrects it`);
+        throw new TreeringError('conflict', `the collection has another item ${quote(parsed.id)}; PUT corrects it`);
       });
       if (size > collection.size) this.#setRoot(collection, size);
       return { stored, added: size - collection.size };
     });
   }
 
-  /** The item keeps its place, and the collection gets a new root. */
+  /** Replaces an item. It keeps its leaf index, and the collection gets a new root. */
   correct(collectionId: string, id: string, given: unknown): string {
-    const facts = read(Item, given, 'the item');
-    if (facts.id !== id) throw new TreeringError('invalid_argument', "the item's id must be that in the URL");
+    const parsed = read(Item, given, 'the item');
+    if (parsed.id !== id) throw new TreeringError('invalid_argument', "the item's id must be that in the URL");
     return this.#database.atomically(() => {
       const collection = this.get(collectionId);
       const json = this.#store(
         collection,
         given as JsonObject,
-        facts,
+        parsed,
         this.item(collection, id).leaf_index,
         collection.size,
       );
@@ -119,7 +122,7 @@ export class Collections {
     });
   }
 
-  /** Against the collection's root, or an earlier one. */
+  /** An item's proof against the collection's current root, or against an earlier one. */
   proof(collection: CollectionRow, id: string, root = collection.root): ApiProof {
     const { leaf_index: index } = this.item(collection, id);
     const size = this.#database
@@ -138,7 +141,7 @@ export class Collections {
     throw new TreeringError('conflict', 'an item has been corrected since that root, so it can no longer be proved');
   }
 
-  /** Hashes the stored item again, and follows that hash to the root. */
+  /** Hashes the stored item again, and checks that its path leads from that hash to the collection's root. */
   recheck(collection: CollectionRow, id: string): { item_hash_match: boolean; root_hash_match: boolean } {
     const { json, leaf_index } = this.item(collection, id);
     const matches = { item_hash_match: false, root_hash_match: false };
@@ -149,7 +152,7 @@ export class Collections {
       matches.root_hash_match =
         foldSiblings(hash, apiSiblings(leaf_index, collection.size, this.#nodes(collection))) === collection.root;
     } catch {
-      // What is too damaged to read does not match.
+      // An item or a tree that is too damaged to read counts as not matching.
     }
     return matches;
   }
@@ -168,17 +171,17 @@ export class Collections {
     return canonicalize(contentOf(JSON.parse(existing.json))) === canonicalize({ ...contentOf(given), collection: id });
   }
 
-  /** Links are part of the hash, so they are fixed here, once. */
+  /** Stores an item and its leaf. The item's links are part of its hash, so they are written here and never change. */
   #store(
     collection: CollectionRow,
     given: JsonObject,
-    facts: ReturnType<typeof Item.parse>,
+    parsed: ReturnType<typeof Item.parse>,
     index: number,
     size: number,
   ): string {
-    const { id, geometry, properties: times } = facts;
+    const { id, geometry, properties: times } = parsed;
     const what = `the item ${quote(id)}`;
-    if ((facts.collection ?? collection.id) !== collection.id)
+    if ((parsed.collection ?? collection.id) !== collection.id)
       throw new TreeringError('invalid_argument', `${what} names another collection`);
     if (geometry && hasOpenRing(geometry))
       throw new TreeringError('invalid_argument', `${what} has a ring that does not end where it starts`);
@@ -230,7 +233,7 @@ export class Collections {
   #setRoot(collection: CollectionRow, size: number): void {
     const root = apiRoot(size, this.#nodes(collection));
     this.#database.sql('UPDATE collections SET size = ?, root = ? WHERE key = ?').run(size, root, collection.key);
-    // A root that comes back, when a correction is undone, is the newest again and keeps its seal.
+    // Undoing a correction brings back an earlier root, which becomes the newest again and keeps its seal.
     this.#database
       .sql(
         'INSERT OR REPLACE INTO roots VALUES (NULL, :key, :root, :size, (SELECT seal FROM roots WHERE collection = :key AND root = :root))',

@@ -1,13 +1,13 @@
 import { booleanIntersects } from '@turf/boolean-intersects';
 import type { Geometry } from './input.js';
 
-export type Box = [west: number, south: number, east: number, north: number];
+type Box = [west: number, south: number, east: number, north: number];
 
 function partsOf(geometry: Geometry): Geometry[] {
   return geometry.type === 'GeometryCollection' ? geometry.geometries : [geometry];
 }
 
-/** Undefined for a geometry without a position. */
+/** A geometry's bounding box, or undefined if the geometry has no position. */
 export function boxOf(geometry: Geometry): Box | undefined {
   const box: Box = [Infinity, Infinity, -Infinity, -Infinity];
   (function extend(nested: unknown[]): void {
@@ -26,7 +26,7 @@ export function boxOf(geometry: Geometry): Box | undefined {
   return box[0] <= box[2] ? box : undefined;
 }
 
-/** A search's bbox as geometries: two if it crosses the antimeridian. */
+/** Converts a search's bbox to one geometry, or to two if it crosses the antimeridian. */
 export function shapesOf([west, south, east, north]: number[]): Geometry[] {
   if (west > east)
     return [
@@ -64,7 +64,9 @@ export function intersects(a: Geometry, b: Geometry): boolean {
   return partsOf(a).some((left) => partsOf(b).some((right) => booleanIntersects(left, right)));
 }
 
-/** Turf throws on a ring that does not end where it starts, so such a geometry must not get in. */
+/**
+ * Whether a polygon has a ring that does not end where it starts. Turf throws on such a ring, so it must be refused.
+ */
 export function hasOpenRing(geometry: Geometry): boolean {
   const rings = partsOf(geometry).flatMap((part) =>
     part.type === 'Polygon' ? part.coordinates : part.type === 'MultiPolygon' ? part.coordinates.flat() : [],

@@ -1,4 +1,4 @@
-// What the STAC API takes in, parsed once.
+// The schemas and limits of the STAC API's input.
 import { z } from 'zod';
 import { quote, TreeringError } from '../../errors.js';
 
@@ -7,7 +7,7 @@ export const API_LIMITS = {
   bodyBytes: 32 * 1024 * 1024,
   items: 10_000,
   pageBytes: 16 * 1024 * 1024,
-  /** For comparing geometries, which holds up every other request. */
+  /** The time that one search may spend comparing geometries, which blocks every other request. */
   searchMs: 3000,
 } as const;
 
@@ -30,7 +30,7 @@ const Geometry = z.discriminatedUnion('type', [
 ]);
 export type Geometry = z.infer<typeof Geometry>;
 
-/** Milliseconds since 1970, with their fraction. NaN unless the text is an RFC 3339 time. */
+/** Parses an RFC 3339 time to milliseconds since 1970, keeping any fraction. Returns NaN for any other text. */
 function timeOf(text: string): number {
   const [, date, time, fraction = '', zone] =
     /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(\.\d+)?(Z|[+-]\d\d:\d\d)$/i.exec(text) ?? [];
@@ -39,7 +39,7 @@ function timeOf(text: string): number {
 }
 const Time = z.string().transform(timeOf).refine(Number.isFinite, 'must be an RFC 3339 date and time');
 
-/** It becomes one segment of a URL. */
+/** An id becomes one segment of a URL, where "." and ".." would be resolved away. */
 const Id = z
   .string()
   .min(1)
@@ -109,7 +109,7 @@ export const Search = z
   .refine(({ bbox, intersects }) => !bbox || !intersects, 'takes bbox or intersects, not both');
 export type Search = z.infer<typeof Search>;
 
-/** A GET's parameters in the form of a POST's body. */
+/** Converts a GET search's query parameters to the shape of a POST search's body. */
 export function searchIn({ limit, bbox, intersects, ids, collections, ...rest }: Record<string, string>): object {
   const number = (text: string): number => (text.trim() === '' ? Number.NaN : Number(text));
   let geometry: unknown;

@@ -7,8 +7,8 @@ export const OPENAPI_TYPE = 'application/vnd.oai.openapi+json;version=3.0';
 
 const STRUCTURAL = ['self', 'root', 'parent', 'collection', 'child', 'item', 'items', 'merkle-proof', 'merkle-seal'];
 
-/** The links that a document brings along, such as to its licence. */
-export function ownLinksOf({ links = [] }: JsonObject): Link[] {
+/** A document's links other than those that the server supplies, such as the link to its licence. */
+export function nonStructuralLinks({ links = [] }: JsonObject): Link[] {
   return (links as Link[]).filter(({ rel }) => !STRUCTURAL.includes(rel));
 }
 

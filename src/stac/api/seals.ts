@@ -10,7 +10,10 @@ import type { StacDatabase } from './database.js';
 const POLL_MS = 200;
 const RETRY_MS = 2000;
 
-/** The seals of collections' roots. A root waits for its seal in the database, so neither a restart nor an outage loses it. */
+/**
+ * The seals of collections' roots. Unsealed roots are queued in the database, so neither a restart nor an outage of the
+ * log loses one.
+ */
 export class Seals {
   readonly #database: StacDatabase;
 
@@ -26,7 +29,7 @@ export class Seals {
       .get(key)?.root;
   }
 
-  /** As JSON text. */
+  /** A root's seal, as JSON text. */
   of({ key }: CollectionRow, root: string): string {
     const seal = this.#database
       .sql<{ seal: string | null }>('SELECT seal FROM roots WHERE collection = ? AND root = ?')
@@ -35,7 +38,7 @@ export class Seals {
     throw new TreeringError('not_found', `the root ${quote(root)} has no seal`);
   }
 
-  /** Seals each new root, in order, until the signal. */
+  /** Seals each new root, in order, until `signal` aborts. */
   async keepSealing(log: Client, logger: Logger, signal: AbortSignal): Promise<void> {
     for (let failure: string | undefined; !signal.aborted; await sleep(failure ? RETRY_MS : POLL_MS, signal)) {
       try {

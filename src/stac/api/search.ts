@@ -18,7 +18,7 @@ export function search(database: StacDatabase, query: Search): { items: string[]
     clauses.push(clause);
     values.push(...given);
   }
-  // With one collection, its index gives the rows already in order.
+  // For a single collection, the index on `collection` returns the rows already in key order.
   if (query.collections?.length === 1)
     where('collection = (SELECT key FROM collections WHERE id = ?)', query.collections[0]);
   else if (query.collections?.length) {
@@ -31,7 +31,7 @@ export function search(database: StacDatabase, query: Search): { items: string[]
     where('key IN (SELECT key FROM items WHERE id IN (SELECT value FROM json_each(?)))', JSON.stringify(query.ids));
   if (query.datetime) where('end >= ? AND start <= ?', query.datetime.start, query.datetime.end);
   if (shapes) {
-    // The R*Tree finds the candidates by their boxes. The geometries then decide.
+    // The R*Tree selects candidates by their bounding boxes. The exact geometries are compared below.
     const boxes = shapes.map(boxOf).filter((box) => box !== undefined);
     if (boxes.length === 0) return { items: [] };
     const near = boxes.map(() => 'SELECT key FROM extents WHERE east >= ? AND north >= ? AND west <= ? AND south <= ?');
@@ -47,7 +47,7 @@ export function search(database: StacDatabase, query: Search): { items: string[]
     .iterate(...values)) {
     if (shapes && performance.now() > deadline) {
       if (items.length > 0) return { items, next: String(last) };
-      // Clients take an empty page for the end.
+      // An empty page cannot be returned here, because clients would take it for the end of the results.
       throw new TreeringError(
         'invalid_argument',
         `the search found nothing in its limit of ${API_LIMITS.searchMs} ms; simplify its geometry, or add a datetime or collections`,
