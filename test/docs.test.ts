@@ -1,11 +1,8 @@
-import { cpSync, existsSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
-import { createProgram } from '../src/cli/program.js';
 import { STATUSES } from '../src/http/problem.js';
-import { tempFolder } from './support/logs.js';
-import { ROOT } from './support/process.js';
-import { blocksOf, followReadme } from './support/readme.js';
+import { ROOT, treering } from './support/process.js';
 
 const PAGES = [
   'README.md',
@@ -14,23 +11,6 @@ const PAGES = [
     .filter((name) => name.endsWith('.md'))
     .map((name) => `docs/${name}`),
 ];
-
-test("the README's first screen ends with a proof that verifies, and the manual's commands work from there", async () => {
-  const clone = tempFolder();
-  for (const name of ['package.json', 'package-lock.json', 'tsconfig.json', 'src', 'scripts/build.mjs']) {
-    cpSync(ROOT + name, join(clone, name), { recursive: true });
-  }
-  // test/package does the same with nothing installed.
-  symlinkSync(`${ROOT}node_modules`, join(clone, 'node_modules'));
-  const { terminal } = await followReadme(clone, { npm_config_cache: tempFolder(), npm_config_offline: 'true' });
-
-  // Blocks marked "sh" are run. Those marked "bash" need something from outside, or never end.
-  const setup =
-    'treering() { node dist/cli/main.js "$@"; }; export TREERING_URL=http://127.0.0.1:8027 TREERING_TOKEN=$(treering tokens create)';
-  const examples = PAGES.filter((page) => page.startsWith('docs')).flatMap((page) => blocksOf(page, 'sh'));
-  const { code, stderr } = await terminal([setup, 'set -xo pipefail', ...examples].join('\n'));
-  expect(code, stderr).toBe(0);
-});
 
 test('links in the docs lead somewhere, and every error code is explained', () => {
   for (const page of PAGES) {
@@ -49,16 +29,20 @@ test('each test that the conformance table names exists', () => {
     expect(readFileSync(`${ROOT}test/${file}`, 'utf8').includes(name), `${file}: ${name}`).toBe(true);
 });
 
-test("every command's help has an example, which uses only flags that it has", () => {
-  const commands = createProgram().commands.flatMap((command) =>
-    command.commands.length > 0 ? command.commands : command,
-  );
-  expect(commands.length).toBeGreaterThan(30);
-  for (const command of commands) {
-    const parts = [];
-    command.configureOutput({ writeOut: (text) => void parts.push(text) }).outputHelp();
-    const [usage, example = ''] = parts.join('').split('\nExample:\n');
-    expect(example, command.name()).toContain(` ${command.name()}`);
-    for (const [flag] of example.matchAll(/--[a-z-]+/g)) expect(usage, command.name()).toContain(flag);
+/** The help of each command under `path`, by its name. */
+async function helpPages(path = []) {
+  const { stdout } = await treering([...path, '--help']);
+  const names = [...(stdout.split('\nCommands:\n')[1] ?? '').matchAll(/^ {2}(?!help )([a-z-]+)/gm)];
+  if (names.length === 0) return [[path.join(' '), stdout]];
+  return (await Promise.all(names.map(([, name]) => helpPages([...path, name])))).flat();
+}
+
+test("every command's help has an example, which uses only flags that it has", async () => {
+  const pages = await helpPages();
+  expect(pages.length).toBeGreaterThan(30);
+  for (const [name, help] of pages) {
+    const [usage, example = ''] = help.split('\nExample:\n');
+    expect(example, name).toContain(`treering ${name}`);
+    for (const [flag] of example.matchAll(/--[a-z-]+/g)) expect(usage, name).toContain(flag);
   }
 });

@@ -1,11 +1,13 @@
 import type { KeyObject } from 'node:crypto';
 import type { Command } from 'commander';
 import { TreeringError } from '../errors.js';
+import { bytesOf } from '../io/input.js';
 import type { StateFolder } from '../io/state-folder.js';
 import type { DataFolder } from '../log/open/data-folder.js';
 import type { Store } from '../store/store.js';
-import { nameOf, readSmallFile } from './input.js';
-import { dataOption, setting } from './options.js';
+import type { Io } from './io.js';
+import { dataOption } from './options.js';
+import { setting } from './settings.js';
 
 export interface LocalFlags {
   data: string;
@@ -56,8 +58,9 @@ export async function withState<T>(path: string, user: string, work: (folder: St
   return work(folder).finally(folder.release);
 }
 
-export async function readKeyFile(file: string | undefined): Promise<KeyObject | undefined> {
+export async function readKeyFile(io: Io, file: string | undefined): Promise<KeyObject | undefined> {
   if (file === undefined) return;
   const { readPrivateKey } = await import('../log/keys/signer.js');
-  return readPrivateKey(await readSmallFile(file), nameOf(file));
+  const input = io.input(file);
+  return readPrivateKey(await bytesOf(input), input.name);
 }

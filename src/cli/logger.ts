@@ -1,12 +1,13 @@
 import type { Logger } from '../logger.js';
+import type { Io } from './io.js';
 
 /** JSON lines on stderr. */
-export async function createLogger(level = 'info'): Promise<Logger> {
+export async function createLogger(io: Io, level = 'info'): Promise<Logger> {
   const { pino } = await import('pino');
   // A log file on a full disk must not take the server down.
-  process.stderr.on('error', () => {});
+  io.stderr.on('error', () => {});
   const formatters = { level: (label: string): object => ({ level: label }) };
-  return pino<never>({ level, base: undefined, timestamp: pino.stdTimeFunctions.isoTime, formatters }, process.stderr);
+  return pino<never>({ level, base: undefined, timestamp: pino.stdTimeFunctions.isoTime, formatters }, io.stderr);
 }
 
 /** Adds a named log's name to each line. */

@@ -1,26 +1,21 @@
 #!/usr/bin/env node
-import { CommanderError } from 'commander';
-import { messageOf, TreeringError, VerificationError } from '../errors.js';
-import { EXIT, exitCodeOf } from './exit.js';
-import { note, printJson } from './output.js';
-import { createProgram } from './program.js';
+import { printable } from '../errors.js';
+import { EXIT } from './exit.js';
+import { run } from './run.js';
 
-process.stdout.on('error', (error: NodeJS.ErrnoException) => {
-  // The reader has left, as `head` does. The work is not done, and nobody is there to be told.
-  if (error.code !== 'EPIPE') note(`treering: cannot write the output: ${error.message}`);
+const { stdout, stderr, env } = process;
+
+stdout.on('error', (error: NodeJS.ErrnoException) => {
+  // EPIPE means that the reader has left, as `head` does. That needs no message, but the work is not done.
+  if (error.code !== 'EPIPE') stderr.write(`treering: cannot write the output: ${printable(error.message)}\n`);
   process.exit(EXIT.wrongCall);
 });
 
-try {
-  await createProgram().parseAsync();
-} catch (error) {
-  if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? EXIT.done : EXIT.wrongCall;
-  else {
-    const step = error instanceof VerificationError ? error.step : undefined;
-    note(`treering: ${step ? `verification failed at step "${step}": ` : ''}${messageOf(error)}`);
-    const isFileError = error instanceof Error && 'syscall' in error && 'path' in error;
-    const code = error instanceof TreeringError ? error.code : isFileError ? 'invalid_argument' : 'internal';
-    if (process.argv.includes('--json')) await printJson({ error: { code, step, detail: messageOf(error) } });
-    process.exitCode = exitCodeOf(code);
-  }
+/** A second signal is ignored, because npm passes on the one that the terminal has already sent to this process. */
+function stopSignal(): AbortSignal {
+  const controller = new AbortController();
+  for (const name of ['SIGTERM', 'SIGINT']) process.on(name, () => controller.abort());
+  return controller.signal;
 }
+
+process.exitCode = await run(process.argv.slice(2), { stdin: () => process.stdin, stdout, stderr, env, stopSignal });

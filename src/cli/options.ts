@@ -2,18 +2,9 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import { Client, type ClientOptions } from '../client/client.js';
 import { naming } from '../errors.js';
 import { es256KeysIn, type Jwks } from '../formats/hcs27/keys.js';
-import { nameOf, readJsonFile } from './input.js';
-import { note } from './output.js';
-
-/** An option that the environment can set too: `--rate-limit` by TREERING_RATE_LIMIT. An empty variable counts as unset. */
-export function setting(flags: string, description: string, prefix = 'TREERING'): Option {
-  const option = new Option(flags, description);
-  const variable = `${prefix}_${option.name().toUpperCase().replaceAll('-', '_')}`;
-  // Commander would take any value of a switch's variable for "on", even "false".
-  const isOff = option.isBoolean() && /^(0|false|no|off)$/i.test(process.env[variable] ?? '');
-  if (process.env[variable] === '' || isOff) delete process.env[variable];
-  return option.env(variable);
-}
+import { type Input, jsonOf } from '../io/input.js';
+import type { Io } from './io.js';
+import { setting } from './settings.js';
 
 export function dataOption(): Option {
   return setting('--data <dir>', "the log's data folder").default('./data');
@@ -53,13 +44,13 @@ export function withConnection(
     needsKeys = false,
     origin = 'refuse heads that name another origin',
     service = "the log's",
-    tokenVariable = 'TREERING_TOKEN',
+    tokenPrefix = 'TREERING',
   } = {},
 ): Command {
   command
     .addOption(setting('--url <url>', `${service} base URL`).makeOptionMandatory(needsUrl))
     .addOption(
-      setting('--token <token>', 'the token to send; the variable keeps it out of process lists').env(tokenVariable),
+      setting('--token <token>', 'the token to send; the variable keeps it out of process lists', tokenPrefix),
     );
   const keys = `a file with the log's public keys${needsKeys ? '' : ' (default: those that the log shows)'}`;
   if (hasKeys) command.addOption(new Option('--keys <jwks>', keys).makeOptionMandatory(needsKeys));
@@ -69,29 +60,25 @@ export function withConnection(
     .option('--retries <count>', 'when the log is busy or cannot be reached', numberFrom(0, 1000), 4);
 }
 
-export async function readKeysFile(file: string): Promise<Jwks> {
-  const jwks = await readJsonFile(file);
-  return { keys: naming(nameOf(file), () => es256KeysIn(jwks)) };
+export async function readJwks(input: Input): Promise<Jwks> {
+  const jwks = await jsonOf(input);
+  return { keys: naming(input.name, () => es256KeysIn(jwks)) };
 }
 
-export async function clientOptions({
-  url,
-  token,
-  keys,
-  origin,
-  timeout,
-  retries,
-}: ConnectionFlags): Promise<ClientOptions> {
-  const trusted = keys === undefined ? undefined : await readKeysFile(keys);
+export async function clientOptions(
+  io: Io,
+  { url, token, keys, origin, timeout, retries }: ConnectionFlags,
+): Promise<ClientOptions> {
+  const trusted = keys === undefined ? undefined : await readJwks(io.input(keys));
   return { url, token: token?.trim(), keys: trusted, origin, timeoutMs: Math.round(timeout * 1000), retries };
 }
 
-export async function connect(flags: ConnectionFlags): Promise<Client> {
-  return new Client(await clientOptions(flags));
+export async function connect(io: Io, flags: ConnectionFlags): Promise<Client> {
+  return new Client(await clientOptions(io, flags));
 }
 
 /** Says what a result rests on when the user brought no keys. */
-export function noteUnpinned(flags: ConnectionFlags): void {
+export function noteUnpinned(io: Io, flags: ConnectionFlags): void {
   if (flags.keys === undefined)
-    note('Checked against the keys that the log itself shows; give --keys to use your own copy.');
+    io.note('Checked against the keys that the log itself shows; give --keys to use your own copy.');
 }

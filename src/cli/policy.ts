@@ -3,7 +3,8 @@ import { Transport } from '../client/transport.js';
 import { naming, TreeringError } from '../errors.js';
 import { readPolicy } from '../formats/c2sp/policy.js';
 import { Fields } from '../formats/hcs27/fields.js';
-import { nameOf, readTextFile } from './input.js';
+import { textOf } from '../io/input.js';
+import type { Io } from './io.js';
 import { type ConnectionFlags, clientOptions } from './options.js';
 
 export interface PolicyFlags {
@@ -31,15 +32,16 @@ export function withPolicy(command: Command): Command {
 }
 
 /** The policy's text, checked. */
-export async function policyText({ policy, vkey, origin }: PolicyFlags): Promise<string | undefined> {
-  const text = policy === undefined ? vkey?.join('\n') : await readTextFile(policy);
-  if (text !== undefined) naming(policy === undefined ? '--vkey' : nameOf(policy), () => readPolicy(text, origin));
+export async function policyText(io: Io, { policy, vkey, origin }: PolicyFlags): Promise<string | undefined> {
+  const input = policy === undefined ? undefined : io.input(policy);
+  const text = input ? await textOf(input) : vkey?.join('\n');
+  if (text !== undefined) naming(input?.name ?? '--vkey', () => readPolicy(text, origin));
   return text;
 }
 
 /** The verifier keys that a Treering log itself shows, for a user who brought none. */
-export async function servedNoteKeys(flags: ConnectionFlags): Promise<string> {
-  const info = await new Transport(await clientOptions(flags)).json('v1/info').catch((error) => {
+export async function servedNoteKeys(io: Io, flags: ConnectionFlags): Promise<string> {
+  const info = await new Transport(await clientOptions(io, flags)).json('v1/info').catch((error) => {
     if (error instanceof TreeringError && error.code === 'unreachable') throw error;
     throw new TreeringError(
       'invalid_argument',

@@ -1,4 +1,4 @@
-import { Command } from 'commander';
+import type { Command } from 'commander';
 import { VERSION } from '../version.js';
 import { defineAdd } from './commands/add.js';
 import { defineBatch } from './commands/batch.js';
@@ -15,12 +15,20 @@ import { defineStac } from './commands/stac.js';
 import { defineTokens } from './commands/tokens.js';
 import { defineVerify } from './commands/verify.js';
 import { defineWitness } from './commands/witness.js';
+import type { Io } from './io.js';
+import { CommandWithSettings } from './settings.js';
 
-export function createProgram(): Command {
-  const program = new Command('treering')
+export function createProgram(io: Io): Command {
+  const program = new CommandWithSettings('treering', io)
     .description('An append-only transparency log for JSON.')
     .version(VERSION)
     .exitOverride()
+    .configureOutput({
+      writeOut: (text) => io.stdout.write(text),
+      writeErr: (text) => io.stderr.write(text),
+      getOutHelpWidth: () => io.stdout.columns ?? 80,
+      getErrHelpWidth: () => io.stderr.columns ?? 80,
+    })
     .showHelpAfterError('(add --help for usage)')
     .addHelpText(
       'after',
@@ -48,7 +56,7 @@ export function createProgram(): Command {
     defineOts,
     defineStac,
   ]) {
-    define(program);
+    define(program, io);
   }
   return program;
 }

@@ -15,7 +15,7 @@ import {
   tempLog,
   tempServer,
 } from '../support/logs.js';
-import { serve, treering } from '../support/process.js';
+import { serve, spawnServer, treering } from '../support/process.js';
 import { numbered, treeOf } from '../support/reference.js';
 
 /** Heads at 0, 100 and 600, and closed. */
@@ -200,7 +200,7 @@ test('an operator brings keys as PEM or JWK, and rotates them while the server r
 
 test('SIGTERM answers the writes that it took, ends the long polls and leaves one file', async () => {
   const data = tempFolder();
-  const { url, token, stop } = await serve(data);
+  const { url, token, stop } = await spawnServer(data);
   onTestFinished(() => stop());
   const poll = fetch(`${url}/v1/head?after=999999&wait=60`);
   const client = new Client({ url, token, retries: 0 });

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { verify } from '../../src/verify/index.js';
 import { dishonestServer, payloadOf, setClock, tempFolder, tempLog } from '../support/logs.js';
 import { mirrorNode } from '../support/mirror-node.js';
-import { treering } from '../support/process.js';
+import { spawnTreering, treering } from '../support/process.js';
 import { hex, numbered, sha256, treeOf } from '../support/reference.js';
 
 /** Made by libzstd: the metadata of an empty log's checkpoint in the stream r/l. */
@@ -69,7 +69,7 @@ test('a dry run prints the message that the standard describes, and needs no acc
   });
 
   const create = (...flags) =>
-    treering(['hedera', 'create-topic', '--account', PAYER, ...flags], {
+    spawnTreering(['hedera', 'create-topic', '--account', PAYER, ...flags], {
       cwd: tempFolder(),
       env: { TREERING_HEDERA_KEY: '00', NODE_PATH: '' },
     });
@@ -168,7 +168,6 @@ test('pointers to HCS-1 files are resolved, within bounds', async () => {
 
 test('another root, a false sig, a withheld proof and an old checkpoint fail the audit; a silent mirror node decides nothing', async () => {
   const { front, mirror, post, audit, sigAt } = await world();
-  setClock(Date.now() / 1000 - 1000);
   const stream = (name) => ({ stream: { registry: 'r', log_id: name } });
   post(message(metadata(20, undefined, { ...stream('root'), root: rootAt(20, treeOf(numbered(20, 9))) })));
   post(message(metadata(20, undefined, { ...stream('sig'), ...(await sigAt(10)) })));
@@ -176,6 +175,7 @@ test('another root, a false sig, a withheld proof and an old checkpoint fail the
   post(message(metadata(20)));
   post(message(metadata(10, undefined, stream('unchained'))));
   post(message(metadata(20, undefined, { ...stream('unchained'), root: rootAt(20, treeOf(numbered(20, 9))) })));
+  setClock(Date.now() / 1000 + 1000);
   const failed = (kind) => ({ code: 1, alarms: [{ kind }] });
   expect(
     await Promise.all([

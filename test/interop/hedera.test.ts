@@ -9,7 +9,7 @@ import { Publisher } from '../../src/hedera/publisher.js';
 import { StateFolder } from '../../src/io/state-folder.js';
 import { dishonestServer, failure, tempFolder, twins } from '../support/logs.js';
 import { mirrorNode } from '../support/mirror-node.js';
-import { jsonLines, MAIN, ROOT, start, treering } from '../support/process.js';
+import { jsonLines, MAIN, ROOT, spawnTreering, start } from '../support/process.js';
 import { numbered } from '../support/reference.js';
 import { consensusNode, require } from './hedera/node.js';
 
@@ -176,22 +176,24 @@ describe.skipIf(!hasSdk)('the real SDK, against stand-in nodes,', () => {
       cwd: tempFolder(),
       env: { NODE_PATH, TREERING_URL: front.url, TREERING_HEDERA_KEY: KEY, TREERING_HEDERA_ACCOUNT: PAYER },
     };
-    const topic = (await treering(['hedera', 'create-topic', '--network', node.network], options)).stdout.trim();
+    const topic = (await spawnTreering(['hedera', 'create-topic', '--network', node.network], options)).stdout.trim();
     const { memo, submitKey, adminKey } = node.transactions[0].consensusCreateTopic;
     expect([topic, memo, submitKey.ed25519.length, adminKey]).toEqual(['0.0.501', 'hcs-27:0:86400:0', 32, null]);
 
     const where = ['--topic', topic, '--mirror', mirror.url];
     const publish = ['hedera', 'publish', '--network', node.network, ...where, '--settle', '0', '--json'];
     node.faults.push('INSUFFICIENT_PAYER_BALANCE');
-    expect(await treering([...publish, '--once'], options)).toMatchObject({
+    expect(await spawnTreering([...publish, '--once'], options)).toMatchObject({
       code: 3,
       stdout: expect.stringContaining('more HBAR'),
     });
-    expect(await treering([...publish, '--once'], options)).toMatchObject({
+    expect(await spawnTreering([...publish, '--once'], options)).toMatchObject({
       code: 0,
       stdout: expect.stringContaining('published'),
     });
-    expect(await treering([...publish, '--state', 'long', '--stream', `r/${'x'.repeat(500)}`], options)).toMatchObject({
+    expect(
+      await spawnTreering([...publish, '--state', 'long', '--stream', `r/${'x'.repeat(500)}`], options),
+    ).toMatchObject({
       code: 2,
       stderr: expect.stringContaining('too long'),
     });
@@ -204,7 +206,7 @@ describe.skipIf(!hasSdk)('the real SDK, against stand-in nodes,', () => {
     await grow();
     await vi.waitUntil(() => output.stdout.includes('published'), 60_000);
     expect((await stop()).code).toBe(0);
-    const audit = await treering(['hedera', 'audit', ...where, '--payer', PAYER, '--keys', '-', '--json'], {
+    const audit = await spawnTreering(['hedera', 'audit', ...where, '--payer', PAYER, '--keys', '-', '--json'], {
       ...options,
       input: JSON.stringify(await front.log.keys()),
     });

@@ -4,7 +4,7 @@ import { openLog } from '../../src/index.js';
 import { randomFrom, SEED } from '../soak/scale.js';
 import { copyOf, expectSound, failure, TOKEN, tempFolder, tempLog, tempServer, text } from '../support/logs.js';
 import { cluster, hasPostgres, switchboard } from '../support/postgres.js';
-import { serve } from '../support/process.js';
+import { spawnServer } from '../support/process.js';
 import { base64, leaf, numbered, referenceTree } from '../support/reference.js';
 
 const SOON = { timeout: 60_000, interval: 100 };
@@ -23,7 +23,7 @@ describe.skipIf(!hasPostgres)('with a replica', () => {
   test('three servers lose, repeat and fork nothing through kills, freezes, a crash of the database and a failover', async () => {
     const { primary, replica, board, database, data } = await replicated();
     await primary.set('synchronous_standby_names', '*');
-    const launch = () => serve(data, ['--database', database], { env: { TREERING_TOKEN: TOKEN } });
+    const launch = () => spawnServer(data, ['--database', database], { env: { TREERING_TOKEN: TOKEN } });
     const servers = await Promise.all([launch(), launch(), launch()]);
     onTestFinished(() => Promise.all(servers.map((server) => server.stop('SIGKILL'))));
     const random = randomFrom(SEED);

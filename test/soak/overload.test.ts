@@ -4,7 +4,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { Client } from '../../src/client/index.js';
 import { SERVER_LIMITS } from '../../src/server/limits.js';
 import { expectSound, tempFolder } from '../support/logs.js';
-import { serve } from '../support/process.js';
+import { spawnServer } from '../support/process.js';
 import { isLong } from './scale.js';
 
 const BATCH_BYTES = 4 << 20;
@@ -13,7 +13,7 @@ const ROUNDS = isLong ? 40 : 3;
 
 test('offered ten times what it can hold, the server refuses the excess, stays smaller than the offer and recovers', async () => {
   const data = tempFolder();
-  const { url, token, stop } = await serve(data);
+  const { url, token, stop } = await spawnServer(data);
   onTestFinished(() => stop());
   const shared = Buffer.from(
     Array.from({ length: 1000 }, (_, n) => `{"n":${n},"pad":"${'x'.repeat(BATCH_BYTES / 1000 - 30)}"}\n`).join(''),

@@ -2,7 +2,7 @@ import { mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from 'n
 import { dirname, join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { tempFolder } from './logs.js';
-import { MAIN, start, whenServing } from './process.js';
+import { startTreering, whenServing } from './process.js';
 
 /** A small triangle at (n, n), on day n + 1 of 2024. */
 export const item = (n, extra = {}) => ({
@@ -97,8 +97,8 @@ export const contentsOf = (folder) =>
   );
 
 export async function stacServer(args = [], data = tempFolder()) {
-  const call = [MAIN, 'stac', 'serve', '--data', data, '--port', '0', '--json', ...args];
-  const server = await whenServing(start(process.execPath, call));
+  const call = ['stac', 'serve', '--data', data, '--port', '0', '--json', ...args];
+  const server = await whenServing(startTreering(call));
   onTestFinished(() => server.stop());
   async function send(method, path, body?, token = server.token) {
     const response = await fetch(new URL(path, server.url), {

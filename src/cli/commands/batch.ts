@@ -8,9 +8,9 @@ import { toHex } from '../../formats/hcs27/encoding.js';
 import { canonicalRecord, type JsonRecord } from '../../formats/json/records.js';
 import { sha256 } from '../../formats/merkle/hash.js';
 import { checkMerkleProof, hashRecord, type MerkleProof, type Spelling } from '../../formats/trackforge/proof.js';
-import { chunksOf, nameOf, recordsOf, recordText } from '../input.js';
+import { recordsOf, recordText } from '../../io/input.js';
+import { count, type Io } from '../io.js';
 import { type ConnectionFlags, connect, example, jsonOption, noteUnpinned, withConnection } from '../options.js';
-import { count, note, print, printJson } from '../output.js';
 import { withProgress } from '../progress.js';
 
 const PROOFS_PER_WRITE = 256;
@@ -22,7 +22,7 @@ interface BuildFlags extends ConnectionFlags {
   json?: boolean;
 }
 
-export function defineBatch(program: Command): void {
+export function defineBatch(program: Command, io: Io): void {
   const batch = program
     .command('batch')
     .description('put a finished set of records under one root, with TrackForge proofs');
@@ -38,7 +38,7 @@ export function defineBatch(program: Command): void {
     )
     .addOption(jsonOption())
     .addHelpText('after', example('treering batch build tracks.jsonl --out ./release'))
-    .action(build);
+    .action(build.bind(null, io));
   batch
     .command('prove')
     .description('print MerkleProof objects, one a line')
@@ -47,13 +47,13 @@ export function defineBatch(program: Command): void {
     .option('--all', 'prove every leaf')
     .addOption(jsonOption().hideHelp())
     .addHelpText('after', example('treering batch prove ./release track.json > proof.json'))
-    .action(prove);
+    .action(prove.bind(null, io));
   withConnection(batch.command('seal'))
     .description("append a batch's root to a log, and keep the signed proof as seal.json")
     .argument('<dir>', "the batch's folder")
     .addOption(jsonOption().hideHelp())
     .addHelpText('after', example('treering batch seal ./release --url https://log.example.com'))
-    .action((dir: string, flags: ConnectionFlags) => seal(dir, readBatch(dir), flags));
+    .action((dir: string, flags: ConnectionFlags) => seal(io, dir, readBatch(dir), flags));
 }
 
 function hasher(spelling: Spelling): (record: JsonRecord) => Uint8Array {
@@ -61,16 +61,17 @@ function hasher(spelling: Spelling): (record: JsonRecord) => Uint8Array {
     spelling === 'python' ? hashRecord(recordText(record), spelling) : sha256(canonicalRecord(record));
 }
 
-async function build(files: string[], flags: BuildFlags): Promise<void> {
+async function build(io: Io, files: string[], flags: BuildFlags): Promise<void> {
   const digests = new Digests();
+  const inputs = files.map((file) => io.input(file));
   const starts: number[] = [];
-  await withProgress('records read', async (progress) => {
-    for (const file of files) {
+  await withProgress(io, 'records read', async (progress) => {
+    for (const input of inputs) {
       starts.push(digests.count);
       if (flags.hashes)
-        await readDigestList(chunksOf(file), digests).catch((error) => Promise.reject(about(nameOf(file), error)));
+        await readDigestList(input.chunks, digests).catch((error) => Promise.reject(about(input.name, error)));
       else {
-        for await (const hashes of recordsOf(file, hasher(flags.canonical))) {
+        for await (const hashes of recordsOf(input, hasher(flags.canonical))) {
           for (const hash of hashes) digests.add(hash);
           progress(digests.count);
         }
@@ -79,43 +80,43 @@ async function build(files: string[], flags: BuildFlags): Promise<void> {
   });
   const batch = Batch.of(digests, flags.hashes ? undefined : flags.canonical, (position) => {
     const file = starts.findLastIndex((start) => start <= position);
-    return `${flags.hashes ? 'digest' : 'record'} ${position - starts[file] + 1} of ${nameOf(files[file])}`;
+    return `${flags.hashes ? 'digest' : 'record'} ${position - starts[file] + 1} of ${inputs[file].name}`;
   });
   writeBatch(flags.out, batch);
-  if (flags.url) await seal(flags.out, batch, flags);
+  if (flags.url) await seal(io, flags.out, batch, flags);
   const { rootHash, totalLeaves } = batch;
   await (flags.json
-    ? printJson({ root_hash: rootHash, total_leaves: totalLeaves })
-    : print(`Built a batch of ${count(totalLeaves, 'record')} with the root ${rootHash}.`));
+    ? io.printJson({ root_hash: rootHash, total_leaves: totalLeaves })
+    : io.print(`Built a batch of ${count(totalLeaves, 'record')} with the root ${rootHash}.`));
 }
 
-async function seal(dir: string, batch: Batch, flags: ConnectionFlags): Promise<void> {
-  const sealed = await batch.seal(await connect(flags)).catch((error) => {
+async function seal(io: Io, dir: string, batch: Batch, flags: ConnectionFlags): Promise<void> {
+  const sealed = await batch.seal(await connect(io, flags)).catch((error) => {
     throw about(`the batch is built, but not sealed ("treering batch seal" tries again)`, error);
   });
-  note(`Sealed as entry ${sealed.proof.leafIndex} of the log, in ${writeSeal(dir, sealed)}.`);
-  noteUnpinned(flags);
+  io.note(`Sealed as entry ${sealed.proof.leafIndex} of the log, in ${writeSeal(dir, sealed)}.`);
+  noteUnpinned(io, flags);
 }
 
-async function prove(dir: string, leaf: string | undefined, { all }: { all?: boolean }): Promise<void> {
+async function prove(io: Io, dir: string, leaf: string | undefined, { all }: { all?: boolean }): Promise<void> {
   if ((leaf === undefined) === !all)
     throw new TreeringError('invalid_argument', 'name a leaf hash or a file of records, or give --all');
   const batch = readBatch(dir);
   let checked: MerkleProof[] = [];
-  for await (const proof of leaf === undefined ? batch.proofs() : proofsOf(batch, leaf)) {
+  for await (const proof of leaf === undefined ? batch.proofs() : proofsOf(io, batch, leaf)) {
     try {
       checkMerkleProof(proof);
     } catch {
       throw damagedBatch(dir);
     }
     if (checked.push(proof) < PROOFS_PER_WRITE) continue;
-    await printJson(...checked);
+    await io.printJson(...checked);
     checked = [];
   }
-  await printJson(...checked);
+  await io.printJson(...checked);
 }
 
-async function* proofsOf(batch: Batch, leaf: string): AsyncGenerator<MerkleProof> {
+async function* proofsOf(io: Io, batch: Batch, leaf: string): AsyncGenerator<MerkleProof> {
   if (/^[\da-f]{64}$/i.test(leaf)) return yield batch.prove(leaf);
   if (leaf !== '-' && !existsSync(leaf))
     throw new TreeringError('invalid_argument', `${quote(leaf)} is not a hash of 64 hex digits or a file`);
@@ -131,5 +132,5 @@ async function* proofsOf(batch: Batch, leaf: string): AsyncGenerator<MerkleProof
     }
     throw new TreeringError('not_found', `record ${record.position + 1} is not in the batch`);
   };
-  for await (const proofs of recordsOf(leaf, proveRecord)) yield* proofs;
+  for await (const proofs of recordsOf(io.input(leaf), proveRecord)) yield* proofs;
 }

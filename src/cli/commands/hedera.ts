@@ -5,9 +5,10 @@ import { TreeringError } from '../../errors.js';
 import { type LedgerRoot, readStream, type Stream, streamName, topicMemo } from '../../formats/hcs27/ledger.js';
 import type { Ledger } from '../../hedera/ledger.js';
 import type { Step } from '../../hedera/publisher.js';
+import { textOf } from '../../io/input.js';
 import { EXIT, exitCodeOf } from '../exit.js';
 import { type AnchorageFlags, anchorageOf, withAnchorage } from '../hedera-flags.js';
-import { readTextFile } from '../input.js';
+import { count, type Io } from '../io.js';
 import { withState } from '../local.js';
 import {
   type ConnectionFlags,
@@ -18,8 +19,7 @@ import {
   numberFrom,
   withConnection,
 } from '../options.js';
-import { count, note, print, printJson } from '../output.js';
-import { stopSignal } from '../signals.js';
+import { setting } from '../settings.js';
 
 interface AccountFlags {
   network?: string;
@@ -40,17 +40,15 @@ interface PublishFlags extends AccountFlags, AnchorageFlags, ConnectionFlags {
 function withAccount(command: Command): Command {
   return command
     .addOption(
-      new Option('--network <name>', 'mainnet, testnet, previewnet, or nodes as HOST:PORT=0.0.3,…').env(
-        'TREERING_HEDERA_NETWORK',
-      ),
+      setting('--network <name>', 'mainnet, testnet, previewnet, or nodes as HOST:PORT=0.0.3,…', 'TREERING_HEDERA'),
     )
-    .addOption(new Option('--account <id>', 'the account that pays').env('TREERING_HEDERA_ACCOUNT'))
+    .addOption(setting('--account <id>', 'the account that pays', 'TREERING_HEDERA'))
     .option('--key-file <file>', "the account's private key (default: the variable TREERING_HEDERA_KEY)")
     .addOption(new Option('--key-type <type>', 'for a bare key of 32 bytes').choices(['ecdsa', 'ed25519']))
     .addOption(jsonOption());
 }
 
-export function defineHedera(program: Command): void {
+export function defineHedera(program: Command, io: Io): void {
   const hedera = program.command('hedera').description("publish a log's checkpoints on Hedera, and audit them");
   withAccount(hedera.command('create-topic'))
     .description('create an HCS-27 topic that only this account can write to, and print its id')
@@ -60,8 +58,8 @@ export function defineHedera(program: Command): void {
       example('treering hedera create-topic --network testnet --account 0.0.1234 --key-file account.key'),
     )
     .action(async (flags: AccountFlags & { ttl: number }) => {
-      const topic = await withLedger(flags, (ledger) => ledger.createTopic(topicMemo(flags.ttl)));
-      await (flags.json ? printJson({ topic }) : print(topic));
+      const topic = await withLedger(io, flags, (ledger) => ledger.createTopic(topicMemo(flags.ttl)));
+      await (flags.json ? io.printJson({ topic }) : io.print(topic));
     });
   withAccount(withAnchorage(withConnection(hedera.command('publish')), { hasPayer: false }))
     .description('follow a log, and put a checkpoint on the topic whenever it has grown')
@@ -81,7 +79,7 @@ export function defineHedera(program: Command): void {
         'treering hedera publish --url $LOG --network testnet --account 0.0.1234 --topic 0.0.5678 --mirror $MIRROR',
       ),
     )
-    .action(publish);
+    .action(publish.bind(null, io));
   withAnchorage(withConnection(hedera.command('audit'), { needsKeys: true }))
     .description("apply HCS-27's rules to a topic, and check each accepted checkpoint against the log")
     .option('--max-age <seconds>', 'fail if the last checkpoint is older', numberFrom(0, 1e10))
@@ -90,16 +88,17 @@ export function defineHedera(program: Command): void {
       'after',
       example('treering hedera audit --topic 0.0.5678 --payer 0.0.1234 --mirror $MIRROR --url $LOG --keys keys.json'),
     )
-    .action(audit);
+    .action(audit.bind(null, io));
 }
 
 async function withLedger<T>(
+  io: Io,
   { network, account, keyFile, keyType }: AccountFlags,
   work: (ledger: Ledger) => Promise<T>,
 ): Promise<T> {
   const { Ledger } = await import('../../hedera/ledger.js');
   const { readEntityId } = await import('../../hedera/mirror-node.js');
-  const key = keyFile === undefined ? process.env.TREERING_HEDERA_KEY : await readTextFile(keyFile);
+  const key = keyFile === undefined ? io.env.TREERING_HEDERA_KEY : await textOf(io.input(keyFile));
   if (!network) throw new TreeringError('invalid_argument', 'name the network with --network; there is no default');
   if (!account || !key)
     throw new TreeringError('invalid_argument', 'give --account, and its key with --key-file or TREERING_HEDERA_KEY');
@@ -107,24 +106,24 @@ async function withLedger<T>(
   return work(ledger).finally(() => ledger.close());
 }
 
-async function publish(flags: PublishFlags): Promise<void> {
+async function publish(io: Io, flags: PublishFlags): Promise<void> {
   const { defaultStream } = await import('../../hedera/audit.js');
-  const signal = stopSignal();
-  const client = new Client({ ...(await clientOptions(flags)), signal });
+  const signal = io.stopSignal();
+  const client = new Client({ ...(await clientOptions(io, flags)), signal });
   const streamOfLog = async (): Promise<Stream> =>
     flags.stream === undefined ? defaultStream(await client.head()) : readStream(flags.stream);
-  if (flags.dryRun) return dryRun(client, await streamOfLog(), flags);
+  if (flags.dryRun) return dryRun(io, client, await streamOfLog(), flags);
 
   const { Publisher } = await import('../../hedera/publisher.js');
   const { keepPublishing } = await import('../../hedera/schedule.js');
   const anchorage = await anchorageOf({ ...flags, payer: flags.account }, signal);
   const { once = false, interval: intervalSeconds, settle } = flags;
   async function report(step: Step): Promise<void> {
-    if (flags.json) await printJson(step);
-    else if (step.event === 'waiting') note(`Waiting: ${step.detail}.`);
+    if (flags.json) await io.printJson(step);
+    else if (step.event === 'waiting') io.note(`Waiting: ${step.detail}.`);
     else if (step.event === 'published')
-      await print(`Published size ${step.treeSize} as message ${step.sequenceNumber} of ${anchorage.topic}.`);
-    else await print(`Nothing to publish: the log is still at size ${step.treeSize ?? 0}.`);
+      await io.print(`Published size ${step.treeSize} as message ${step.sequenceNumber} of ${anchorage.topic}.`);
+    else await io.print(`Nothing to publish: the log is still at size ${step.treeSize ?? 0}.`);
   }
   /** Started beside its log, a publisher may be up first. */
   async function streamOnceUp(): Promise<Stream | undefined> {
@@ -139,7 +138,7 @@ async function publish(flags: PublishFlags): Promise<void> {
       }
     }
   }
-  const last = await withLedger(flags, (ledger) =>
+  const last = await withLedger(io, flags, (ledger) =>
     withState(flags.state, 'publisher', async (folder) => {
       const stream = await streamOnceUp();
       if (!stream) return;
@@ -147,10 +146,10 @@ async function publish(flags: PublishFlags): Promise<void> {
       return keepPublishing(publisher, { once, intervalSeconds, signal, report });
     }),
   );
-  if (once && (!last || last.event === 'waiting')) process.exitCode = EXIT.cannotTell;
+  if (once && (!last || last.event === 'waiting')) io.exitCode = EXIT.cannotTell;
 }
 
-async function dryRun(client: Client, stream: Stream, flags: PublishFlags): Promise<void> {
+async function dryRun(io: Io, client: Client, stream: Stream, flags: PublishFlags): Promise<void> {
   const { nextMessage } = await import('../../hedera/publisher.js');
   const { judgeTopic } = await import('../../hedera/topic.js');
   let tip: LedgerRoot | undefined;
@@ -159,28 +158,34 @@ async function dryRun(client: Client, stream: Stream, flags: PublishFlags): Prom
       if (judged.stream === streamName(stream)) tip = judged.checkpoint ?? tip;
     }
   } else {
-    note("This is the stream's first message. With --topic, --mirror and --account it follows what is on the topic.");
+    io.note(
+      "This is the stream's first message. With --topic, --mirror and --account it follows what is on the topic.",
+    );
   }
   const next = await nextMessage(client, stream, tip);
-  if (next) await print(next.message);
-  else note('The log has not grown, so there is nothing to publish.');
+  if (next) await io.print(next.message);
+  else io.note('The log has not grown, so there is nothing to publish.');
 }
 
-async function audit(flags: AnchorageFlags & ConnectionFlags & { maxAge?: number; json?: boolean }): Promise<void> {
+async function audit(
+  io: Io,
+  flags: AnchorageFlags & ConnectionFlags & { maxAge?: number; json?: boolean },
+): Promise<void> {
   const { auditLedger } = await import('../../hedera/audit.js');
   const { dateOf } = await import('../../hedera/mirror-node.js');
-  const report = await auditLedger(await connect(flags), await anchorageOf(flags), flags);
+  const report = await auditLedger(await connect(io, flags), await anchorageOf(flags), flags);
   const { accepted, rejected, alarms } = report;
-  if (alarms.length > 0) process.exitCode = EXIT.failed;
-  if (flags.json) return printJson(report);
-  for (const { sequenceNumber, reason } of rejected) await print(`Rejected message ${sequenceNumber}: ${reason}`);
+  if (alarms.length > 0) io.exitCode = EXIT.failed;
+  if (flags.json) return io.printJson(report);
+  for (const { sequenceNumber, reason } of rejected) await io.print(`Rejected message ${sequenceNumber}: ${reason}`);
   for (const { kind, sequenceNumber, reason } of alarms)
-    await print(`ALARM ${kind}${sequenceNumber ? `, message ${sequenceNumber}` : ''}: ${reason}`);
-  for (const name of report.otherStreams) await print(`Not audited: this payer's stream ${name}; --stream picks it.`);
+    await io.print(`ALARM ${kind}${sequenceNumber ? `, message ${sequenceNumber}` : ''}: ${reason}`);
+  for (const name of report.otherStreams)
+    await io.print(`Not audited: this payer's stream ${name}; --stream picks it.`);
   const last = accepted.at(-1);
-  if (!last) return print('The topic has no checkpoint from this payer, so nothing was verified.');
+  if (!last) return io.print('The topic has no checkpoint from this payer, so nothing was verified.');
   const summary = `${count(accepted.length, 'checkpoint')} of ${report.stream}, up to size ${last.treeSize} at ${dateOf(last.consensusTimestamp).toISOString()}`;
-  await print(
+  await io.print(
     alarms.length > 0 ? `The log FAILED the audit of ${summary}.` : `Verified: the log agrees with ${summary}.`,
   );
 }

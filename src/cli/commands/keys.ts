@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
+import type { Io } from '../io.js';
 import { type LocalFlags, readKeyFile, withLocal, withStore } from '../local.js';
 import { example, jsonOption } from '../options.js';
-import { print, printJson } from '../output.js';
 
-export function defineKeys(program: Command): void {
+export function defineKeys(program: Command, io: Io): void {
   const keys = program.command('keys').description("export or rotate a log's keys");
   withLocal(keys.command('export'))
     .description('print the public keys as a JWKS, for those who verify')
@@ -12,7 +12,7 @@ export function defineKeys(program: Command): void {
     .action(async (flags: LocalFlags) => {
       const { readRecords } = await import('../../log/records/records.js');
       const { keys } = await withStore(flags, 'read', readRecords);
-      await print(...JSON.stringify({ keys }, null, 2).split('\n'));
+      await io.print(...JSON.stringify({ keys }, null, 2).split('\n'));
     });
   withLocal(keys.command('rotate'))
     .description('sign from now on with a new key, endorsed by the old one; a running server follows')
@@ -21,10 +21,10 @@ export function defineKeys(program: Command): void {
     .addHelpText('after', example('treering keys rotate --data ./data'))
     .action(async (flags: LocalFlags & { key?: string }) => {
       const { rotateKey } = await import('../../log/keys/rotate.js');
-      const own = await readKeyFile(flags.key);
+      const own = await readKeyFile(io, flags.key);
       const key = await withStore(flags, 'write', (store, folder) => rotateKey(store, folder.keys, own));
       await (flags.json
-        ? printJson(key)
-        : print(`The log now signs with key ${key.kid}. Back up keys/*.pem again, but never the guard.`));
+        ? io.printJson(key)
+        : io.print(`The log now signs with key ${key.kid}. Back up keys/*.pem again, but never the guard.`));
     });
 }

@@ -2,9 +2,9 @@ import type { Command } from 'commander';
 import { TreeringError } from '../../errors.js';
 import type { Store } from '../../store/store.js';
 import { EXIT } from '../exit.js';
+import { count, type Io } from '../io.js';
 import { type LocalFlags, withLocal, withStore } from '../local.js';
 import { example, jsonOption } from '../options.js';
-import { count, note, print, printJson } from '../output.js';
 import { withProgress } from '../progress.js';
 
 interface Summary {
@@ -27,7 +27,7 @@ async function summaryOf(name: string, store: Store): Promise<Summary> {
   };
 }
 
-export function defineLogs(program: Command): void {
+export function defineLogs(program: Command, io: Io): void {
   const logs = program
     .command('logs')
     .description('create, list and freeze the named logs under /logs/{name}/; a running server follows');
@@ -53,8 +53,8 @@ export function defineLogs(program: Command): void {
       const origin = (flags.origin ?? beside?.origin) as string;
       await createNamedLog(flags.data, name, origin, flags.database);
       const token = await withStore({ ...flags, log: name }, 'write', (store) => createToken(store, 'first'));
-      await (flags.json ? printJson({ name, token }) : print(token));
-      note(`Created the log /logs/${name}/. That is its first token, which is not shown again.`);
+      await (flags.json ? io.printJson({ name, token }) : io.print(token));
+      io.note(`Created the log /logs/${name}/. That is its first token, which is not shown again.`);
     });
   subcommand('list', "print each named log's size and state", 'treering logs list --data ./data').action(
     async (flags: LocalFlags) => {
@@ -62,8 +62,8 @@ export function defineLogs(program: Command): void {
       const all: Summary[] = [];
       for (const log of new DataFolder(flags.data).namedLogs())
         all.push(await withStore({ ...flags, log }, 'read', (store) => summaryOf(log, store)));
-      if (flags.json) return printJson(all);
-      await print(
+      if (flags.json) return io.printJson(all);
+      await io.print(
         ...all.map(
           ({ name, treeSize, frozen }) =>
             `${name}  ${count(Number(treeSize), 'entry', 'entries')}${frozen ? '  frozen' : ''}`,
@@ -81,12 +81,12 @@ export function defineLogs(program: Command): void {
       freezeLog(store).then(() => summaryOf(name, store)),
     );
     await (flags.json
-      ? printJson(summary)
-      : print(`Froze the log "${name}" at ${count(Number(summary.treeSize), 'entry', 'entries')}.`));
+      ? io.printJson(summary)
+      : io.print(`Froze the log "${name}" at ${count(Number(summary.treeSize), 'entry', 'entries')}.`));
   });
 }
 
-export function defineMigrate(program: Command): void {
+export function defineMigrate(program: Command, io: Io): void {
   withLocal(program.command('migrate'), { isOfOneLog: false })
     .description(
       "move a data folder's logs between SQLite and PostgreSQL, and retire the source; stop its servers first",
@@ -100,26 +100,26 @@ export function defineMigrate(program: Command): void {
       const { data, database, to } = flags;
       if (to === 'sqlite' && !database) throw new TreeringError('invalid_argument', 'name the source with --database');
       for (const name of [undefined, ...new DataFolder(data).namedLogs()]) {
-        const report = await withProgress('entries', (progress) =>
+        const report = await withProgress(io, 'entries', (progress) =>
           migrateLog(new DataFolder(data, name), database, to === 'sqlite' ? undefined : to, progress),
         );
         const which = name === undefined ? 'the default log' : `the log "${name}"`;
         if (report?.damage.length) {
-          process.exitCode = EXIT.failed;
-          return note(
+          io.exitCode = EXIT.failed;
+          return io.note(
             `The copy of ${which} is damaged: ${report.damage[0].detail}. Run "treering check" on the source.`,
           );
         }
         if (flags.json)
-          await printJson({ log: name ?? null, treeSize: report && String(report.treeSize), heads: report?.heads });
+          await io.printJson({ log: name ?? null, treeSize: report && String(report.treeSize), heads: report?.heads });
         else
-          await print(
+          await io.print(
             report
               ? `Moved ${which}: ${count(report.treeSize, 'entry', 'entries')} and ${count(report.heads, 'head')}, checked.`
               : `Already moved: ${which}.`,
           );
       }
-      note(
+      io.note(
         `The source is retired, and will not sign again. From now on, serve ${to === 'sqlite' ? 'without' : 'with'} --database.`,
       );
     });

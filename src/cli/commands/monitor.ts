@@ -5,12 +5,11 @@ import { isAlarm, watch } from '../../audit/watch.js';
 import { Transport } from '../../client/transport.js';
 import { messageOf, naming } from '../../errors.js';
 import { EXIT } from '../exit.js';
+import { count, type Io } from '../io.js';
 import { withState } from '../local.js';
 import { type ConnectionFlags, clientOptions, example, jsonOption, numberFrom, withConnection } from '../options.js';
-import { count, note, print, printJson } from '../output.js';
 import { repeatable } from '../policy.js';
 import { withProgress } from '../progress.js';
-import { stopSignal } from '../signals.js';
 
 interface MonitorFlags extends ConnectionFlags {
   state: string;
@@ -23,7 +22,7 @@ interface MonitorFlags extends ConnectionFlags {
   json?: boolean;
 }
 
-export function defineMonitor(program: Command): void {
+export function defineMonitor(program: Command, io: Io): void {
   withConnection(program.command('monitor'))
     .description('follow a log, and catch it if it forks, shrinks, stalls or withholds a proof')
     .requiredOption('--state <dir>', 'where the trusted keys and head are kept')
@@ -43,13 +42,13 @@ export function defineMonitor(program: Command): void {
     .option('--webhook <url>', 'POST each alarm here, as JSON')
     .addOption(jsonOption())
     .addHelpText('after', example('treering monitor --url https://log.example.com --state ./watch --keys keys.json'))
-    .action(monitor);
+    .action(monitor.bind(null, io));
 }
 
-async function monitor(flags: MonitorFlags): Promise<void> {
+async function monitor(io: Io, flags: MonitorFlags): Promise<void> {
   const { Monitor } = await import('../../audit/monitor.js');
   const { maxAge, grace, from, once = false, webhook: url } = flags;
-  const signal = stopSignal();
+  const signal = io.stopSignal();
   const matchers = (flags.match ?? []).map(readMatch);
   const webhook =
     url === undefined
@@ -57,9 +56,9 @@ async function monitor(flags: MonitorFlags): Promise<void> {
       : naming('--webhook', () => new Transport({ url, isEndpoint: true, timeoutMs: 10_000, retries: 3 }));
 
   function notify(notice: Notice | Finding): Promise<void> {
-    if (flags.json) return printJson(notice);
-    if (notice.event === 'match') return print(`match: entry ${notice.leafIndex}: ${JSON.stringify(notice.entry)}`);
-    return print(
+    if (flags.json) return io.printJson(notice);
+    if (notice.event === 'match') return io.print(`match: entry ${notice.leafIndex}: ${JSON.stringify(notice.entry)}`);
+    return io.print(
       `${'fingerprints' in notice || !isAlarm(notice.event) ? '' : 'ALARM '}${notice.event}: ${notice.detail}`,
     );
   }
@@ -68,20 +67,20 @@ async function monitor(flags: MonitorFlags): Promise<void> {
       await webhook?.request('', { body: JSON.stringify({ url: flags.url, ...finding }) });
       return true;
     } catch (error) {
-      note(`The webhook failed: ${messageOf(error)}`);
+      io.note(`The webhook failed: ${messageOf(error)}`);
       return false;
     }
   }
 
-  const options = { ...(await clientOptions(flags)), signal, maxAge, grace, matchers, from, notify };
+  const options = { ...(await clientOptions(io, flags)), signal, maxAge, grace, matchers, from, notify };
   const status = await withState(flags.state, 'monitor', (folder) =>
     watch(new Monitor(folder, options), { once, signal, grace, report: notify, alarm }),
   );
   if (status === 'fork' || (once && status !== 'ok'))
-    process.exitCode = status && isAlarm(status) ? EXIT.failed : EXIT.cannotTell;
+    io.exitCode = status && isAlarm(status) ? EXIT.failed : EXIT.cannotTell;
 }
 
-export function defineAudit(program: Command): void {
+export function defineAudit(program: Command, io: Io): void {
   withConnection(program.command('audit'), { needsKeys: true })
     .description('download every entry, check that it is canonical, and rebuild the tree against the signed heads')
     .option('--state <dir>', 'keep the progress here, and resume from it')
@@ -89,15 +88,15 @@ export function defineAudit(program: Command): void {
     .addHelpText('after', example('treering audit --url https://log.example.com --keys keys.json --state ./audit'))
     .action(async (flags: ConnectionFlags & { state?: string; json?: boolean }) => {
       const { auditLog } = await import('../../audit/audit.js');
-      const options = await clientOptions(flags);
-      const { head, from, heads } = await withProgress('entries audited', (progress) =>
+      const options = await clientOptions(io, flags);
+      const { head, from, heads } = await withProgress(io, 'entries audited', (progress) =>
         flags.state === undefined
           ? auditLog(options, undefined, progress)
           : withState(flags.state, 'audit', (folder) => auditLog(options, folder, progress)),
       );
-      if (flags.json) return printJson({ verified: true, ...head, from: String(from), heads });
+      if (flags.json) return io.printJson({ verified: true, ...head, from: String(from), heads });
       const resumed = from > 0 ? `, from entry ${from} on` : '';
-      await print(
+      await io.print(
         `Verified: ${count(Number(head.treeSize), 'entry', 'entries')} give the signed root ${head.rootHash}. Checked ${count(heads, 'head')}${resumed}.`,
       );
     });

@@ -2,12 +2,12 @@ import type { Command } from 'commander';
 import { readPolicy } from '../../formats/c2sp/policy.js';
 import type { Log } from '../../log/log.js';
 import type { NamedLogs } from '../../server/named-logs.js';
+import { type Io, whenAborted } from '../io.js';
 import { readKeyFile, withLocal } from '../local.js';
 import { about, createLogger } from '../logger.js';
-import { example, jsonOption, numberFrom, setting } from '../options.js';
-import { print, printJson } from '../output.js';
+import { example, jsonOption, numberFrom } from '../options.js';
 import { policyText } from '../policy.js';
-import { stopSignal, whenAborted } from '../signals.js';
+import { setting } from '../settings.js';
 
 interface ServeFlags {
   data: string;
@@ -26,7 +26,7 @@ interface ServeFlags {
   json?: boolean;
 }
 
-export function defineServe(program: Command): void {
+export function defineServe(program: Command, io: Io): void {
   withLocal(program.command('serve'), { isOfOneLog: false })
     .description('run a log, creating it first if the data folder has none')
     .addOption(setting('--host <address>', 'the address to listen on').default('127.0.0.1'))
@@ -47,31 +47,31 @@ export function defineServe(program: Command): void {
     .addOption(jsonOption())
     .addHelpText('after', '\nTREERING_TOKEN, if set, is accepted as a write token.')
     .addHelpText('after', example('treering serve --data ./data --origin log.example.com'))
-    .action(serve);
+    .action(serve.bind(null, io));
 }
 
-async function serve(flags: ServeFlags): Promise<void> {
-  const stopping = stopSignal();
+async function serve(io: Io, flags: ServeFlags): Promise<void> {
+  const stopping = io.stopSignal();
   const { openLog } = await import('../../log/open/open.js');
   const { serveLog } = await import('../../server/serve.js');
   const { DataFolder } = await import('../../log/open/data-folder.js');
   const { data, database, origin, readOnly, guard, newGuard, rateLimit, host, port } = flags;
-  const text = await policyText({ policy: flags.policy });
+  const text = await policyText(io, { policy: flags.policy });
   const policy = text === undefined ? undefined : readPolicy(text);
-  const logger = await createLogger(flags.logLevel);
+  const logger = await createLogger(io, flags.logLevel);
   const common = { data, database, readOnly, newGuard, isWitnessed: policy !== undefined };
-  const log = await openLog({ ...common, origin, guard, key: await readKeyFile(flags.key), logger });
+  const log = await openLog({ ...common, origin, guard, key: await readKeyFile(io, flags.key), logger });
   try {
     const named: NamedLogs = {
       names: () => new DataFolder(data).namedLogs(),
       open: (name) => openLog({ ...common, name, guard: guard && `${guard}.${name}`, logger: about(name, logger) }),
     };
-    const token = process.env.TREERING_TOKEN?.trim() || undefined;
+    const token = io.env.TREERING_TOKEN?.trim() || undefined;
     const listener = await serveLog(log, { token, private: flags.private, rateLimit, host, port, policy, named });
     try {
       const { treeSize } = await log.head();
       logger.info({ url: listener.url, origin: log.identity.origin, treeSize, readOnly }, 'listening');
-      await greet(listener.url, flags, token === undefined && !readOnly ? await firstToken(log) : undefined);
+      await greet(io, listener.url, flags, token === undefined && !readOnly ? await firstToken(log) : undefined);
       await whenAborted(stopping);
     } finally {
       await listener.close();
@@ -94,12 +94,12 @@ async function firstToken({ parts }: Log): Promise<string | undefined> {
     : undefined;
 }
 
-async function greet(url: string, { json, readOnly }: ServeFlags, newToken: string | undefined): Promise<void> {
-  if (json) return printJson({ url, token: newToken });
-  if (readOnly) return print(`Treering is serving ${url}, read-only.`);
+async function greet(io: Io, url: string, { json, readOnly }: ServeFlags, newToken: string | undefined): Promise<void> {
+  if (json) return io.printJson({ url, token: newToken });
+  if (readOnly) return io.print(`Treering is serving ${url}, read-only.`);
   const curl = `  curl ${url}/v1/entries -H "Authorization: Bearer ${newToken ?? '$TREERING_TOKEN'}" -d '{"hello":"world"}'`;
   const aboutToken = newToken
     ? 'Keep that token: it is stored only as a hash, and is not shown again.'
     : 'If you need a token, "treering tokens create NAME" makes one.';
-  await print(`Treering is serving ${url}. Add an entry:`, '', curl, '', aboutToken);
+  await io.print(`Treering is serving ${url}. Add an entry:`, '', curl, '', aboutToken);
 }

@@ -1,11 +1,12 @@
 import { type Command, Option } from 'commander';
 import { Client } from '../../client/client.js';
 import { Transport } from '../../client/transport.js';
+import { jsonOf } from '../../io/input.js';
 import type { StacVerifyOptions, StampOptions } from '../../stac/index.js';
 import type { Finding } from '../../stac/walk.js';
 import { describeVerdict } from '../../verify/describe.js';
 import { EXIT } from '../exit.js';
-import { readJsonFile } from '../input.js';
+import { count, type Io, whenAborted } from '../io.js';
 import { createLogger } from '../logger.js';
 import {
   type ConnectionFlags,
@@ -15,13 +16,11 @@ import {
   jsonOption,
   noteUnpinned,
   numberFrom,
-  readKeysFile,
-  setting,
+  readJwks,
   withConnection,
 } from '../options.js';
-import { count, note, print, printJson } from '../output.js';
 import { withProgress } from '../progress.js';
-import { stopSignal, whenAborted } from '../signals.js';
+import { setting } from '../settings.js';
 
 /** More are only counted. --json has them all. */
 const MAX_LISTED = 200;
@@ -35,7 +34,7 @@ interface ServeFlags extends ConnectionFlags {
   json?: boolean;
 }
 
-export function defineStac(program: Command): void {
+export function defineStac(program: Command, io: Io): void {
   const stac = program.command('stac').description('stamp, verify and serve STAC catalogs');
   const baseUrl = (): Option => new Option('--base-url <url>', 'where the folder is published');
   withConnection(stac.command('stamp'), { needsUrl: false })
@@ -54,7 +53,7 @@ export function defineStac(program: Command): void {
     .addOption(baseUrl())
     .addOption(jsonOption())
     .addHelpText('after', example('treering stac stamp ./catalog --checksums'))
-    .action(stamp);
+    .action(stamp.bind(null, io));
   stac
     .command('verify')
     .description('recompute a static catalog from its documents, or check one item of an API')
@@ -67,8 +66,8 @@ export function defineStac(program: Command): void {
     .addOption(baseUrl())
     .addOption(jsonOption())
     .addHelpText('after', example('treering stac verify https://example.com/catalog.json --root "$ROOT" --assets'))
-    .action(verify);
-  withConnection(stac.command('serve'), { needsUrl: false, tokenVariable: 'TREERING_LOG_TOKEN' })
+    .action(verify.bind(null, io));
+  withConnection(stac.command('serve'), { needsUrl: false, tokenPrefix: 'TREERING_LOG' })
     .description('run a STAC API with Merkle proofs; with --url, seal each new root in that log')
     .addOption(setting('--data <dir>', "the API's data folder", PREFIX).default('./stac-data'))
     .addOption(setting('--host <address>', 'the address to listen on', PREFIX).default('127.0.0.1'))
@@ -77,7 +76,7 @@ export function defineStac(program: Command): void {
     .addOption(jsonOption())
     .addHelpText('after', "\nTREERING_TOKEN is the API's write token, and the log's too unless --token is given.")
     .addHelpText('after', example('treering stac serve --data ./stac-data --public-url https://stac.example.com'))
-    .action(serve);
+    .action(serve.bind(null, io));
   withConnection(stac.command('load'), { hasKeys: false, origin: '', service: "the STAC API's" })
     .description("post a static catalog's collections and items to a STAC API")
     .argument('<source>', "a catalog's folder, root document or URL")
@@ -85,7 +84,7 @@ export function defineStac(program: Command): void {
     .addOption(baseUrl())
     .addOption(jsonOption())
     .addHelpText('after', example('treering stac load ./catalog --url http://127.0.0.1:8029'))
-    .action(load);
+    .action(load.bind(null, io));
 }
 
 function linesOf(findings: Finding[]): string[] {
@@ -101,31 +100,34 @@ function linesOf(findings: Finding[]): string[] {
     : lines;
 }
 
-async function stamp(path: string, flags: ConnectionFlags & StampOptions & { json?: boolean }): Promise<void> {
+async function stamp(io: Io, path: string, flags: ConnectionFlags & StampOptions & { json?: boolean }): Promise<void> {
   const { stampCatalog } = await import('../../stac/stamp.js');
-  const log = flags.url ? await connect(flags) : undefined;
-  const report = await withProgress('objects', (progress) => stampCatalog(path, { ...flags, log, progress }));
-  if (!report.root) process.exitCode = EXIT.wrongCall;
-  if (flags.json) return printJson(report);
-  for (const line of linesOf(report.findings)) note(line);
-  if (!report.root) return note('The catalog is incomplete or unsound, so nothing was written.');
-  await print(
+  const log = flags.url ? await connect(io, flags) : undefined;
+  const report = await withProgress(io, 'objects', (progress) => stampCatalog(path, { ...flags, log, progress }));
+  if (!report.root) io.exitCode = EXIT.wrongCall;
+  if (flags.json) return io.printJson(report);
+  for (const line of linesOf(report.findings)) io.note(line);
+  if (!report.root) return io.note('The catalog is incomplete or unsound, so nothing was written.');
+  await io.print(
     `Stamped ${count(report.objects, 'object')}, changing ${count(report.filesWritten, 'file')}. The ${log ? 'sealed ' : ''}root is ${report.root}`,
   );
-  if (log) noteUnpinned(flags);
+  if (log) noteUnpinned(io, flags);
 }
 
 async function verify(
+  io: Io,
   target: string,
   flags: Omit<StacVerifyOptions, 'keys' | 'seal'> & { keys?: string; seal?: string; json?: boolean },
 ): Promise<void> {
   const { verifyStac } = await import('../../stac/verify.js');
-  const keys = flags.keys === undefined ? undefined : await readKeysFile(flags.keys);
-  const seal = flags.seal === undefined ? undefined : ((await readJsonFile(flags.seal)) as object);
-  const report = await withProgress('objects', (progress) => verifyStac(target, { ...flags, keys, seal, progress }));
+  const keys = flags.keys === undefined ? undefined : await readJwks(io.input(flags.keys));
+  const seal = flags.seal === undefined ? undefined : ((await jsonOf(io.input(flags.seal))) as object);
+  const report = await withProgress(io, 'objects', (progress) =>
+    verifyStac(target, { ...flags, keys, seal, progress }),
+  );
   const { status, kind, objects, id, profile, root, findings } = report;
-  if (status === 'failed') process.exitCode = EXIT.failed;
-  if (flags.json) return printJson(report);
+  if (status === 'failed') io.exitCode = EXIT.failed;
+  if (flags.json) return io.printJson(report);
   const what =
     kind === 'item'
       ? `the one item ${id} (profile ${profile})`
@@ -135,23 +137,23 @@ async function verify(
     'self-consistent': `Only self-consistent: ${what} gives the root ${root}. Anyone can stamp a catalog, so give --root or --keys.`,
     failed: `FAILED: ${what}.`,
   };
-  await print(...linesOf(findings), verdicts[status]);
-  if (status === 'verified' && report.seal) await print(describeVerdict(report.seal, {}));
+  await io.print(...linesOf(findings), verdicts[status]);
+  if (status === 'verified' && report.seal) await io.print(describeVerdict(report.seal, {}));
 }
 
-async function serve(flags: ServeFlags): Promise<void> {
-  const signal = stopSignal();
+async function serve(io: Io, flags: ServeFlags): Promise<void> {
+  const signal = io.stopSignal();
   const { Hono } = await import('hono');
   const { firstToken, stacApp } = await import('../../stac/api/app.js');
   const { StacDatabase } = await import('../../stac/api/database.js');
   const { Seals } = await import('../../stac/api/seals.js');
   const { listen } = await import('../../http/listen.js');
-  const token = process.env.TREERING_TOKEN?.trim() || undefined;
+  const token = io.env.TREERING_TOKEN?.trim() || undefined;
   const log = flags.url
-    ? new Client({ ...(await clientOptions({ ...flags, token: flags.token ?? token })), signal })
+    ? new Client({ ...(await clientOptions(io, { ...flags, token: flags.token ?? token })), signal })
     : undefined;
   const publicUrl = flags.publicUrl && new Transport({ url: flags.publicUrl }).base.href;
-  const logger = await createLogger();
+  const logger = await createLogger(io);
   const database = new StacDatabase(flags.data);
   try {
     // The app needs its URL, which is known only once the port is.
@@ -162,9 +164,9 @@ async function serve(flags: ServeFlags): Promise<void> {
     );
     app = stacApp(database, { publicUrl: publicUrl ?? url, token, logger });
     const newToken = token ? undefined : firstToken(database);
-    if (flags.json) await printJson({ url, token: newToken });
+    if (flags.json) await io.printJson({ url, token: newToken });
     else
-      await print(
+      await io.print(
         `The STAC API is at ${url}.`,
         ...(newToken ? [`Its write token, shown only this once: ${newToken}`] : []),
       );
@@ -178,17 +180,18 @@ async function serve(flags: ServeFlags): Promise<void> {
 }
 
 async function load(
+  io: Io,
   source: string,
   flags: ConnectionFlags & { baseUrl?: string; collection?: string; json?: boolean },
 ): Promise<void> {
   const { loadCatalog } = await import('../../stac/load.js');
   const { hasFailure } = await import('../../stac/walk.js');
-  const api = new Transport(await clientOptions(flags));
-  const report = await withProgress('objects', (progress) => loadCatalog(source, { ...flags, api, progress }));
+  const api = new Transport(await clientOptions(io, flags));
+  const report = await withProgress(io, 'objects', (progress) => loadCatalog(source, { ...flags, api, progress }));
   const isRefused = hasFailure(report.findings);
-  if (isRefused) process.exitCode = EXIT.wrongCall;
-  if (flags.json) return printJson(report);
-  for (const line of linesOf(report.findings)) note(line);
-  if (isRefused) note('Nothing was sent.');
-  else await print(`Loaded ${count(report.items, 'item')} in ${count(report.collections, 'collection')}.`);
+  if (isRefused) io.exitCode = EXIT.wrongCall;
+  if (flags.json) return io.printJson(report);
+  for (const line of linesOf(report.findings)) io.note(line);
+  if (isRefused) io.note('Nothing was sent.');
+  else await io.print(`Loaded ${count(report.items, 'item')} in ${count(report.collections, 'collection')}.`);
 }

@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import type { Command } from 'commander';
+import type { Io } from '../io.js';
 import { type LocalFlags, withLocal, withStore } from '../local.js';
 import { example, jsonOption } from '../options.js';
-import { note, print, printJson } from '../output.js';
 
-export function defineTokens(program: Command): void {
+export function defineTokens(program: Command, io: Io): void {
   const tokens = program.command('tokens').description('create, list and revoke tokens; a running server follows');
   const subcommand = (usage: string, description: string, call: string): Command =>
     withLocal(tokens.command(usage))
@@ -17,17 +17,17 @@ export function defineTokens(program: Command): void {
       const { createToken } = await import('../../log/records/tokens.js');
       const name = given ?? `token-${randomBytes(4).toString('hex')}`;
       const token = await withStore(flags, 'write', (store) => createToken(store, name));
-      await (flags.json ? printJson({ name, token }) : print(token));
-      note(`Created the token "${name}". It is stored only as a hash, and is not shown again.`);
+      await (flags.json ? io.printJson({ name, token }) : io.print(token));
+      io.note(`Created the token "${name}". It is stored only as a hash, and is not shown again.`);
     },
   );
   subcommand('list', "print each token's name and dates", 'treering tokens list --data ./data').action(
     async (flags: LocalFlags) => {
       const { listTokens } = await import('../../log/records/tokens.js');
       const all = await withStore(flags, 'read', listTokens);
-      if (flags.json) return printJson(all);
+      if (flags.json) return io.printJson(all);
       const width = Math.max(0, ...all.map(({ name }) => name.length));
-      await print(
+      await io.print(
         ...all.map(
           ({ name, created, revoked }) =>
             `${name.padEnd(width)}  created ${created}${revoked ? `  revoked ${revoked}` : ''}`,
@@ -39,7 +39,7 @@ export function defineTokens(program: Command): void {
     async (name: string, flags: LocalFlags) => {
       const { revokeToken } = await import('../../log/records/tokens.js');
       await withStore(flags, 'write', (store) => revokeToken(store, name));
-      await (flags.json ? printJson({ name, revoked: true }) : print(`Revoked the token "${name}".`));
+      await (flags.json ? io.printJson({ name, revoked: true }) : io.print(`Revoked the token "${name}".`));
     },
   );
 }

@@ -1,12 +1,12 @@
 import type { Command } from 'commander';
 import { about, TreeringError, VerificationError } from '../../errors.js';
+import { bytesOf, jsonOf, recordTextsOf } from '../../io/input.js';
 import { describeVerdict } from '../../verify/describe.js';
 import { verifyAny } from '../../verify/recognise.js';
 import { Trust } from '../../verify/trust.js';
 import { EXIT } from '../exit.js';
-import { nameOf, readJsonFile, readSmallFile, recordTextsOf } from '../input.js';
-import { example, jsonOption, readKeysFile } from '../options.js';
-import { note, print, printJson } from '../output.js';
+import type { Io } from '../io.js';
+import { example, jsonOption, readJwks } from '../options.js';
 import { type PolicyFlags, policyText, withPolicy } from '../policy.js';
 import { proofsOf } from '../proof-file.js';
 
@@ -22,7 +22,7 @@ interface VerifyFlags extends PolicyFlags {
   json?: boolean;
 }
 
-export function defineVerify(program: Command): void {
+export function defineVerify(program: Command, io: Io): void {
   withPolicy(program.command('verify'))
     .description('check proofs offline, against keys or a root that you trust')
     .argument('<proof>', 'a file with a proof, or with one a line; "-" is standard input')
@@ -39,39 +39,39 @@ export function defineVerify(program: Command): void {
     .option('--origin <fqdn>', 'refuse a signed head that names another origin')
     .addOption(jsonOption())
     .addHelpText('after', example('treering verify proof.json --keys keys.json --entry entry.json'))
-    .action(verify);
+    .action(verify.bind(null, io));
 }
 
-async function verify(file: string, flags: VerifyFlags): Promise<void> {
+async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
   const { root, size, header, origin } = flags;
-  const seal = flags.seal === undefined ? undefined : ((await readJsonFile(flags.seal)) as object);
-  const keys = flags.keys === undefined ? undefined : await readKeysFile(flags.keys);
-  const policy = await policyText(flags);
-  const leaf = flags.leaf === undefined ? undefined : await readSmallFile(flags.leaf);
+  const seal = flags.seal === undefined ? undefined : ((await jsonOf(io.input(flags.seal))) as object);
+  const keys = flags.keys === undefined ? undefined : await readJwks(io.input(flags.keys));
+  const policy = await policyText(io, flags);
+  const leaf = flags.leaf === undefined ? undefined : await bytesOf(io.input(flags.leaf));
   const trust = await Trust.from({ keys, policy, root, size, header, origin }).catch((error) => {
     if ((keys ?? policy ?? root ?? header) === undefined) error.message += ' (--keys, --policy or --root)';
     throw error;
   });
-  const entries = flags.entry === undefined ? undefined : recordTextsOf(flags.entry);
+  const entries = flags.entry === undefined ? undefined : recordTextsOf(io.input(flags.entry));
   const mismatch = (more: string): TreeringError => new TreeringError('invalid_argument', `there are more ${more}`);
 
+  const input = io.input(file);
   let position = 0;
-  for await (const items of proofsOf(file)) {
+  for await (const items of proofsOf(input)) {
     for (const proof of items) {
-      const subject = `${nameOf(file)}${position++ > 0 || items.length > 1 ? `, proof ${position}` : ''}`;
+      const subject = `${input.name}${position++ > 0 || items.length > 1 ? `, proof ${position}` : ''}`;
       const entry = await entries?.next();
-      if (entry?.done) throw mismatch(`proofs in ${nameOf(file)} than entries in ${flags.entry}`);
+      if (entry?.done) throw mismatch(`proofs in ${input.name} than entries in ${flags.entry}`);
       try {
         const verdict = await verifyAny(proof, trust, { entry: entry?.value, leaf, seal });
-        await (flags.json ? printJson({ verified: true, ...verdict }) : print(describeVerdict(verdict, flags)));
+        await (flags.json ? io.printJson({ verified: true, ...verdict }) : io.print(describeVerdict(verdict, flags)));
       } catch (error) {
         if (!(error instanceof VerificationError)) throw about(subject, error);
-        process.exitCode = EXIT.failed;
-        note(`FAILED at step "${error.step}": ${subject}: ${error.message}`);
-        if (flags.json) await printJson({ verified: false, step: error.step, detail: error.message });
+        io.exitCode = EXIT.failed;
+        io.note(`FAILED at step "${error.step}": ${subject}: ${error.message}`);
+        if (flags.json) await io.printJson({ verified: false, step: error.step, detail: error.message });
       }
     }
   }
-  if (entries && !(await entries.next()).done)
-    throw mismatch(`entries in ${flags.entry} than proofs in ${nameOf(file)}`);
+  if (entries && !(await entries.next()).done) throw mismatch(`entries in ${flags.entry} than proofs in ${input.name}`);
 }

@@ -1,10 +1,10 @@
 import type { Command } from 'commander';
 import { readPolicy } from '../../formats/c2sp/policy.js';
+import { count, type Io, whenAborted } from '../io.js';
 import { createLogger } from '../logger.js';
-import { example, jsonOption, numberFrom, setting } from '../options.js';
-import { count, print, printJson } from '../output.js';
+import { example, jsonOption, numberFrom } from '../options.js';
 import { type PolicyFlags, policyText, withPolicy } from '../policy.js';
-import { stopSignal, whenAborted } from '../signals.js';
+import { setting } from '../settings.js';
 
 const PREFIX = 'TREERING_WITNESS';
 
@@ -16,7 +16,7 @@ interface WitnessFlags extends PolicyFlags {
   json?: boolean;
 }
 
-export function defineWitness(program: Command): void {
+export function defineWitness(program: Command, io: Io): void {
   withPolicy(program.command('witness'))
     .description("cosign other logs' checkpoints, as a C2SP tlog-witness; --vkey or --policy names the logs")
     .addOption(setting('--data <dir>', "the folder with the witness's key and memory", PREFIX).default('./witness'))
@@ -28,22 +28,22 @@ export function defineWitness(program: Command): void {
     .addOption(jsonOption())
     .addHelpText('after', example('treering witness --name witness.example.com --policy logs.policy'))
     .action(async (flags: WitnessFlags) => {
-      const stopping = stopSignal();
+      const stopping = io.stopSignal();
       const { Witness } = await import('../../witness/witness.js');
       const { witnessApp } = await import('../../witness/app.js');
       const { listen } = await import('../../http/listen.js');
-      const text = await policyText(flags);
+      const text = await policyText(io, flags);
       const logs = text === undefined ? [] : readPolicy(text).logs;
       const witness = new Witness(flags.data, flags.name, logs);
       try {
-        const { url, close } = await listen(witnessApp(witness, await createLogger()), {
+        const { url, close } = await listen(witnessApp(witness, await createLogger(io)), {
           host: flags.host,
           port: flags.port,
         });
         const { verifierKey } = witness;
-        if (flags.json) await printJson({ url, verifierKey });
+        if (flags.json) await io.printJson({ url, verifierKey });
         else
-          await print(
+          await io.print(
             `Witnessing for ${count(logs.length, 'log key')}. The line for a log's policy:`,
             '',
             `  witness NAME ${verifierKey} ${url}`,

@@ -1,13 +1,13 @@
 import { canonicalRecord } from '../formats/json/records.js';
-import { recordsOf } from './input.js';
+import { type Input, recordsOf } from './input.js';
 
 const BATCH_ENTRIES = 1000;
 const BATCH_BYTES = 4 * 1024 * 1024;
-/** A pipe that stays silent this long has its entries sent, so that `tail -f` works. */
+/** When a pipe stays silent this long, the entries read so far are yielded, so that `tail -f` works. */
 const SILENCE_MS = 200;
 
-/** The canonical entries of some files, in batches that any log will take. */
-export async function* batchesOf(files: string[]): AsyncGenerator<Uint8Array[]> {
+/** Yields the canonical entries of the inputs, in batches that are within every log's limits. */
+export async function* batchesOf(inputs: Input[]): AsyncGenerator<Uint8Array[]> {
   let batch: Uint8Array[] = [];
   let bytes = 0;
   function take(): Uint8Array[] {
@@ -15,8 +15,8 @@ export async function* batchesOf(files: string[]): AsyncGenerator<Uint8Array[]> 
     [batch, bytes] = [[], 0];
     return taken;
   }
-  for (const file of files) {
-    const reader = recordsOf(file, canonicalRecord);
+  for (const input of inputs) {
+    const reader = recordsOf(input, canonicalRecord);
     for (;;) {
       const reading = reader.next();
       if (batch.length > 0 && (await outlasts(reading, SILENCE_MS))) yield take();

@@ -1,0 +1,26 @@
+import { CommanderError } from 'commander';
+import { messageOf, TreeringError, VerificationError } from '../errors.js';
+import { EXIT, exitCodeOf } from './exit.js';
+import { Io, type IoOptions } from './io.js';
+import { createProgram } from './program.js';
+
+/**
+ * Runs one command line, such as `['verify', 'proof.json', '--keys', 'keys.json']`, and returns its exit code.
+ * Several runs can go on at once. They share only the working directory, against which relative paths are resolved.
+ */
+export async function run(args: string[], options: IoOptions): Promise<number> {
+  const io = new Io(options);
+  try {
+    await createProgram(io).parseAsync(args, { from: 'user' });
+    return io.exitCode;
+  } catch (error) {
+    // Commander has already printed its message, the help or the version.
+    if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.done : EXIT.wrongCall;
+    const step = error instanceof VerificationError ? error.step : undefined;
+    io.note(`treering: ${step ? `verification failed at step "${step}": ` : ''}${messageOf(error)}`);
+    const isFileError = error instanceof Error && 'syscall' in error && 'path' in error;
+    const code = error instanceof TreeringError ? error.code : isFileError ? 'invalid_argument' : 'internal';
+    if (args.includes('--json')) await io.printJson({ error: { code, step, detail: messageOf(error) } });
+    return exitCodeOf(code);
+  }
+}
