@@ -1,9 +1,11 @@
 import { hasPostgres } from './postgres.js';
+import { hasShell } from './shell.js';
 
-/** Runs once for the whole run and once for each project. */
-export default function announce(project) {
-  if (project.name !== 'quick') return;
-  if (!process.env.TREERING_CORPUS)
+/** Says which tests of a suite are skipped, and why. Vitest calls it once for the whole run and once for each suite. */
+export default function announce({ name }) {
+  if (name === 'quick' && !process.env.TREERING_CORPUS)
     console.warn('Skipping the tests of public data: TREERING_CORPUS does not name a corpus folder.');
-  if (!hasPostgres) console.warn('Skipping the tests on PostgreSQL: its server is not installed.');
+  if (name === 'postgres' && !hasPostgres)
+    console.warn('Skipping the tests on PostgreSQL: its server is not installed.');
+  if (name === 'docs' && !hasShell) console.warn("Skipping the docs' examples: they need bash and curl.");
 }
