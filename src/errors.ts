@@ -36,6 +36,23 @@ export type ErrorCode =
   | 'pending'
   | 'verification_failed';
 
+const TRANSIENT: ErrorCode[] = [
+  'unreachable',
+  'pending',
+  'unavailable',
+  'rate_limited',
+  'overloaded',
+  'commit_failed',
+  'closed',
+  'halted',
+  'internal',
+];
+
+/** Whether the same call may succeed later, as opposed to being wrong or having shown something to be false. */
+export function isTransient(code: ErrorCode): boolean {
+  return TRANSIENT.includes(code);
+}
+
 /** Every error that Treering raises on purpose. Match on `code`; the message is for people. */
 export class TreeringError extends Error {
   override name = 'TreeringError';
@@ -97,4 +114,9 @@ export function quote(value: unknown): string {
   if (typeof value === 'object' && value !== null) return 'an object';
   if (typeof value !== 'string') return printable(String(value).slice(0, 100));
   return printable(JSON.stringify(value.length > 100 ? `${value.slice(0, 100)}…` : value));
+}
+
+/** Counts things in a message. For example, `count(2500, 'entry', 'entries')` gives "2,500 entries". */
+export function count(number: number, singular: string, plural = `${singular}s`): string {
+  return `${number.toLocaleString('en-US')} ${number === 1 ? singular : plural}`;
 }

@@ -11,7 +11,7 @@ import { batchEntry } from '../verify/trackforge.js';
 /** Building takes about 110 bytes of memory a leaf. */
 export const MAX_LEAVES = 2 ** 24;
 
-/** @internal Gathers digests side by side. */
+/** @internal Collects digests in one growing buffer. */
 export class Digests {
   #bytes = new Uint8Array(1024 * HASH_SIZE);
   count = 0;
@@ -40,23 +40,23 @@ export class Digests {
  * const proof = batch.prove(batch.hashOf(tracks[0]));
  */
 export class Batch {
-  /** In hex */
+  /** The root, in hex. */
   readonly rootHash: string;
   readonly totalLeaves: number;
-  /** @internal Undefined for a batch of ready digests. */
-  readonly spelling: Spelling | undefined;
+  /** @internal The form in which the records were hashed. It is undefined for a batch that was built from digests. */
+  readonly canonical: Spelling | undefined;
   /** @internal */
   readonly layers: Uint8Array[];
 
   /** @internal */
-  constructor(layers: Uint8Array[], spelling: Spelling | undefined) {
+  constructor(layers: Uint8Array[], canonical: Spelling | undefined) {
     this.layers = layers;
-    this.spelling = spelling;
+    this.canonical = canonical;
     this.rootHash = toHex(layers[layers.length - 1]);
     this.totalLeaves = layers[0].length / HASH_SIZE;
   }
 
-  /** For Python's spelling, give records as JSON text: a JavaScript value cannot tell 10.0 from 10. */
+  /** With `canonical: 'python'`, give records as JSON text: a JavaScript value cannot tell 10.0 from 10. */
   static ofRecords(records: Iterable<Entry>, { canonical = 'rfc8785' }: { canonical?: Spelling } = {}): Batch {
     if (canonical !== 'rfc8785' && canonical !== 'python') {
       throw new TreeringError('invalid_argument', `canonical must be "rfc8785" or "python", got ${quote(canonical)}`);
@@ -67,15 +67,15 @@ export class Batch {
     return Batch.of(digests, canonical, (position) => `record ${position + 1}`);
   }
 
-  /** From SHA-256 digests in hex of either case. */
+  /** Builds a batch from SHA-256 digests in upper-case or lower-case hex. */
   static ofHashes(hashes: Iterable<string>): Batch {
     const digests = new Digests();
     for (const hash of hashes) digests.add(readDigest(hash));
     return Batch.of(digests, undefined, (position) => `hash ${position + 1}`);
   }
 
-  /** @internal `nameOf` says where a digest came from, for a refusal. */
-  static of({ bytes }: Digests, spelling: Spelling | undefined, nameOf: (position: number) => string): Batch {
+  /** @internal `nameOf` says where a digest came from, for the error about equal records. */
+  static of({ bytes }: Digests, canonical: Spelling | undefined, nameOf: (position: number) => string): Batch {
     if (bytes.length === 0) throw new TreeringError('empty_batch', 'the batch is empty, and so has no root');
     const { leaves, repeats } = sortLeaves(bytes, HASH_SIZE, sortedOrder(bytes, HASH_SIZE));
     if (repeats.length > 0) {
@@ -84,12 +84,12 @@ export class Batch {
       );
       throw new TreeringError('invalid_argument', `a batch cannot hold equal records: ${named.join('; ')}`);
     }
-    return new Batch(buildLayers(leaves, HEX_PAIRING), spelling);
+    return new Batch(buildLayers(leaves, HEX_PAIRING), canonical);
   }
 
-  /** A record's leaf hash, in this batch's spelling. */
+  /** Returns a record's leaf hash, in the canonical form that this batch was built with. */
   hashOf(record: Entry): string {
-    return toHex(hashRecord(record, this.spelling ?? 'rfc8785'));
+    return toHex(hashRecord(record, this.canonical ?? 'rfc8785'));
   }
 
   /** Throws `not_found` if the batch has no such leaf. */
@@ -105,7 +105,7 @@ export class Batch {
     return this.#proofAt(low);
   }
 
-  /** Every leaf's proof, in sorted order. */
+  /** Yields the proof of every leaf, in the order of the leaf hashes. */
   *proofs(): Generator<MerkleProof> {
     for (let index = 0; index < this.totalLeaves; index++) yield this.#proofAt(index);
   }

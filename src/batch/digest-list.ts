@@ -17,7 +17,7 @@ export async function readDigestList(
 ): Promise<void> {
   const transcoder = new Utf8Transcoder();
   const digest = new Uint8Array(HASH_SIZE);
-  let held: Uint8Array = new Uint8Array(0);
+  let partialLine: Uint8Array = new Uint8Array(0);
   let line = 1;
 
   function takeLine(bytes: Uint8Array, from: number, end: number): void {
@@ -25,15 +25,15 @@ export async function readDigestList(
     while (start < end && bytes[start] <= 0x20) start++;
     if (start === end) return;
     const after = start + 2 * HASH_SIZE;
-    // Negative as soon as one byte is no digit.
-    let isBad = after > end || (after < end && bytes[after] > 0x20) ? -1 : 0;
-    for (let i = 0; i < HASH_SIZE && isBad >= 0; i++) {
-      isBad = (NIBBLES[bytes[start + 2 * i]] << 4) | NIBBLES[bytes[start + 2 * i + 1]];
-      digest[i] = isBad;
+    // `value` is the byte that was decoded last. It turns negative once the line is known not to be a digest.
+    let value = after > end || (after < end && bytes[after] > 0x20) ? -1 : 0;
+    for (let i = 0; i < HASH_SIZE && value >= 0; i++) {
+      value = (NIBBLES[bytes[start + 2 * i]] << 4) | NIBBLES[bytes[start + 2 * i + 1]];
+      digest[i] = value;
     }
-    // Two digests on one line are a mistake, such as line ends of a lone CR, and not a name.
+    // A second digest on the line is not taken for a file name. It is a mistake, such as lines that end in a lone CR.
     const rest = end - after > 2 * HASH_SIZE ? new TextDecoder().decode(bytes.subarray(after, end)) : '';
-    if (isBad < 0 || /^\s+[0-9a-f]{64}(\s|$)|\r./is.test(rest)) throw refusal(bytes.subarray(start, end));
+    if (value < 0 || /^\s+[0-9a-f]{64}(\s|$)|\r./is.test(rest)) throw refusal(bytes.subarray(start, end));
     digests.add(digest);
   }
 
@@ -46,13 +46,13 @@ export async function readDigestList(
   }
 
   function take(chunk: Uint8Array, isLast: boolean): void {
-    const bytes = Buffer.concat([held, transcoder.push(chunk, isLast)]);
+    const bytes = Buffer.concat([partialLine, transcoder.push(chunk, isLast)]);
     let start = 0;
     for (let end = bytes.indexOf(NEWLINE); end >= 0; start = end + 1, end = bytes.indexOf(NEWLINE, start), line++)
       takeLine(bytes, start, end);
-    held = bytes.subarray(start);
-    if (held.length > MAX_LINE_BYTES) throw refusal(held);
-    if (isLast) takeLine(held, 0, held.length);
+    partialLine = bytes.subarray(start);
+    if (partialLine.length > MAX_LINE_BYTES) throw refusal(partialLine);
+    if (isLast) takeLine(partialLine, 0, partialLine.length);
   }
 
   for await (const chunk of chunks) take(chunk, false);

@@ -1,9 +1,9 @@
-// A batch on disk. docs/batches.md describes the files.
+// Reads and writes a batch's folder. docs/batches.md describes the files.
 import { closeSync, existsSync, fsyncSync, mkdirSync, openSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf, TreeringError } from '../errors.js';
 import { HASH_SIZE } from '../formats/merkle/hash.js';
-import type { Spelling } from '../formats/trackforge/proof.js';
+import { checkMerkleProof, type MerkleProof, type Spelling } from '../formats/trackforge/proof.js';
 import { writeDurably } from '../io/files.js';
 import type { Seal } from '../verify/seal.js';
 import { Batch, MAX_LEAVES } from './batch.js';
@@ -17,14 +17,14 @@ interface Manifest {
   canonical?: Spelling;
 }
 
-/** The file of the root's 32 bytes, which is what gets timestamped. */
+/** The path of the file that holds the root's 32 bytes. A batch's timestamp is a timestamp of that file. */
 export function rootFileOf(folder: string): string {
   return join(folder, 'root.bin');
 }
 
 /** Writing the same batch again is harmless. Another batch is refused, since proofs and seals may rest on the first. */
 export function writeBatch(folder: string, batch: Batch): void {
-  const { rootHash, totalLeaves, spelling, layers } = batch;
+  const { rootHash, totalLeaves, canonical, layers } = batch;
   const existing = existsSync(join(folder, 'batch.json')) ? readManifest(folder) : undefined;
   if (existing && existing.root_hash !== rootHash)
     throw new TreeringError('invalid_argument', `${folder} holds another batch; name a new folder`);
@@ -44,12 +44,12 @@ export function writeBatch(folder: string, batch: Batch): void {
       closeSync(descriptor);
     }
     writeDurably(rootFileOf(folder), layers[layers.length - 1], 0o644);
-    // Last, since it is what makes the folder a batch.
+    // The manifest is written last, so that an interrupted build is not taken for a batch.
     writeJson(folder, 'batch.json', {
       format: FORMAT,
       root_hash: rootHash,
       total_leaves: totalLeaves,
-      canonical: spelling,
+      canonical,
     } satisfies Manifest);
   } catch (error) {
     throw new TreeringError('invalid_argument', `cannot write the batch to ${folder}: ${messageOf(error)}`);
@@ -60,7 +60,7 @@ export function writeSeal(folder: string, seal: Seal): string {
   return writeJson(folder, 'seal.json', seal);
 }
 
-/** The inner nodes are not checked here. Check each proof before it is handed out. */
+/** Reads a batch without checking its inner nodes, so pass each proof to `checkStoredProof` before handing it out. */
 export function readBatch(folder: string): Batch {
   const { root_hash, total_leaves, canonical } = readManifest(folder);
   const tree = existsSync(join(folder, 'tree.bin')) ? readFileSync(join(folder, 'tree.bin')) : Buffer.alloc(0);
@@ -78,7 +78,7 @@ export function readBatch(folder: string): Batch {
   throw damagedBatch(folder);
 }
 
-/** The root of the batch in a folder, after checking that root.bin, which timestamps are of, holds that too. */
+/** Returns the batch's root in hex, after checking that the file that gets timestamped holds the same root. */
 export function readStampedRoot(folder: string): string {
   const { rootHash } = readBatch(folder);
   const file = rootFileOf(folder);
@@ -86,7 +86,16 @@ export function readStampedRoot(folder: string): string {
   throw new TreeringError('damaged', `${file} does not hold the batch's root ${rootHash}`);
 }
 
-export function damagedBatch(folder: string): TreeringError {
+/** Checks a proof from a batch that `readBatch` gave. One that fails shows that the folder's tree is damaged. */
+export function checkStoredProof(folder: string, proof: MerkleProof): void {
+  try {
+    checkMerkleProof(proof);
+  } catch {
+    throw damagedBatch(folder);
+  }
+}
+
+function damagedBatch(folder: string): TreeringError {
   return new TreeringError('damaged', `${join(folder, 'tree.bin')} is damaged; build the batch again from its records`);
 }
 

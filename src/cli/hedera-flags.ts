@@ -1,17 +1,17 @@
 import { type Command, Option } from 'commander';
 import { TreeringError } from '../errors.js';
-import type { Anchorage } from '../hedera/topic.js';
-import type { ConnectionFlags } from './options.js';
+import type { CheckpointTopic } from '../hedera/topic.js';
+import type { ConnectionFlags } from './connection-flags.js';
 
-export interface AnchorageFlags {
+export interface TopicFlags {
   topic?: string;
   payer?: string;
   mirror?: string;
   stream?: string;
 }
 
-/** The options that say where on Hedera a log's checkpoints are. */
-export function withAnchorage(command: Command, { hasPayer = true } = {}): Command {
+/** Adds the flags that say where on Hedera a log's checkpoints are. */
+export function addTopicFlags(command: Command, { hasPayer = true } = {}): Command {
   command.option('--topic <id>', "the Hedera topic with the log's checkpoints");
   if (hasPayer) command.addOption(new Option('--payer <id>', 'the account whose messages count'));
   return command
@@ -19,7 +19,10 @@ export function withAnchorage(command: Command, { hasPayer = true } = {}): Comma
     .option('--stream <registry/log_id>', "the log's stream in the topic (default: its origin and raid)");
 }
 
-export async function anchorageOf(flags: AnchorageFlags & ConnectionFlags, signal?: AbortSignal): Promise<Anchorage> {
+export async function checkpointTopicOf(
+  flags: TopicFlags & ConnectionFlags,
+  signal?: AbortSignal,
+): Promise<CheckpointTopic> {
   const { MirrorNode, readEntityId } = await import('../hedera/mirror-node.js');
   const { topic, payer, mirror: url, timeout, retries } = flags;
   if (topic === undefined || payer === undefined || url === undefined) {

@@ -1,7 +1,7 @@
 import type { Logger } from '../logger.js';
 import type { Io } from './io.js';
 
-/** JSON lines on stderr. */
+/** Makes a server's logger, which writes JSON lines on stderr. */
 export async function createLogger(io: Io, level = 'info'): Promise<Logger> {
   const { pino } = await import('pino');
   // A log file on a full disk must not take the server down.
@@ -10,8 +10,8 @@ export async function createLogger(io: Io, level = 'info'): Promise<Logger> {
   return pino<never>({ level, base: undefined, timestamp: pino.stdTimeFunctions.isoTime, formatters }, io.stderr);
 }
 
-/** Adds a named log's name to each line. */
-export function about(log: string, logger: Logger): Logger {
+/** Makes a logger that adds a named log's name to each line. */
+export function loggerFor(log: string, logger: Logger): Logger {
   const at =
     (level: keyof Logger) =>
     (fields: object, message: string): void =>

@@ -1,9 +1,4 @@
-import { type Command, InvalidArgumentError, Option } from 'commander';
-import { Client, type ClientOptions } from '../client/client.js';
-import { naming } from '../errors.js';
-import { es256KeysIn, type Jwks } from '../formats/hcs27/keys.js';
-import { type Input, jsonOf } from '../io/input.js';
-import type { Io } from './io.js';
+import { InvalidArgumentError, Option } from 'commander';
 import { setting } from './settings.js';
 
 export function dataOption(): Option {
@@ -14,6 +9,7 @@ export function jsonOption(): Option {
   return new Option('--json', 'print machine-readable results');
 }
 
+/** Makes the parser of an option whose value is a number from `min` to `max`. */
 export function numberFrom(min: number, max: number, isInteger = true): (text: string) => number {
   return (text) => {
     const value = Number(text);
@@ -22,63 +18,12 @@ export function numberFrom(min: number, max: number, isInteger = true): (text: s
   };
 }
 
+/** The parser of an option that may be given several times. */
+export function repeatable(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
+}
+
+/** Formats the example that ends a command's help. */
 export function example(...lines: string[]): string {
   return `\nExample:\n${lines.map((line) => `  ${line}`).join('\n')}`;
-}
-
-export interface ConnectionFlags {
-  url: string;
-  token?: string;
-  keys?: string;
-  origin?: string;
-  timeout: number;
-  retries: number;
-}
-
-/** The options of every command that talks to a log. */
-export function withConnection(
-  command: Command,
-  {
-    needsUrl = true,
-    hasKeys = true,
-    needsKeys = false,
-    origin = 'refuse heads that name another origin',
-    service = "the log's",
-    tokenPrefix = 'TREERING',
-  } = {},
-): Command {
-  command
-    .addOption(setting('--url <url>', `${service} base URL`).makeOptionMandatory(needsUrl))
-    .addOption(
-      setting('--token <token>', 'the token to send; the variable keeps it out of process lists', tokenPrefix),
-    );
-  const keys = `a file with the log's public keys${needsKeys ? '' : ' (default: those that the log shows)'}`;
-  if (hasKeys) command.addOption(new Option('--keys <jwks>', keys).makeOptionMandatory(needsKeys));
-  if (origin) command.option('--origin <fqdn>', origin);
-  return command
-    .option('--timeout <seconds>', 'for each request', numberFrom(0.001, 86_400, false), 30)
-    .option('--retries <count>', 'when the log is busy or cannot be reached', numberFrom(0, 1000), 4);
-}
-
-export async function readJwks(input: Input): Promise<Jwks> {
-  const jwks = await jsonOf(input);
-  return { keys: naming(input.name, () => es256KeysIn(jwks)) };
-}
-
-export async function clientOptions(
-  io: Io,
-  { url, token, keys, origin, timeout, retries }: ConnectionFlags,
-): Promise<ClientOptions> {
-  const trusted = keys === undefined ? undefined : await readJwks(io.input(keys));
-  return { url, token: token?.trim(), keys: trusted, origin, timeoutMs: Math.round(timeout * 1000), retries };
-}
-
-export async function connect(io: Io, flags: ConnectionFlags): Promise<Client> {
-  return new Client(await clientOptions(io, flags));
-}
-
-/** Says what a result rests on when the user brought no keys. */
-export function noteUnpinned(io: Io, flags: ConnectionFlags): void {
-  if (flags.keys === undefined)
-    io.note('Checked against the keys that the log itself shows; give --keys to use your own copy.');
 }

@@ -3,7 +3,7 @@ import type { Io, Output } from './io.js';
 const WIDTH = 24;
 const REDRAW_MS = 100;
 
-/** A progress bar on stderr, if that is a terminal. */
+/** A progress bar on stderr. It is drawn only if stderr is a terminal. */
 export class ProgressBar {
   readonly #stderr: Output;
   #drawnAt = Number.NEGATIVE_INFINITY;
@@ -21,7 +21,7 @@ export class ProgressBar {
     this.#stderr.write(`\r\x1b[K${fraction === undefined ? '' : bar}${label}`);
   }
 
-  /** Call it before printing, since stdout may be the same terminal. */
+  /** Erases the bar. Call this before printing a result, since stdout may be the same terminal. */
   clear(): void {
     if (!this.#stderr.isTTY || this.#drawnAt === Number.NEGATIVE_INFINITY) return;
     this.#stderr.write('\r\x1b[K');
@@ -29,17 +29,17 @@ export class ProgressBar {
   }
 }
 
-/** Runs work that reports how many of its items are done. */
+/** Shows a progress bar while `work` runs. `items` follows the count in the label, as in "1,200 entries checked". */
 export async function withProgress<T>(
   io: Io,
   items: string,
-  work: (progress: (done: number, total?: number) => void) => Promise<T>,
+  work: (progress: (done: number, total?: number) => void, clearBar: () => void) => Promise<T>,
 ): Promise<T> {
   const bar = new ProgressBar(io.stderr);
+  const progress = (done: number, total?: number): void =>
+    bar.show(total ? done / total : undefined, `${done.toLocaleString('en-US')} ${items}`);
   try {
-    return await work((done, total) =>
-      bar.show(total ? done / total : undefined, `${done.toLocaleString('en-US')} ${items}`),
-    );
+    return await work(progress, () => bar.clear());
   } finally {
     bar.clear();
   }

@@ -5,10 +5,10 @@ import { isOts } from '../formats/opentimestamps/codec.js';
 import { bytesOf, type Input, recordsOf } from '../io/input.js';
 import { isC2sp, readProof } from '../verify/recognise.js';
 
-/** Enough to tell JSON from the first two lines of a checkpoint. */
+/** This many bytes are enough to tell JSON from the first two lines of a checkpoint. */
 const PEEK_BYTES = 1024;
 
-/** The proofs in a file: any number in JSON, or one in a C2SP format. */
+/** Yields the proofs of an input, a few at a time: any number in JSON, or one in a C2SP or OpenTimestamps format. */
 export async function* proofsOf({ name, chunks }: Input): AsyncGenerator<unknown[]> {
   let start = Buffer.alloc(0);
   while (start.length < PEEK_BYTES) {

@@ -12,7 +12,7 @@ import {
 } from '../formats/hcs27/ledger.js';
 import type { Head, InclusionProof } from '../formats/hcs27/proofs.js';
 import { dateOf } from './mirror-node.js';
-import { type Anchorage, type Judged, judgeTopic } from './topic.js';
+import { type CheckedMessage, type CheckpointTopic, checkMessages } from './topic.js';
 
 interface Place {
   sequenceNumber: number;
@@ -37,13 +37,13 @@ export function defaultStream({ rootSignature }: Head): Stream {
 
 /** The topic's messages, less those of other streams. */
 async function readStreamOf(
-  anchorage: Anchorage,
+  checkpointTopic: CheckpointTopic,
   head: Head,
   given: string | undefined,
-): Promise<{ stream?: string; otherStreams: string[]; messages: Judged[] }> {
+): Promise<{ stream?: string; otherStreams: string[]; messages: CheckedMessage[] }> {
   const wanted = given === undefined ? undefined : streamName(readStream(given));
-  const all: Judged[] = [];
-  for await (const judged of judgeTopic(anchorage)) all.push(judged);
+  const all: CheckedMessage[] = [];
+  for await (const checked of checkMessages(checkpointTopic)) all.push(checked);
   const streams = [...new Set(all.flatMap(({ checkpoint, stream }) => (checkpoint ? (stream as string) : [])))];
   const stream =
     wanted ?? (streams.length > 1 ? streams.find((name) => name === streamName(defaultStream(head))) : streams[0]);
@@ -56,16 +56,16 @@ async function readStreamOf(
   return {
     stream,
     otherStreams: streams.filter((name) => name !== stream),
-    messages: all.filter((judged) => (judged.stream ?? stream) === stream),
+    messages: all.filter((checked) => (checked.stream ?? stream) === stream),
   };
 }
 
 export async function auditLedger(
   client: Client,
-  anchorage: Anchorage,
+  checkpointTopic: CheckpointTopic,
   options: { stream?: string; maxAge?: number },
 ): Promise<LedgerReport> {
-  const { messages, ...streams } = await readStreamOf(anchorage, await client.head(), options.stream);
+  const { messages, ...streams } = await readStreamOf(checkpointTopic, await client.head(), options.stream);
   const report: LedgerReport = { ...streams, accepted: [], rejected: [], alarms: [] };
   for (const { sequenceNumber, consensusTimestamp, claim, checkpoint, reason } of messages) {
     const place = { sequenceNumber, consensusTimestamp };
@@ -125,10 +125,10 @@ export interface AnchoredProof extends InclusionProof {
 /** Makes a prover of leaves against the first checkpoint on the ledger that covers them. */
 export async function anchoredProver(
   client: Client,
-  anchorage: Anchorage,
+  checkpointTopic: CheckpointTopic,
   given?: string,
 ): Promise<(leaf: Size) => Promise<AnchoredProof>> {
-  const { stream = '', messages } = await readStreamOf(anchorage, await client.head(), given);
+  const { stream = '', messages } = await readStreamOf(checkpointTopic, await client.head(), given);
   return async (leaf) => {
     const { leafIndex } = await client.inclusionProof(leaf);
     const first = messages.find(({ checkpoint }) => checkpoint && checkpoint.treeSize > BigInt(leafIndex));
@@ -136,7 +136,7 @@ export async function anchoredProver(
       throw new TreeringError('pending', `no checkpoint on the ledger covers entry ${leafIndex} yet`);
     const { sequenceNumber, consensusTimestamp, checkpoint } = first;
     await checkAgainstLog(client, checkpoint);
-    const { topic, payer } = anchorage;
+    const { topic, payer } = checkpointTopic;
     const anchor = {
       topic,
       payer,

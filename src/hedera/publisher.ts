@@ -8,7 +8,7 @@ import { type LedgerRoot, ledgerSignatureOf, type Stream, streamName, writeMessa
 import { readHead } from '../formats/hcs27/proofs.js';
 import type { StateFolder } from '../io/state-folder.js';
 import { explain, type Ledger, startOf, VALID_MS } from './ledger.js';
-import { type Anchorage, judgeTopic } from './topic.js';
+import { type CheckpointTopic, checkMessages } from './topic.js';
 
 const STATE_FILE = 'hedera.json';
 /** Assumed of a mirror node that does not tell how far it has come. Lags of 5 to 15 seconds are usual. */
@@ -31,7 +31,7 @@ const State = z.object({
 type Root = z.infer<typeof Root>;
 type State = z.infer<typeof State>;
 
-export interface PublisherOptions extends Anchorage {
+export interface PublisherOptions extends CheckpointTopic {
   client: Client;
   ledger: Pick<Ledger, 'newTransactionId' | 'submit' | 'receipt'>;
   folder: Pick<StateFolder, 'read' | 'write' | 'path'>;
@@ -190,7 +190,7 @@ export class Publisher {
     const name = streamName(this.#options.stream);
     const { mirrored } = this.#state;
     const tips = new Map(mirrored.tip ? [[name, ledgerRootOf(mirrored.tip)]] : []);
-    for await (const { sequenceNumber, stream, checkpoint } of judgeTopic(
+    for await (const { sequenceNumber, stream, checkpoint } of checkMessages(
       this.#options,
       mirrored.sequenceNumber,
       tips,

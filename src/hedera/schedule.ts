@@ -2,7 +2,7 @@ import { sleep } from '../client/transport.js';
 import { TreeringError, VerificationError } from '../errors.js';
 import type { Publisher, Step } from './publisher.js';
 
-const RETRY_MS = 2000;
+export const RETRY_MS = 2000;
 /** With `once`, how long to keep at a checkpoint that is on its way. Longer than a transaction is valid. */
 const PATIENCE_MS = 180_000;
 

@@ -14,13 +14,13 @@ import { readHcs1File } from './hcs1.js';
 import type { MirrorNode, TopicMessage } from './mirror-node.js';
 
 /** Where a log's checkpoints are. The publisher is the account that paid for a message, never a field in it. */
-export interface Anchorage {
+export interface CheckpointTopic {
   mirror: MirrorNode;
   topic: string;
   payer: string;
 }
 
-export interface Judged {
+export interface CheckedMessage {
   sequenceNumber: number;
   consensusTimestamp: string;
   /** Known once a message is from the payer and well formed. */
@@ -36,32 +36,35 @@ export interface Judged {
  * Applies the message and chain rules to a topic's messages after a sequence number. A bad message is rejected alone.
  * `tips` holds the last accepted root of each stream, by name, and is kept up to date.
  */
-export async function* judgeTopic(
-  { mirror, topic, payer }: Anchorage,
+export async function* checkMessages(
+  { mirror, topic, payer }: CheckpointTopic,
   after = 0,
   tips = new Map<string, LedgerRoot>(),
-): AsyncGenerator<Judged> {
+): AsyncGenerator<CheckedMessage> {
   const lastMessages = new Map<string, Uint8Array>();
   for await (const message of mirror.messages(topic, after)) {
-    const judged: Judged = { sequenceNumber: message.sequenceNumber, consensusTimestamp: message.consensusTimestamp };
+    const checked: CheckedMessage = {
+      sequenceNumber: message.sequenceNumber,
+      consensusTimestamp: message.consensusTimestamp,
+    };
     try {
       const checkpoint = await checkpointIn(message, mirror, payer);
-      judged.stream = streamName(checkpoint.stream);
-      judged.claim = { treeSize: checkpoint.treeSize, root: checkpoint.root };
-      checkLink(tips.get(judged.stream), checkpoint);
+      checked.stream = streamName(checkpoint.stream);
+      checked.claim = { treeSize: checkpoint.treeSize, root: checkpoint.root };
+      checkLink(tips.get(checked.stream), checkpoint);
       // A checkpoint that is its own prev passes the chain rules however often it comes.
       const digest = sha256(message.bytes as Uint8Array);
-      if (sameHash(digest, lastMessages.get(judged.stream) ?? new Uint8Array(0))) {
+      if (sameHash(digest, lastMessages.get(checked.stream) ?? new Uint8Array(0))) {
         throw new VerificationError('consistency', 'it repeats the last accepted message');
       }
-      lastMessages.set(judged.stream, digest);
-      tips.set(judged.stream, checkpoint);
-      judged.checkpoint = checkpoint;
+      lastMessages.set(checked.stream, digest);
+      tips.set(checked.stream, checkpoint);
+      checked.checkpoint = checkpoint;
     } catch (error) {
       if (!(error instanceof VerificationError)) throw error;
-      judged.reason = error.message;
+      checked.reason = error.message;
     }
-    yield judged;
+    yield checked;
   }
 }
 

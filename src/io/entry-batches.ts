@@ -6,6 +6,18 @@ const BATCH_BYTES = 4 * 1024 * 1024;
 /** When a pipe stays silent this long, the entries read so far are yielded, so that `tail -f` works. */
 const SILENCE_MS = 200;
 
+/** Reads the inputs to their end, and returns the number of entries. Throws for the first entry that a log would refuse. */
+export async function checkEntries(inputs: Input[], progress?: (entries: number) => void): Promise<number> {
+  let entries = 0;
+  for (const input of inputs) {
+    for await (const some of recordsOf(input, canonicalRecord)) {
+      entries += some.length;
+      progress?.(entries);
+    }
+  }
+  return entries;
+}
+
 /** Yields the canonical entries of the inputs, in batches that are within every log's limits. */
 export async function* batchesOf(inputs: Input[]): AsyncGenerator<Uint8Array[]> {
   let batch: Uint8Array[] = [];

@@ -1,5 +1,5 @@
 // Reads what users hand in: small files whole, and JSON records of any number as a stream.
-import { createReadStream } from 'node:fs';
+import { createReadStream, statSync } from 'node:fs';
 import { about, messageOf, naming, TreeringError } from '../errors.js';
 import { LIMITS } from '../formats/json/limits.js';
 import { parseJson, readJson } from '../formats/json/parse.js';
@@ -33,6 +33,12 @@ export function streamInput(name: string, open: () => AsyncIterable<Uint8Array>)
 
 export function fileInput(path: string): Input {
   return streamInput(path, () => createReadStream(path, { highWaterMark: 256 * 1024 }));
+}
+
+/** False for a pipe, a terminal or a socket, whose content is gone once it has been read. */
+export function canBeReadTwice(path: string): boolean {
+  const stats = statSync(path, { throwIfNoEntry: false });
+  return !(stats?.isFIFO() || stats?.isCharacterDevice() || stats?.isSocket());
 }
 
 /** Reads the whole of a small input, such as keys, a policy or one entry. */

@@ -46,3 +46,13 @@ export class StateFolder {
     return file;
   }
 }
+
+/** Locks a state folder, calls `work`, and releases the folder. */
+export async function withStateFolder<T>(
+  path: string,
+  user: string,
+  work: (folder: StateFolder) => Promise<T>,
+): Promise<T> {
+  const folder = new StateFolder(path, user);
+  return work(folder).finally(folder.release);
+}

@@ -23,6 +23,10 @@ export interface MirrorOptions {
   progress?(done: number, total: number): void;
 }
 
+export function holdsTiledLog(folder: string): boolean {
+  return existsSync(join(folder, 'checkpoint'));
+}
+
 export function readFileIn(folder: string): ReadFile {
   return (path) =>
     readFile(join(folder, path)).catch((error) => {
@@ -91,7 +95,7 @@ export async function updateMirror({
 
 /** The copy's checkpoint met the policy of its day, which may not be today's. */
 async function openCopy(folder: string): Promise<TiledLog | undefined> {
-  if (!existsSync(join(folder, 'checkpoint'))) return;
+  if (!holdsTiledLog(folder)) return;
   try {
     const note = readFileSync(join(folder, 'checkpoint'), 'utf8');
     const checkpoint = { ...readCheckpoint(readNote(note).text), note, witnesses: [] };

@@ -1,10 +1,11 @@
-// Block headers from a source that the user trusts.
+// Fetches Bitcoin block headers from a source that the user trusts.
 import { jsonIn, Transport } from '../client/transport.js';
 import { messageOf, quote, TreeringError } from '../errors.js';
 import { type BlockHeader, readBlockHeader } from '../formats/opentimestamps/bitcoin.js';
 
 export type HeaderSource = (height: number) => Promise<BlockHeader>;
 
+/** Fetches headers from an Esplora API. */
 export function esplora(url: string, timeoutMs: number): HeaderSource {
   const transport = new Transport({ url, timeoutMs, retries: 2 });
   const get = async (path: string): Promise<string> => Buffer.from((await transport.request(path)).body).toString();
@@ -14,7 +15,7 @@ export function esplora(url: string, timeoutMs: number): HeaderSource {
   );
 }
 
-/** Bitcoin Core's JSON-RPC. `cookie` is "user:password", which may be in the URL instead. */
+/** Fetches headers over Bitcoin Core's JSON-RPC. `cookie` is "user:password"; without it, the URL's login is used. */
 export function bitcoinNode(given: string, cookie: string | undefined, timeoutMs: number): HeaderSource {
   if (!URL.canParse(given))
     throw new TreeringError('invalid_argument', "expected the node's URL, such as http://127.0.0.1:8332");
@@ -24,7 +25,7 @@ export function bitcoinNode(given: string, cookie: string | undefined, timeoutMs
   const headers = { authorization: `Basic ${Buffer.from(login).toString('base64')}` };
   const transport = new Transport({ url, timeoutMs, retries: 2, isEndpoint: true, headers });
   async function call(method: string, ...params: unknown[]): Promise<string> {
-    // It answers an error with status 500, and the reason in the body.
+    // Bitcoin Core answers an error with status 500, and the reason in the body.
     const answer = await transport.request('', {
       body: JSON.stringify({ jsonrpc: '1.0', id: 1, method, params }),
       accept: [500],
@@ -59,7 +60,7 @@ function headersFrom(
       if (header.hash !== hash) throw new Error('the header is not that of the block');
       return header;
     } catch (error) {
-      // A source that fails says nothing about the proof.
+      // A source that fails does not show that the proof is false, so this is not a verification error.
       throw new TreeringError('unreachable', `cannot get block ${height}: ${messageOf(error)}`);
     }
   };

@@ -1,4 +1,4 @@
-// Stamping with OpenTimestamps calendars, and completing the proofs later.
+// Submits digests to OpenTimestamps calendars, and later fetches the rest of their proofs.
 import { randomBytes } from 'node:crypto';
 import { Transport } from '../client/transport.js';
 import { messageOf, TreeringError } from '../errors.js';
@@ -24,17 +24,30 @@ export const PUBLIC_ALLOW_LIST = [
   'https://*.calendar.catallaxy.com',
 ];
 
-/** The reference client's limit. */
+/** The reference client, python-opentimestamps, has the same limit. */
 const MAX_ANSWER_BYTES = 10_000;
 const MAX_CALENDARS_PER_PROOF = 20;
 
 export interface CalendarOptions {
   timeoutMs: number;
-  /** Hears of each calendar that fails or is passed over. */
+  /** Is called for each calendar that fails or is skipped. */
   warn(calendar: string, reason: string): void;
 }
 
-/** Asks a calendar about a message. Its answer is run through, so one that does not compute is an error. */
+export interface StampOptions extends CalendarOptions {
+  calendars: string[];
+  /** How many of the calendars must answer. */
+  needed: number;
+}
+
+export interface UpgradeOptions extends CalendarOptions {
+  /** The calendars that may be asked, as patterns for `isAllowed`. */
+  allowList: string[];
+  /** Whether to ask a calendar even if the proof already has a Bitcoin attestation from it. */
+  again: boolean;
+}
+
+/** Asks a calendar for a timestamp of `message`. Throws if the answer's operations cannot be applied to that message. */
 async function ask(
   url: string,
   path: string,
@@ -58,12 +71,10 @@ async function ask(
   return timestamp;
 }
 
-/** Stamps a SHA-256 digest with all the calendars, of which `needed` must answer. */
+/** Submits a SHA-256 digest to all the calendars, and returns the pending proof. */
 export async function stamp(
   digest: Uint8Array,
-  calendars: string[],
-  needed: number,
-  { timeoutMs, warn }: CalendarOptions,
+  { calendars, needed, timeoutMs, warn }: StampOptions,
 ): Promise<OtsFile> {
   // The nonce keeps the calendars, and others stamped in the same second, from learning the digest.
   const nonce = randomBytes(16);
@@ -90,11 +101,7 @@ export async function stamp(
 }
 
 /** Adds what the calendars have since put in Bitcoin. The URIs in a proof are untrusted, so only allowed ones are asked. */
-export async function upgrade(
-  proof: OtsFile,
-  { allowList, again }: { allowList: string[]; again: boolean },
-  { timeoutMs, warn }: CalendarOptions,
-): Promise<void> {
+export async function upgrade(proof: OtsFile, { allowList, again, timeoutMs, warn }: UpgradeOptions): Promise<void> {
   const pending = claimsOf(proof.timestamp, proof.digest).filter(
     ({ uri, node, message }) =>
       uri !== undefined && (again || !claimsOf(node, message).some(({ tag }) => tag === TAGS.bitcoin)),
@@ -121,7 +128,7 @@ export async function upgrade(
   );
 }
 
-/** An answer within the limits can still take the whole proof past them, and the file could never be read again. */
+/** Merges a calendar's answer into a proof. Throws if the proof would pass the reader's limits and so become unreadable. */
 function mergeIfReadable(proof: OtsFile, node: Timestamp, answer: Timestamp): void {
   const before = [...node.edges];
   node.edges.push(...answer.edges);
@@ -133,7 +140,7 @@ function mergeIfReadable(proof: OtsFile, node: Timestamp, answer: Timestamp): vo
   merge(node, answer);
 }
 
-/** The scheme, the port and the path must be the pattern's. A "*" stands for one label of the host's name. */
+/** Whether a URI matches a pattern exactly, except that a "*" stands for one label of the host's name. */
 export function isAllowed(uri: string, pattern: string): boolean {
   const escaped = pattern.replace(/\/$/, '').replace(/[^\w*]/g, '\\$&');
   return new RegExp(`^${escaped.replaceAll('*', '[a-z0-9-]+')}/?$`, 'i').test(uri);

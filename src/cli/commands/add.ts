@@ -1,14 +1,14 @@
-import { statSync } from 'node:fs';
 import type { Command } from 'commander';
-import { canonicalRecord } from '../../formats/json/records.js';
-import { batchesOf } from '../../io/entry-batches.js';
-import { recordsOf } from '../../io/input.js';
-import { count, type Io } from '../io.js';
-import { type ConnectionFlags, connect, example, jsonOption, noteUnpinned, withConnection } from '../options.js';
+import { count } from '../../errors.js';
+import { batchesOf, checkEntries } from '../../io/entry-batches.js';
+import { canBeReadTwice, fileInput } from '../../io/input.js';
+import { addConnectionFlags, type ConnectionFlags, connect, noteIfKeysAreServed } from '../connection-flags.js';
+import type { Io } from '../io.js';
+import { example, jsonOption } from '../options.js';
 import { ProgressBar, withProgress } from '../progress.js';
 
 export function defineAdd(program: Command, io: Io): void {
-  withConnection(program.command('add'))
+  addConnectionFlags(program.command('add'))
     .description('add entries to a log, and print one verified proof a line')
     .argument('<files...>', 'each a JSON object, an array of objects or JSON Lines; "-" is standard input')
     .addOption(jsonOption().hideHelp())
@@ -18,7 +18,10 @@ export function defineAdd(program: Command, io: Io): void {
 
 async function add(io: Io, files: string[], flags: ConnectionFlags): Promise<void> {
   const client = await connect(io, flags);
-  const total = await checkFirst(io, files);
+  // Nothing can be taken out of a log, so a mistake on the last line must stop the first line from being sent.
+  const paths = files.filter((file) => file !== '-' && canBeReadTwice(file));
+  const checked = await withProgress(io, 'entries checked', (progress) => checkEntries(paths.map(fileInput), progress));
+  const total = paths.length === files.length ? checked : undefined;
   const bar = new ProgressBar(io.stderr);
   let added = 0;
   let duplicates = 0;
@@ -40,26 +43,5 @@ async function add(io: Io, files: string[], flags: ConnectionFlags): Promise<voi
   io.note(
     `Logged ${count(added, 'entry', 'entries')}${duplicates > 0 ? `, of which the log already held ${duplicates}` : ''}.`,
   );
-  noteUnpinned(io, flags);
-}
-
-/**
- * Reads the files through once, since nothing can be taken out of a log: a mistake on the last line must stop the
- * first from being sent. Returns the number of entries, unless some input is a pipe, which can be read only once.
- */
-function checkFirst(io: Io, files: string[]): Promise<number | undefined> {
-  return withProgress(io, 'entries checked', async (progress) => {
-    const stats = files.map((file) => (file === '-' ? undefined : statSync(file, { throwIfNoEntry: false })));
-    const readable = files.filter(
-      (file, i) => file !== '-' && !stats[i]?.isFIFO() && !stats[i]?.isCharacterDevice() && !stats[i]?.isSocket(),
-    );
-    let entries = 0;
-    for (const file of readable) {
-      for await (const items of recordsOf(io.input(file), canonicalRecord)) {
-        entries += items.length;
-        progress(entries);
-      }
-    }
-    return readable.length === files.length ? entries : undefined;
-  });
+  noteIfKeysAreServed(io, flags);
 }

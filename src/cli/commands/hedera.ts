@@ -1,24 +1,15 @@
 import { type Command, Option } from 'commander';
 import { Client } from '../../client/client.js';
-import { sleep } from '../../client/transport.js';
-import { TreeringError } from '../../errors.js';
-import { type LedgerRoot, readStream, type Stream, streamName, topicMemo } from '../../formats/hcs27/ledger.js';
+import { count, TreeringError } from '../../errors.js';
+import { topicMemo } from '../../formats/hcs27/ledger.js';
 import type { Ledger } from '../../hedera/ledger.js';
 import type { Step } from '../../hedera/publisher.js';
 import { textOf } from '../../io/input.js';
-import { EXIT, exitCodeOf } from '../exit.js';
-import { type AnchorageFlags, anchorageOf, withAnchorage } from '../hedera-flags.js';
-import { count, type Io } from '../io.js';
-import { withState } from '../local.js';
-import {
-  type ConnectionFlags,
-  clientOptions,
-  connect,
-  example,
-  jsonOption,
-  numberFrom,
-  withConnection,
-} from '../options.js';
+import { addConnectionFlags, type ConnectionFlags, clientOptions, connect } from '../connection-flags.js';
+import { EXIT } from '../exit.js';
+import { addTopicFlags, checkpointTopicOf, type TopicFlags } from '../hedera-flags.js';
+import type { Io } from '../io.js';
+import { example, jsonOption, numberFrom } from '../options.js';
 import { setting } from '../settings.js';
 
 interface AccountFlags {
@@ -29,7 +20,7 @@ interface AccountFlags {
   json?: boolean;
 }
 
-interface PublishFlags extends AccountFlags, AnchorageFlags, ConnectionFlags {
+interface PublishFlags extends AccountFlags, TopicFlags, ConnectionFlags {
   state: string;
   interval: number;
   settle: number;
@@ -37,7 +28,7 @@ interface PublishFlags extends AccountFlags, AnchorageFlags, ConnectionFlags {
   dryRun?: boolean;
 }
 
-function withAccount(command: Command): Command {
+function addAccountFlags(command: Command): Command {
   return command
     .addOption(
       setting('--network <name>', 'mainnet, testnet, previewnet, or nodes as HOST:PORT=0.0.3,…', 'TREERING_HEDERA'),
@@ -50,7 +41,7 @@ function withAccount(command: Command): Command {
 
 export function defineHedera(program: Command, io: Io): void {
   const hedera = program.command('hedera').description("publish a log's checkpoints on Hedera, and audit them");
-  withAccount(hedera.command('create-topic'))
+  addAccountFlags(hedera.command('create-topic'))
     .description('create an HCS-27 topic that only this account can write to, and print its id')
     .option('--ttl <seconds>', "how long readers may cache, for the topic's memo", numberFrom(1, 1e9), 86_400)
     .addHelpText(
@@ -61,7 +52,7 @@ export function defineHedera(program: Command, io: Io): void {
       const topic = await withLedger(io, flags, (ledger) => ledger.createTopic(topicMemo(flags.ttl)));
       await (flags.json ? io.printJson({ topic }) : io.print(topic));
     });
-  withAccount(withAnchorage(withConnection(hedera.command('publish')), { hasPayer: false }))
+  addAccountFlags(addTopicFlags(addConnectionFlags(hedera.command('publish')), { hasPayer: false }))
     .description('follow a log, and put a checkpoint on the topic whenever it has grown')
     .option('--state <dir>', 'where the message in flight is kept', './hedera')
     .option('--interval <seconds>', 'between checkpoints', numberFrom(1, 2_000_000), 300)
@@ -80,7 +71,7 @@ export function defineHedera(program: Command, io: Io): void {
       ),
     )
     .action(publish.bind(null, io));
-  withAnchorage(withConnection(hedera.command('audit'), { needsKeys: true }))
+  addTopicFlags(addConnectionFlags(hedera.command('audit'), { needsKeys: true }))
     .description("apply HCS-27's rules to a topic, and check each accepted checkpoint against the log")
     .option('--max-age <seconds>', 'fail if the last checkpoint is older', numberFrom(0, 1e10))
     .addOption(jsonOption())
@@ -107,73 +98,43 @@ async function withLedger<T>(
 }
 
 async function publish(io: Io, flags: PublishFlags): Promise<void> {
-  const { defaultStream } = await import('../../hedera/audit.js');
+  const { publishCheckpoints } = await import('../../hedera/publish.js');
   const signal = io.stopSignal();
   const client = new Client({ ...(await clientOptions(io, flags)), signal });
-  const streamOfLog = async (): Promise<Stream> =>
-    flags.stream === undefined ? defaultStream(await client.head()) : readStream(flags.stream);
-  if (flags.dryRun) return dryRun(io, client, await streamOfLog(), flags);
+  if (flags.dryRun) return dryRun(io, client, flags);
 
-  const { Publisher } = await import('../../hedera/publisher.js');
-  const { keepPublishing } = await import('../../hedera/schedule.js');
-  const anchorage = await anchorageOf({ ...flags, payer: flags.account }, signal);
-  const { once = false, interval: intervalSeconds, settle } = flags;
+  const topic = await checkpointTopicOf({ ...flags, payer: flags.account }, signal);
+  const { once = false, interval: intervalSeconds, state, stream, settle } = flags;
   async function report(step: Step): Promise<void> {
     if (flags.json) await io.printJson(step);
     else if (step.event === 'waiting') io.note(`Waiting: ${step.detail}.`);
     else if (step.event === 'published')
-      await io.print(`Published size ${step.treeSize} as message ${step.sequenceNumber} of ${anchorage.topic}.`);
+      await io.print(`Published size ${step.treeSize} as message ${step.sequenceNumber} of ${topic.topic}.`);
     else await io.print(`Nothing to publish: the log is still at size ${step.treeSize ?? 0}.`);
   }
-  /** Started beside its log, a publisher may be up first. */
-  async function streamOnceUp(): Promise<Stream | undefined> {
-    for (let isFirst = true; !signal.aborted; isFirst = false) {
-      try {
-        return await streamOfLog();
-      } catch (error) {
-        if (signal.aborted) return;
-        if (once || !(error instanceof TreeringError) || exitCodeOf(error.code) !== EXIT.cannotTell) throw error;
-        if (isFirst) await report({ event: 'waiting', detail: error.message });
-        await sleep(2000, signal);
-      }
-    }
-  }
   const last = await withLedger(io, flags, (ledger) =>
-    withState(flags.state, 'publisher', async (folder) => {
-      const stream = await streamOnceUp();
-      if (!stream) return;
-      const publisher = new Publisher({ ...anchorage, client, ledger, folder, stream, settle });
-      return keepPublishing(publisher, { once, intervalSeconds, signal, report });
-    }),
+    publishCheckpoints({ ...topic, client, ledger, state, stream, settle }, { once, intervalSeconds, signal, report }),
   );
   if (once && (!last || last.event === 'waiting')) io.exitCode = EXIT.cannotTell;
 }
 
-async function dryRun(io: Io, client: Client, stream: Stream, flags: PublishFlags): Promise<void> {
-  const { nextMessage } = await import('../../hedera/publisher.js');
-  const { judgeTopic } = await import('../../hedera/topic.js');
-  let tip: LedgerRoot | undefined;
-  if (flags.mirror && flags.topic && flags.account) {
-    for await (const judged of judgeTopic(await anchorageOf({ ...flags, payer: flags.account }))) {
-      if (judged.stream === streamName(stream)) tip = judged.checkpoint ?? tip;
-    }
-  } else {
+async function dryRun(io: Io, client: Client, flags: PublishFlags): Promise<void> {
+  const { previewMessage } = await import('../../hedera/publish.js');
+  const hasTopic = flags.mirror && flags.topic && flags.account;
+  const topic = hasTopic ? await checkpointTopicOf({ ...flags, payer: flags.account }) : undefined;
+  const message = await previewMessage(client, flags.stream, topic);
+  if (!topic)
     io.note(
       "This is the stream's first message. With --topic, --mirror and --account it follows what is on the topic.",
     );
-  }
-  const next = await nextMessage(client, stream, tip);
-  if (next) await io.print(next.message);
+  if (message) await io.print(message);
   else io.note('The log has not grown, so there is nothing to publish.');
 }
 
-async function audit(
-  io: Io,
-  flags: AnchorageFlags & ConnectionFlags & { maxAge?: number; json?: boolean },
-): Promise<void> {
+async function audit(io: Io, flags: TopicFlags & ConnectionFlags & { maxAge?: number; json?: boolean }): Promise<void> {
   const { auditLedger } = await import('../../hedera/audit.js');
   const { dateOf } = await import('../../hedera/mirror-node.js');
-  const report = await auditLedger(await connect(io, flags), await anchorageOf(flags), flags);
+  const report = await auditLedger(await connect(io, flags), await checkpointTopicOf(flags), flags);
   const { accepted, rejected, alarms } = report;
   if (alarms.length > 0) io.exitCode = EXIT.failed;
   if (flags.json) return io.printJson(report);

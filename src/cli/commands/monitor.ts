@@ -4,12 +4,10 @@ import type { Finding, Notice } from '../../audit/monitor.js';
 import { isAlarm, watch } from '../../audit/watch.js';
 import { Transport } from '../../client/transport.js';
 import { messageOf, naming } from '../../errors.js';
+import { addConnectionFlags, type ConnectionFlags, clientOptions } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
-import { count, type Io } from '../io.js';
-import { withState } from '../local.js';
-import { type ConnectionFlags, clientOptions, example, jsonOption, numberFrom, withConnection } from '../options.js';
-import { repeatable } from '../policy.js';
-import { withProgress } from '../progress.js';
+import type { Io } from '../io.js';
+import { example, jsonOption, numberFrom, repeatable } from '../options.js';
 
 interface MonitorFlags extends ConnectionFlags {
   state: string;
@@ -23,7 +21,7 @@ interface MonitorFlags extends ConnectionFlags {
 }
 
 export function defineMonitor(program: Command, io: Io): void {
-  withConnection(program.command('monitor'))
+  addConnectionFlags(program.command('monitor'))
     .description('follow a log, and catch it if it forks, shrinks, stalls or withholds a proof')
     .requiredOption('--state <dir>', 'where the trusted keys and head are kept')
     .option('--once', 'look once and exit: 0 if all is well, 1 on an alarm, 3 if it cannot tell')
@@ -47,6 +45,7 @@ export function defineMonitor(program: Command, io: Io): void {
 
 async function monitor(io: Io, flags: MonitorFlags): Promise<void> {
   const { Monitor } = await import('../../audit/monitor.js');
+  const { withStateFolder } = await import('../../io/state-folder.js');
   const { maxAge, grace, from, once = false, webhook: url } = flags;
   const signal = io.stopSignal();
   const matchers = (flags.match ?? []).map(readMatch);
@@ -73,31 +72,9 @@ async function monitor(io: Io, flags: MonitorFlags): Promise<void> {
   }
 
   const options = { ...(await clientOptions(io, flags)), signal, maxAge, grace, matchers, from, notify };
-  const status = await withState(flags.state, 'monitor', (folder) =>
+  const status = await withStateFolder(flags.state, 'monitor', (folder) =>
     watch(new Monitor(folder, options), { once, signal, grace, report: notify, alarm }),
   );
   if (status === 'fork' || (once && status !== 'ok'))
     io.exitCode = status && isAlarm(status) ? EXIT.failed : EXIT.cannotTell;
-}
-
-export function defineAudit(program: Command, io: Io): void {
-  withConnection(program.command('audit'), { needsKeys: true })
-    .description('download every entry, check that it is canonical, and rebuild the tree against the signed heads')
-    .option('--state <dir>', 'keep the progress here, and resume from it')
-    .addOption(jsonOption())
-    .addHelpText('after', example('treering audit --url https://log.example.com --keys keys.json --state ./audit'))
-    .action(async (flags: ConnectionFlags & { state?: string; json?: boolean }) => {
-      const { auditLog } = await import('../../audit/audit.js');
-      const options = await clientOptions(io, flags);
-      const { head, from, heads } = await withProgress(io, 'entries audited', (progress) =>
-        flags.state === undefined
-          ? auditLog(options, undefined, progress)
-          : withState(flags.state, 'audit', (folder) => auditLog(options, folder, progress)),
-      );
-      if (flags.json) return io.printJson({ verified: true, ...head, from: String(from), heads });
-      const resumed = from > 0 ? `, from entry ${from} on` : '';
-      await io.print(
-        `Verified: ${count(Number(head.treeSize), 'entry', 'entries')} give the signed root ${head.rootHash}. Checked ${count(heads, 'head')}${resumed}.`,
-      );
-    });
 }

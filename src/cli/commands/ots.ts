@@ -1,33 +1,38 @@
-import { createHash } from 'node:crypto';
-import { existsSync, realpathSync, statSync } from 'node:fs';
 import { type Command, Option } from 'commander';
-import { readStampedRoot, rootFileOf } from '../../batch/folder.js';
 import { Transport } from '../../client/transport.js';
-import { messageOf, naming, TreeringError } from '../../errors.js';
+import { naming, TreeringError } from '../../errors.js';
 import { readRoot } from '../../formats/hcs27/encoding.js';
 import { readBlockHeader } from '../../formats/opentimestamps/bitcoin.js';
-import { type OtsFile, readOts, TAGS, writeOts } from '../../formats/opentimestamps/codec.js';
-import { apply, claimsOf } from '../../formats/opentimestamps/tree.js';
-import { writeDurably } from '../../io/files.js';
+import { type OtsFile, readOts } from '../../formats/opentimestamps/codec.js';
+import { apply } from '../../formats/opentimestamps/tree.js';
 import { parseInput, textOf } from '../../io/input.js';
 import { bitcoinNode, esplora, type HeaderSource } from '../../timestamps/blocks.js';
+import { type CalendarOptions, PUBLIC_ALLOW_LIST, PUBLIC_CALENDARS } from '../../timestamps/calendars.js';
 import {
-  type CalendarOptions,
-  PUBLIC_ALLOW_LIST,
-  PUBLIC_CALENDARS,
-  stamp,
-  upgrade,
-} from '../../timestamps/calendars.js';
+  defaultSubjectOf,
+  describeProof,
+  hashInput,
+  proofFileOf,
+  stampedFileOf,
+  stampFiles,
+  upgradeFile,
+} from '../../timestamps/files.js';
 import { describeVerdict } from '../../verify/describe.js';
 import { type Stamped, verifyTimestamp } from '../../verify/opentimestamps.js';
+import { addConnectionFlags, type ConnectionFlags, connect } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
 import type { Io } from '../io.js';
-import { type ConnectionFlags, connect, example, jsonOption, numberFrom, withConnection } from '../options.js';
-import { repeatable } from '../policy.js';
+import { example, jsonOption, numberFrom, repeatable } from '../options.js';
 
 interface Flags {
   timeout: number;
   json?: boolean;
+}
+
+interface StampFlags extends Flags, ConnectionFlags {
+  head?: string;
+  calendar?: string[];
+  min?: number;
 }
 
 interface VerifyFlags extends Flags {
@@ -44,7 +49,7 @@ const timeoutOption = (): Option =>
 
 export function defineOts(program: Command, io: Io): void {
   const ots = program.command('ots').description('timestamp files, batches and heads in Bitcoin, with OpenTimestamps');
-  withConnection(ots.command('stamp'), { needsUrl: false })
+  addConnectionFlags(ots.command('stamp'), { needsUrl: false })
     .description('write FILE.ots beside each file; it is pending for some hours')
     .argument('[files...]', "files, or a batch's folder for its root")
     .option('--head <file>', 'save the latest signed head of the log at --url here, and stamp that')
@@ -52,7 +57,7 @@ export function defineOts(program: Command, io: Io): void {
     .option('--min <count>', 'calendars that must answer (default: half of them)', numberFrom(1, 100))
     .addOption(jsonOption())
     .addHelpText('after', example('treering ots stamp ./release'))
-    .action(stampAll.bind(null, io));
+    .action(stamp.bind(null, io));
   ots
     .command('upgrade')
     .description('complete pending proofs in place; exits with 3 if any is still pending')
@@ -66,7 +71,7 @@ export function defineOts(program: Command, io: Io): void {
     .addOption(timeoutOption())
     .addOption(jsonOption())
     .addHelpText('after', example('treering ots upgrade ./release/root.bin.ots'))
-    .action(upgradeAll.bind(null, io));
+    .action(upgrade.bind(null, io));
   ots
     .command('info')
     .description('show what a proof claims, without checking it')
@@ -98,105 +103,52 @@ export function defineOts(program: Command, io: Io): void {
     .action(verify.bind(null, io));
 }
 
-const isFolder = (path: string): boolean => statSync(path, { throwIfNoEntry: false })?.isDirectory() ?? false;
-const proofIn = (path: string): string => (isFolder(path) ? `${rootFileOf(path)}.ots` : path);
-
-/** A folder stands for its batch's root. */
-function fileIn(io: Io, path: string): string {
-  if (!isFolder(path)) return path;
-  io.note(`The batch in ${path} has the root ${readStampedRoot(path)}.`);
-  return rootFileOf(path);
+/** The file to hash for an argument. For a batch's folder, the user is told which root that is. */
+function fileToHash(io: Io, path: string): string {
+  const { file, batchRoot } = stampedFileOf(path);
+  if (batchRoot) io.note(`The batch in ${path} has the root ${batchRoot}.`);
+  return file;
 }
 
 function calendarOptions(io: Io, { timeout }: Flags): CalendarOptions {
   return { timeoutMs: Math.round(timeout * 1000), warn: (calendar, reason) => io.note(`${calendar}: ${reason}`) };
 }
 
-async function readProof(io: Io, path: string): Promise<OtsFile> {
-  return parseInput(io.input(path), readOts);
+function readProof(io: Io, path: string): Promise<OtsFile> {
+  return parseInput(io.input(proofFileOf(path)), readOts);
 }
 
-async function digestOf(io: Io, file: string, algorithm: string): Promise<Stamped> {
-  const hash = createHash(algorithm);
-  let start = Buffer.alloc(0);
-  for await (const chunk of io.input(file).chunks) {
-    hash.update(chunk);
-    if (start.length <= 32) start = Buffer.concat([start, chunk.subarray(0, 33)]);
-  }
-  return { digest: hash.digest(), root: start.length === 32 ? start : undefined };
-}
-
-function write(path: string, content: Uint8Array | string): void {
-  try {
-    const old = statSync(path, { throwIfNoEntry: false });
-    writeDurably(old ? realpathSync(path) : path, content, old?.mode ?? 0o644);
-  } catch (error) {
-    throw new TreeringError('invalid_argument', `cannot write ${path}: ${messageOf(error)}`);
-  }
-}
-
-async function stampAll(
-  io: Io,
-  given: string[],
-  flags: Flags & ConnectionFlags & { head?: string; calendar?: string[]; min?: number },
-): Promise<void> {
+async function stamp(io: Io, paths: string[], flags: StampFlags): Promise<void> {
   const calendars = [...new Set(flags.calendar ?? PUBLIC_CALENDARS)];
   for (const url of calendars) naming('--calendar', () => new Transport({ url }));
-  if ((flags.min ?? 0) > calendars.length)
-    throw new TreeringError(
-      'invalid_argument',
-      `--min is ${flags.min}, but there are only ${calendars.length} calendars`,
-    );
-  const files = [...given.map((path) => fileIn(io, path)), ...(flags.head === undefined ? [] : [flags.head])];
-  if (files.length === 0 || files.includes('-') || (flags.head !== undefined && !flags.url)) {
+  const needed = flags.min ?? Math.ceil(calendars.length / 2);
+  if (needed > calendars.length)
+    throw new TreeringError('invalid_argument', `--min is ${needed}, but there are only ${calendars.length} calendars`);
+  const files = paths.map((path) => fileToHash(io, path));
+  if ((flags.head === undefined ? files.length === 0 : !flags.url) || [...files, flags.head].includes('-')) {
     throw new TreeringError(
       'invalid_argument',
       "name files or a batch's folder, or give --head FILE with the log's --url",
     );
   }
-  // An older proof says more than a newer one could.
-  const taken = [...files.map((file) => `${file}.ots`), flags.head].find((path) => path && existsSync(path));
-  if (taken) throw new TreeringError('invalid_argument', `${taken} exists, and is not replaced`);
-  const head = flags.head === undefined ? '' : `${JSON.stringify(await (await connect(io, flags)).head())}\n`;
-  for (const file of files) {
-    const digest =
-      file === flags.head ? apply('sha256', Buffer.from(head)) : (await digestOf(io, file, 'sha256')).digest;
-    const proof = await stamp(
-      digest,
-      calendars,
-      flags.min ?? Math.ceil(calendars.length / 2),
-      calendarOptions(io, flags),
-    );
-    if (file === flags.head) write(file, head);
-    write(`${file}.ots`, writeOts(proof));
+  const fetchHead = async (): Promise<string> => `${JSON.stringify(await (await connect(io, flags)).head())}\n`;
+  const headFile = flags.head === undefined ? undefined : { path: flags.head, content: fetchHead };
+  for await (const proof of stampFiles(files, headFile, { ...calendarOptions(io, flags), calendars, needed })) {
     await (flags.json
-      ? io.printJson({ proof: `${file}.ots`, status: 'pending' })
-      : io.print(`Wrote ${file}.ots. It is pending: run "treering ots upgrade" in some hours.`));
+      ? io.printJson({ proof, status: 'pending' })
+      : io.print(`Wrote ${proof}. It is pending: run "treering ots upgrade" in some hours.`));
   }
 }
 
-async function upgradeAll(
-  io: Io,
-  paths: string[],
-  flags: Flags & { allow?: string[]; again?: boolean },
-): Promise<void> {
-  for (const path of paths.map(proofIn)) {
+async function upgrade(io: Io, paths: string[], flags: Flags & { allow?: string[]; again?: boolean }): Promise<void> {
+  const { allow: allowList = PUBLIC_ALLOW_LIST, again = false } = flags;
+  for (const path of paths.map(proofFileOf)) {
     try {
       if (path === '-') throw new TreeringError('invalid_argument', 'a proof is upgraded in place, so name its file');
-      const proof = await readProof(io, path);
-      const before = writeOts(proof);
-      await upgrade(
-        proof,
-        { allowList: flags.allow ?? PUBLIC_ALLOW_LIST, again: flags.again ?? false },
-        calendarOptions(io, flags),
-      );
-      if (Buffer.compare(writeOts(proof), before) !== 0) write(path, writeOts(proof));
-      const isComplete = claimsOf(proof.timestamp, proof.digest).some(({ tag }) => tag === TAGS.bitcoin);
-      if (!isComplete) io.exitCode ||= EXIT.cannotTell;
-      const words = isComplete ? 'complete; "treering ots verify" checks it' : 'still pending';
-      await (flags.json
-        ? io.printJson({ proof: path, status: isComplete ? 'complete' : 'pending' })
-        : io.print(`${path}: ${words}`));
+      const status = await upgradeFile(path, { ...calendarOptions(io, flags), allowList, again });
+      if (status === 'pending') io.exitCode ||= EXIT.cannotTell;
+      const words = status === 'complete' ? 'complete; "treering ots verify" checks it' : 'still pending';
+      await (flags.json ? io.printJson({ proof: path, status }) : io.print(`${path}: ${words}`));
     } catch (error) {
       if (!(error instanceof TreeringError)) throw error;
       io.note(`treering: ${error.message}`);
@@ -206,39 +158,31 @@ async function upgradeAll(
 }
 
 async function info(io: Io, path: string, { json }: Flags): Promise<void> {
-  const { hash, digest, timestamp } = await readProof(io, proofIn(path));
-  const spell = (bytes: Uint8Array): string => Buffer.from(bytes).toString('hex');
-  const attestations = claimsOf(timestamp, digest).map(({ tag, uri, height, message }) => {
-    const type = Object.entries(TAGS).find(([, known]) => known === tag)?.[0] ?? 'unknown';
-    return {
-      type,
-      tag,
-      uri,
-      height,
-      message: spell(message),
-      merkleRoot: type === 'bitcoin' ? spell(message.toReversed()) : undefined,
-    };
-  });
-  if (json) return io.printJson({ hash, digest: spell(digest), attestations });
-  await io.print(`A timestamp of the ${hash} digest ${spell(digest)}. It claims, unchecked:`);
-  for (const { type, tag, uri, height, merkleRoot } of attestations) {
-    await io.print(
-      `  ${type}: ${uri ?? (height === undefined ? `tag ${tag}` : `block ${height}`)}${merkleRoot ? `, with the merkle root ${merkleRoot}` : ''}`,
-    );
+  const claims = describeProof(await readProof(io, path));
+  if (json) return io.printJson(claims);
+  await io.print(`A timestamp of the ${claims.hash} digest ${claims.digest}. It claims, unchecked:`);
+  for (const { type, tag, uri, height, merkleRoot } of claims.attestations) {
+    const where = uri ?? (height === undefined ? `tag ${tag}` : `block ${height}`);
+    await io.print(`  ${type}: ${where}${merkleRoot ? `, with the merkle root ${merkleRoot}` : ''}`);
   }
 }
 
-async function verify(io: Io, given: string, flags: VerifyFlags): Promise<void> {
-  const path = proofIn(given);
+async function verify(io: Io, path: string, flags: VerifyFlags): Promise<void> {
   const proof = await readProof(io, path);
-  const root = flags.root === undefined ? undefined : readRoot(flags.root);
-  if (!root && flags.file === undefined && !path.endsWith('.ots'))
-    throw new TreeringError('invalid_argument', 'name what was stamped with --file');
-  const file = root
-    ? { digest: apply(proof.hash, root), root }
-    : await digestOf(io, fileIn(io, flags.file ?? (isFolder(given) ? given : path.slice(0, -4))), proof.hash);
-  const verdict = await verifyTimestamp(proof, file, await headerSource(io, flags));
+  const stamped = await readStamped(io, path, flags, proof.hash);
+  const verdict = await verifyTimestamp(proof, stamped, await headerSource(io, flags));
   await (flags.json ? io.printJson({ verified: true, ...verdict }) : io.print(describeVerdict(verdict, flags)));
+}
+
+/** Hashes what the proof at `path` must be of: --root, --file, or else the file that the proof is named after. */
+async function readStamped(io: Io, path: string, flags: VerifyFlags, algorithm: OtsFile['hash']): Promise<Stamped> {
+  if (flags.root !== undefined) {
+    const root = readRoot(flags.root);
+    return { digest: apply(algorithm, root), root };
+  }
+  const subject = flags.file ?? defaultSubjectOf(path);
+  if (subject === undefined) throw new TreeringError('invalid_argument', 'name what was stamped with --file');
+  return hashInput(io.input(fileToHash(io, subject)), algorithm);
 }
 
 async function headerSource(io: Io, flags: VerifyFlags): Promise<HeaderSource> {

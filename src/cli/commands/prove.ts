@@ -1,31 +1,30 @@
 import { existsSync } from 'node:fs';
 import { type Command, Option } from 'commander';
-import { TileClient } from '../../client/tile-client.js';
-import { about, quote, TreeringError, VerificationError } from '../../errors.js';
+import { fetchTlogProof } from '../../client/tlog-proof.js';
+import { about, quote, TreeringError } from '../../errors.js';
 import { toHex } from '../../formats/hcs27/encoding.js';
 import { hashLeaf } from '../../formats/merkle/hash.js';
 import { entriesOf } from '../../io/input.js';
-import { type AnchorageFlags, anchorageOf, withAnchorage } from '../hedera-flags.js';
-import type { Io } from '../io.js';
 import {
+  addConnectionFlags,
   type ConnectionFlags,
   clientOptions,
   connect,
-  example,
-  jsonOption,
-  noteUnpinned,
-  withConnection,
-} from '../options.js';
-import { type PolicyFlags, policyText, servedNoteKeys, withPolicy } from '../policy.js';
+  noteIfKeysAreServed,
+} from '../connection-flags.js';
+import { addTopicFlags, checkpointTopicOf, type TopicFlags } from '../hedera-flags.js';
+import type { Io } from '../io.js';
+import { example, jsonOption } from '../options.js';
+import { addPolicyFlags, type PolicyFlags, readPolicyText } from '../policy-flags.js';
 
-interface ProveFlags extends ConnectionFlags, PolicyFlags, AnchorageFlags {
+interface ProveFlags extends ConnectionFlags, PolicyFlags, TopicFlags {
   format: 'hcs27' | 'tlog-proof';
   from?: string;
   size?: string;
 }
 
 export function defineProve(program: Command, io: Io): void {
-  withAnchorage(withPolicy(withConnection(program.command('prove'))))
+  addTopicFlags(addPolicyFlags(addConnectionFlags(program.command('prove'))))
     .description('fetch a proof from a log, verify it and print it')
     .argument('[leaf]', 'an index, a leaf hash in hex, or a file of entries; with --from, the new size')
     .option('--from <size>', 'prove instead that the log extends its tree of this size')
@@ -69,13 +68,17 @@ async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promi
     );
   } else {
     const proofOf = isAnchored
-      ? await (await import('../../hedera/audit.js')).anchoredProver(client, await anchorageOf(flags), flags.stream)
+      ? await (await import('../../hedera/audit.js')).anchoredProver(
+          client,
+          await checkpointTopicOf(flags),
+          flags.stream,
+        )
       : (name: string) => client.inclusionProof(name, flags.size);
     for await (const { name, subject } of leavesNamedBy(io, leaf)) {
       await io.printJson(await proofOf(name).catch((error) => Promise.reject(about(subject, error))));
     }
   }
-  noteUnpinned(io, flags);
+  noteIfKeysAreServed(io, flags);
 }
 
 async function proveFromTiles(io: Io, leaf: string | undefined, flags: ProveFlags): Promise<void> {
@@ -87,25 +90,13 @@ async function proveFromTiles(io: Io, leaf: string | undefined, flags: ProveFlag
       "a tlog-proof is of one leaf in the log's checkpoint, so it takes no --from or --size",
     );
   }
-  const given = await policyText(io, flags);
-  const tiles = new TileClient({
-    ...(await clientOptions(io, flags)),
-    policy: given ?? (await servedNoteKeys(io, flags)),
-  });
-  // Tiles cannot be searched by hash, so that takes the log's own API.
-  const isHash = names[0].length === 64;
-  // Here --origin is the checkpoint's, which for a named log is not the one in its heads.
-  const index = isHash
-    ? (await (await connect(io, { ...flags, origin: undefined })).inclusionProof(names[0])).leafIndex
-    : names[0];
-  if (isHash && toHex(hashLeaf(await tiles.entry(index))) !== names[0].toLowerCase()) {
-    throw new VerificationError('entry', `the checkpoint's tree has another entry at index ${index}`);
-  }
-  await io.printSigned(await tiles.tlogProof(index));
-  if (given === undefined)
+  const policy = await readPolicyText(io, flags);
+  await io.printSigned(await fetchTlogProof(names[0], { ...(await clientOptions(io, flags)), policy }));
+  if (policy === undefined)
     io.note('Checked against the key that the log itself shows; give --policy or --vkey to use your own copy.');
 }
 
+/** Yields each leaf that the argument names: `name` is its index or hash, and `subject` is how an error refers to it. */
 async function* leavesNamedBy(io: Io, argument: string): AsyncGenerator<{ name: string; subject: string }> {
   if (/^(\d+|[\da-f]{64})$/i.test(argument)) return yield { name: argument, subject: `leaf ${argument}` };
   if (argument !== '-' && !existsSync(argument)) {

@@ -3,11 +3,11 @@ import { readPolicy } from '../../formats/c2sp/policy.js';
 import type { Log } from '../../log/log.js';
 import type { NamedLogs } from '../../server/named-logs.js';
 import { type Io, whenAborted } from '../io.js';
-import { readKeyFile, withLocal } from '../local.js';
-import { about, createLogger } from '../logger.js';
+import { createLogger, loggerFor } from '../logger.js';
 import { example, jsonOption, numberFrom } from '../options.js';
-import { policyText } from '../policy.js';
+import { readPolicyText } from '../policy-flags.js';
 import { setting } from '../settings.js';
+import { addStorageFlags, readKeyFile } from '../storage-flags.js';
 
 interface ServeFlags {
   data: string;
@@ -27,7 +27,7 @@ interface ServeFlags {
 }
 
 export function defineServe(program: Command, io: Io): void {
-  withLocal(program.command('serve'), { isOfOneLog: false })
+  addStorageFlags(program.command('serve'), { hasLogFlag: false })
     .description('run a log, creating it first if the data folder has none')
     .addOption(setting('--host <address>', 'the address to listen on').default('127.0.0.1'))
     .addOption(setting('--port <port>', '0 picks a free one').argParser(numberFrom(0, 65_535)).default(8027))
@@ -56,7 +56,7 @@ async function serve(io: Io, flags: ServeFlags): Promise<void> {
   const { serveLog } = await import('../../server/serve.js');
   const { DataFolder } = await import('../../log/open/data-folder.js');
   const { data, database, origin, readOnly, guard, newGuard, rateLimit, host, port } = flags;
-  const text = await policyText(io, { policy: flags.policy });
+  const text = await readPolicyText(io, { policy: flags.policy });
   const policy = text === undefined ? undefined : readPolicy(text);
   const logger = await createLogger(io, flags.logLevel);
   const common = { data, database, readOnly, newGuard, isWitnessed: policy !== undefined };
@@ -64,7 +64,7 @@ async function serve(io: Io, flags: ServeFlags): Promise<void> {
   try {
     const named: NamedLogs = {
       names: () => new DataFolder(data).namedLogs(),
-      open: (name) => openLog({ ...common, name, guard: guard && `${guard}.${name}`, logger: about(name, logger) }),
+      open: (name) => openLog({ ...common, name, guard: guard && `${guard}.${name}`, logger: loggerFor(name, logger) }),
     };
     const token = io.env.TREERING_TOKEN?.trim() || undefined;
     const listener = await serveLog(log, { token, private: flags.private, rateLimit, host, port, policy, named });

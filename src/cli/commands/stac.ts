@@ -1,28 +1,27 @@
 import { type Command, Option } from 'commander';
 import { Client } from '../../client/client.js';
 import { Transport } from '../../client/transport.js';
+import { count } from '../../errors.js';
 import { jsonOf } from '../../io/input.js';
 import type { StacVerifyOptions, StampOptions } from '../../stac/index.js';
 import type { Finding } from '../../stac/walk.js';
 import { describeVerdict } from '../../verify/describe.js';
-import { EXIT } from '../exit.js';
-import { count, type Io, whenAborted } from '../io.js';
-import { createLogger } from '../logger.js';
 import {
+  addConnectionFlags,
   type ConnectionFlags,
   clientOptions,
   connect,
-  example,
-  jsonOption,
-  noteUnpinned,
-  numberFrom,
+  noteIfKeysAreServed,
   readJwks,
-  withConnection,
-} from '../options.js';
+} from '../connection-flags.js';
+import { EXIT } from '../exit.js';
+import { type Io, whenAborted } from '../io.js';
+import { createLogger } from '../logger.js';
+import { example, jsonOption, numberFrom } from '../options.js';
 import { withProgress } from '../progress.js';
 import { setting } from '../settings.js';
 
-/** More are only counted. --json has them all. */
+/** At most this many findings are printed as text, and the rest are counted. --json prints them all. */
 const MAX_LISTED = 200;
 const PREFIX = 'TREERING_STAC';
 
@@ -37,7 +36,7 @@ interface ServeFlags extends ConnectionFlags {
 export function defineStac(program: Command, io: Io): void {
   const stac = program.command('stac').description('stamp, verify and serve STAC catalogs');
   const baseUrl = (): Option => new Option('--base-url <url>', 'where the folder is published');
-  withConnection(stac.command('stamp'), { needsUrl: false })
+  addConnectionFlags(stac.command('stamp'), { needsUrl: false })
     .description(
       'write Merkle hashes, roots and proofs into a static catalog; with --url, also seal its root in that log',
     )
@@ -67,7 +66,7 @@ export function defineStac(program: Command, io: Io): void {
     .addOption(jsonOption())
     .addHelpText('after', example('treering stac verify https://example.com/catalog.json --root "$ROOT" --assets'))
     .action(verify.bind(null, io));
-  withConnection(stac.command('serve'), { needsUrl: false, tokenPrefix: 'TREERING_LOG' })
+  addConnectionFlags(stac.command('serve'), { needsUrl: false, tokenPrefix: 'TREERING_LOG' })
     .description('run a STAC API with Merkle proofs; with --url, seal each new root in that log')
     .addOption(setting('--data <dir>', "the API's data folder", PREFIX).default('./stac-data'))
     .addOption(setting('--host <address>', 'the address to listen on', PREFIX).default('127.0.0.1'))
@@ -77,7 +76,7 @@ export function defineStac(program: Command, io: Io): void {
     .addHelpText('after', "\nTREERING_TOKEN is the API's write token, and the log's too unless --token is given.")
     .addHelpText('after', example('treering stac serve --data ./stac-data --public-url https://stac.example.com'))
     .action(serve.bind(null, io));
-  withConnection(stac.command('load'), { hasKeys: false, origin: '', service: "the STAC API's" })
+  addConnectionFlags(stac.command('load'), { hasKeys: false, origin: '', service: "the STAC API's" })
     .description("post a static catalog's collections and items to a STAC API")
     .argument('<source>', "a catalog's folder, root document or URL")
     .option('--collection <id>', 'takes the items that have no collection above them')
@@ -111,7 +110,7 @@ async function stamp(io: Io, path: string, flags: ConnectionFlags & StampOptions
   await io.print(
     `Stamped ${count(report.objects, 'object')}, changing ${count(report.filesWritten, 'file')}. The ${log ? 'sealed ' : ''}root is ${report.root}`,
   );
-  if (log) noteUnpinned(io, flags);
+  if (log) noteIfKeysAreServed(io, flags);
 }
 
 async function verify(

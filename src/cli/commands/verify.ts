@@ -4,10 +4,11 @@ import { bytesOf, jsonOf, recordTextsOf } from '../../io/input.js';
 import { describeVerdict } from '../../verify/describe.js';
 import { verifyAny } from '../../verify/recognise.js';
 import { Trust } from '../../verify/trust.js';
+import { readJwks } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
 import type { Io } from '../io.js';
-import { example, jsonOption, readJwks } from '../options.js';
-import { type PolicyFlags, policyText, withPolicy } from '../policy.js';
+import { example, jsonOption } from '../options.js';
+import { addPolicyFlags, type PolicyFlags, readPolicyText } from '../policy-flags.js';
 import { proofsOf } from '../proof-file.js';
 
 interface VerifyFlags extends PolicyFlags {
@@ -23,7 +24,7 @@ interface VerifyFlags extends PolicyFlags {
 }
 
 export function defineVerify(program: Command, io: Io): void {
-  withPolicy(program.command('verify'))
+  addPolicyFlags(program.command('verify'))
     .description('check proofs offline, against keys or a root that you trust')
     .argument('<proof>', 'a file with a proof, or with one a line; "-" is standard input')
     .option('--keys <jwks>', "a file with the log's public keys")
@@ -46,7 +47,7 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
   const { root, size, header, origin } = flags;
   const seal = flags.seal === undefined ? undefined : ((await jsonOf(io.input(flags.seal))) as object);
   const keys = flags.keys === undefined ? undefined : await readJwks(io.input(flags.keys));
-  const policy = await policyText(io, flags);
+  const policy = await readPolicyText(io, flags);
   const leaf = flags.leaf === undefined ? undefined : await bytesOf(io.input(flags.leaf));
   const trust = await Trust.from({ keys, policy, root, size, header, origin }).catch((error) => {
     if ((keys ?? policy ?? root ?? header) === undefined) error.message += ' (--keys, --policy or --root)';

@@ -1,9 +1,10 @@
 import type { Command } from 'commander';
+import { count } from '../../errors.js';
 import { readPolicy } from '../../formats/c2sp/policy.js';
-import { count, type Io, whenAborted } from '../io.js';
+import { type Io, whenAborted } from '../io.js';
 import { createLogger } from '../logger.js';
 import { example, jsonOption, numberFrom } from '../options.js';
-import { type PolicyFlags, policyText, withPolicy } from '../policy.js';
+import { addPolicyFlags, type PolicyFlags, readPolicyText } from '../policy-flags.js';
 import { setting } from '../settings.js';
 
 const PREFIX = 'TREERING_WITNESS';
@@ -17,7 +18,7 @@ interface WitnessFlags extends PolicyFlags {
 }
 
 export function defineWitness(program: Command, io: Io): void {
-  withPolicy(program.command('witness'))
+  addPolicyFlags(program.command('witness'))
     .description("cosign other logs' checkpoints, as a C2SP tlog-witness; --vkey or --policy names the logs")
     .addOption(setting('--data <dir>', "the folder with the witness's key and memory", PREFIX).default('./witness'))
     .addOption(
@@ -32,7 +33,7 @@ export function defineWitness(program: Command, io: Io): void {
       const { Witness } = await import('../../witness/witness.js');
       const { witnessApp } = await import('../../witness/app.js');
       const { listen } = await import('../../http/listen.js');
-      const text = await policyText(io, flags);
+      const text = await readPolicyText(io, flags);
       const logs = text === undefined ? [] : readPolicy(text).logs;
       const witness = new Witness(flags.data, flags.name, logs);
       try {

@@ -8,12 +8,30 @@ import { DataFolder } from '../open/data-folder.js';
 import { placeOf } from '../open/location.js';
 import { type CheckReport, checkLog, type Progress } from './check.js';
 import { createCopy, updateCopy } from './copy.js';
+import { type StoredLog, withStore } from './stored-log.js';
+
+export interface Backup {
+  /** The check of the copy. If it found damage, the copy was not kept. */
+  report: CheckReport;
+  /** The path of the copy's database. */
+  database: string;
+  /** The folder of the log's private keys, which are not copied. */
+  keys: string;
+}
 
 /**
  * Copies a log, which may be in use, to log.db in a new folder. The copy gets that name only once it has passed a full
- * check. Keys and guard stay behind: with them, an old copy could be started and would fork the log.
+ * check. The keys and the guard files are not copied: with them, an old copy could be started and would fork the log.
  */
-export async function backUp(source: Store, target: DataFolder, progress?: Progress): Promise<CheckReport> {
+export function backUpLog(stored: StoredLog, target: DataFolder, progress?: Progress): Promise<Backup> {
+  return withStore(stored, 'read', async (store, { keys }) => ({
+    report: await copyAndCheck(store, target, progress),
+    database: target.database,
+    keys: keys.path,
+  }));
+}
+
+async function copyAndCheck(source: Store, target: DataFolder, progress?: Progress): Promise<CheckReport> {
   const draft = new DataFolder(join(target.path, 'unchecked'));
   const place = placeOf(draft, undefined);
   try {

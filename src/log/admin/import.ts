@@ -16,6 +16,7 @@ export async function importLog(
   options: Pick<LogOptions, 'data' | 'origin' | 'key'>,
   batches: AsyncIterable<Uint8Array[]>,
   expectedRoot?: Uint8Array,
+  progress?: (entries: number) => void,
 ): Promise<Head> {
   const folder = new DataFolder(options.data);
   const draft = new DataFolder(join(folder.path, 'importing'));
@@ -29,7 +30,12 @@ export async function importLog(
     const log = await openLog({ ...options, data: draft.path });
     log.sequencer.keepsDuplicates = true;
     try {
-      for await (const batch of batches) await log.submit(batch);
+      let imported = 0;
+      for await (const batch of batches) {
+        await log.submit(batch);
+        imported += batch.length;
+        progress?.(imported);
+      }
     } finally {
       await log.close();
     }
@@ -40,7 +46,7 @@ export async function importLog(
     }
     if (existsSync(`${draft.database}-wal`))
       throw new TreeringError('cannot_open', 'the new database could not be closed; is the disk full?');
-    // The order of create.ts, whose recovery then serves here too.
+    // These renames follow the order in open/create.ts, so a crash between them is recovered in the same way.
     discard(`${folder.keys.path}.new`);
     renameDurably(draft.keys.path, `${folder.keys.path}.new`);
     renameDurably(draft.database, folder.database);

@@ -1,10 +1,10 @@
 // Moves a log between stores. At every moment at most one of the two may sign, and a crash is mended by running it again:
-// the copy starts out retired, then the source is retired, and only a whole, checked copy is set free.
+// the copy starts out marked as retired, then the source is marked too, and only a whole, checked copy loses its mark.
 import { randomUUID } from 'node:crypto';
 import { TreeringError } from '../../errors.js';
 import { damaged } from '../../store/damage.js';
 import type { Store } from '../../store/store.js';
-import type { DataFolder } from '../open/data-folder.js';
+import { DataFolder } from '../open/data-folder.js';
 import { placeOf } from '../open/location.js';
 import { takeSeat } from '../open/writer-slot.js';
 import { publishRecord, RECORD_NAMES, readRecords } from '../records/records.js';
@@ -13,7 +13,27 @@ import { createCopy, updateCopy } from './copy.js';
 
 const { retired: RETIRED } = RECORD_NAMES;
 
-/** One of the two URLs is undefined, for log.db. Gives nothing if the move has been made already. */
+/**
+ * Moves the default log of a data folder and then each named log, and yields what `migrateLog` returns for each.
+ * It stops after a copy that is damaged.
+ */
+export async function* migrateFolder(
+  data: string,
+  from: string | undefined,
+  to: string | undefined,
+  progress?: Progress,
+): AsyncGenerator<{ log?: string; report?: CheckReport }> {
+  for (const log of [undefined, ...new DataFolder(data).namedLogs()]) {
+    const report = await migrateLog(new DataFolder(data, log), from, to, progress);
+    yield { log, report };
+    if (report?.damage.length) return;
+  }
+}
+
+/**
+ * Moves one log, and returns the check of its copy, or undefined if it has been moved already. `from` and `to` are
+ * postgres:// URLs, or undefined for SQLite.
+ */
 export async function migrateLog(
   folder: DataFolder,
   from: string | undefined,
@@ -42,7 +62,7 @@ export async function migrateLog(
       throw new TreeringError('cannot_open', `${place.description} holds a log that is in use; it is not overwritten`);
     }
     if (retired && (retired.movedTo === undefined || retired.movedTo !== found.retired.copy)) throw refusal;
-    // A store that the log once left may take it back.
+    // The target may be a store that the log left in an earlier migration.
     const copy = found.retired.copy ?? mark.copy;
     const targetMark = JSON.stringify({ ...mark, copy });
     await target.swapRecord(RETIRED, found.texts.get(RETIRED), targetMark);
@@ -53,7 +73,7 @@ export async function migrateLog(
     const moved = { reason: `it has moved to ${place.description}`, movedTo: copy };
     if (!(await publishRecord(source, RETIRED, texts.get(RETIRED), moved)))
       throw new TreeringError('cannot_open', 'another migration is under way');
-    // A commit that began before the record was seen ends before this turn does. Those are copied now.
+    // Taking the write lock waits for any commit that began before the mark was seen. Such commits are copied next.
     await source.inTurn(async () => {});
     await updateCopy(source, target);
     const [sourceHead, targetHead] = [await source.latestHead(), await target.latestHead()];

@@ -1,20 +1,40 @@
 // The named logs that live beside the default one, each with keys, identity and tokens of its own.
+
 import { TreeringError } from '../../errors.js';
 import type { Store } from '../../store/store.js';
 import { checkOrigin, createIfAbsent } from '../open/create.js';
 import { DataFolder } from '../open/data-folder.js';
 import { placeOf } from '../open/location.js';
 import { takeSeat } from '../open/writer-slot.js';
-import { publishRecord, RECORD_NAMES } from '../records/records.js';
+import { publishRecord, RECORD_NAMES, readRecords } from '../records/records.js';
+import { createToken } from '../records/tokens.js';
+import { type StoredLog, withStore } from './stored-log.js';
 
 export const MAX_LOGS = 100;
 
+export interface LogSummary {
+  name: string;
+  origin: string;
+  raid: string;
+  treeSize: string;
+  frozen: boolean;
+}
+
+/** Creates a named log, and returns its first token. `origin` defaults to that of the default log. */
 export async function createNamedLog(
   data: string,
   name: string,
-  origin: string,
+  origin: string | undefined,
   database: string | undefined,
-): Promise<void> {
+): Promise<string> {
+  // Opening the default log shows that `database` is the one that the server uses. A folder may have no default log yet.
+  const isFirstLog = origin !== undefined && new DataFolder(data).keys.isEmpty;
+  const defaultLog = isFirstLog ? undefined : await withStore({ data, database }, 'read', readRecords);
+  await createEmptyLog(data, name, (origin ?? defaultLog?.identity.origin) as string, database);
+  return withStore({ data, database, log: name }, 'write', (store) => createToken(store, 'first'));
+}
+
+async function createEmptyLog(data: string, name: string, origin: string, database: string | undefined): Promise<void> {
   const folder = new DataFolder(data, name);
   const names = new DataFolder(data).namedLogs();
   if (names.includes(name)) throw new TreeringError('invalid_argument', `there is a log named "${name}" already`);
@@ -32,8 +52,25 @@ export async function createNamedLog(
   }
 }
 
-/** Ends a log's growth for good. Only a commit that was already under way can still land. */
-export async function freezeLog(store: Store): Promise<void> {
-  await publishRecord(store, RECORD_NAMES.frozen, undefined, { at: new Date().toISOString() });
-  await store.inTurn(async () => {});
+export async function listNamedLogs(stored: StoredLog): Promise<LogSummary[]> {
+  const summaries: LogSummary[] = [];
+  for (const log of new DataFolder(stored.data).namedLogs())
+    summaries.push(await withStore({ ...stored, log }, 'read', (store) => summaryOf(log, store)));
+  return summaries;
+}
+
+/** Stops a named log from growing, for good. */
+export function freezeNamedLog(stored: StoredLog, name: string): Promise<LogSummary> {
+  return withStore({ ...stored, log: name }, 'write', async (store) => {
+    await publishRecord(store, RECORD_NAMES.frozen, undefined, { at: new Date().toISOString() });
+    // Waits for a commit that was already under way, so that the summary has the final size.
+    await store.inTurn(async () => {});
+    return summaryOf(name, store);
+  });
+}
+
+async function summaryOf(name: string, store: Store): Promise<LogSummary> {
+  const { identity, isFrozen } = await readRecords(store);
+  const treeSize = String((await store.latestHead())?.treeSize);
+  return { name, origin: identity.origin, raid: identity.raid, treeSize, frozen: isFrozen };
 }

@@ -1,0 +1,28 @@
+import type { KeyObject } from 'node:crypto';
+import type { Command } from 'commander';
+import { bytesOf } from '../io/input.js';
+import type { StoredLog } from '../log/admin/stored-log.js';
+import type { Io } from './io.js';
+import { dataOption } from './options.js';
+import { setting } from './settings.js';
+
+export interface StorageFlags extends StoredLog {
+  json?: boolean;
+}
+
+/** Adds the flags that say where a log is stored. `log` is the help text of --log. */
+export function addStorageFlags(
+  command: Command,
+  { hasLogFlag = true, log = 'a named log, in place of the default one' } = {},
+): Command {
+  command.addOption(dataOption()).addOption(setting('--database <url>', 'a postgres:// URL, if the log is kept there'));
+  return hasLogFlag ? command.option('--log <name>', log) : command;
+}
+
+/** Reads the private key that --key names, if that flag is given. */
+export async function readKeyFile(io: Io, file: string | undefined): Promise<KeyObject | undefined> {
+  if (file === undefined) return;
+  const { readPrivateKey } = await import('../log/keys/signer.js');
+  const input = io.input(file);
+  return readPrivateKey(await bytesOf(input), input.name);
+}

@@ -1,0 +1,58 @@
+// Opens the logs of a data folder for maintenance. No writer's lock is taken, so a server may be running.
+import { TreeringError } from '../../errors.js';
+import type { Store } from '../../store/store.js';
+import { DataFolder } from '../open/data-folder.js';
+import { placeOf } from '../open/location.js';
+import { readRecords } from '../records/records.js';
+
+/** Says where a log is stored. */
+export interface StoredLog {
+  /** The data folder. */
+  data: string;
+  /** A postgres:// URL. Without one, the log is in SQLite. */
+  database?: string;
+  /** The name of a named log. Without one, the default log is meant. */
+  log?: string;
+}
+
+/** Opens a log's store, calls `work`, and closes the store. */
+export async function withStore<T>(
+  { data, database, log }: StoredLog,
+  access: 'read' | 'write',
+  work: (store: Store, folder: DataFolder) => Promise<T>,
+): Promise<T> {
+  const folder = new DataFolder(data, log);
+  const store = await placeOf(folder, database).open(access);
+  try {
+    await refuseRetired(store);
+    return await work(store, folder);
+  } finally {
+    await store.close();
+  }
+}
+
+/** After a migration, a call that forgets --database would revoke a token, or back up a log, that no server uses. */
+async function refuseRetired(store: Store): Promise<void> {
+  // Unreadable records are left for the work itself to report, since that work may be a check.
+  const retired = (await readRecords(store).catch(() => undefined))?.retired;
+  if (retired) throw new TreeringError('cannot_open', `this database is retired: ${retired.reason}. Check --database`);
+}
+
+/**
+ * Calls `work` for the log that `stored` names or, if it names none, for the default log and then for each named log.
+ * In that walk, a named log that fails is passed to `onFailure`, and the remaining logs are still visited.
+ */
+export async function forEachLog(
+  stored: StoredLog,
+  work: (each: StoredLog) => Promise<void>,
+  onFailure: (log: string, error: TreeringError) => void,
+): Promise<void> {
+  await work(stored);
+  if (stored.log !== undefined) return;
+  for (const log of new DataFolder(stored.data).namedLogs()) {
+    await work({ ...stored, log }).catch((error) => {
+      if (!(error instanceof TreeringError)) throw error;
+      onFailure(log, error);
+    });
+  }
+}
