@@ -8,13 +8,28 @@ class Setting extends Option {
 
   constructor(flags: string, description: string, prefix: string) {
     super(flags, description);
-    this.variable = `${prefix}_${this.name().toUpperCase().replaceAll('-', '_')}`;
+    this.variable = variableName(`${prefix}-${this.name()}`);
   }
 }
 
 /** An option that the environment can set too: TREERING_RATE_LIMIT sets `--rate-limit`. The command line wins. */
 export function setting(flags: string, description: string, prefix = 'TREERING'): Option {
   return new Setting(flags, description, prefix);
+}
+
+/**
+ * Kubernetes describes each service, and Docker each linked container, in variables that start with its name. Two of
+ * them can have the name of a setting: TREERING_PORT=tcp://10.0.0.7:8027 for a service named treering, and, from Docker
+ * only, TREERING_WITNESS_NAME=/parent/treering-witness. The others have _SERVICE_, _PORT_ or _ENV_ in their names.
+ */
+function isServiceLink(variable: string, text: string): boolean {
+  if (variable.endsWith('_PORT')) return /^(tcp|udp|sctp):\/\/.+:\d+$/.test(text);
+  const alias = /^\/[^/]+\/([^/]+)$/.exec(text)?.[1];
+  return alias !== undefined && variable === variableName(`${alias}-name`);
+}
+
+function variableName(name: string): string {
+  return name.toUpperCase().replaceAll('-', '_');
 }
 
 /** A command that reads its settings from `io.env`, as do all its subcommands. */
@@ -46,6 +61,10 @@ export class CommandWithSettings extends Command {
     const { variable } = option;
     const text = this.#io.env[variable];
     if (!text || (option.isBoolean() && /^(0|false|no|off)$/i.test(text))) return;
+    if (isServiceLink(variable, text)) {
+      this.#io.note(`treering: ignoring ${variable}=${text}, which Kubernetes or Docker sets to describe a service`);
+      return;
+    }
     try {
       const value = option.isBoolean() ? true : option.parseArg ? option.parseArg<unknown>(text, undefined) : text;
       this.setOptionValueWithSource(option.attributeName(), value, 'env');
