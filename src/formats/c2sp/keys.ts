@@ -54,18 +54,38 @@ export function decodeBase64(text: string): Uint8Array | undefined {
   }
 }
 
+/** A well-formed verifier key of a type that Treering cannot check, such as ML-DSA. */
+export interface UnsupportedKey extends Omit<NoteKey, 'verifies'> {
+  verifies?: undefined;
+}
+
+function badKey(reason: string): TreeringError {
+  return new TreeringError('invalid_argument', `cannot use the verifier key: ${reason}`);
+}
+
+export function unsupportedKeyError(name: string): TreeringError {
+  return badKey(`${quote(name)} is not an Ed25519, ECDSA or cosignature/v1 key`);
+}
+
 export function readVerifierKey(vkey: string): NoteKey {
-  const bad = (reason: string): TreeringError =>
-    new TreeringError('invalid_argument', `cannot use the verifier key: ${reason}`);
-  if (vkey.startsWith('PRIVATE+KEY+')) throw bad('it is a private key');
+  const key = readKeyOfAnyType(vkey);
+  if (key.verifies) return key;
+  throw unsupportedKeyError(key.name);
+}
+
+export function readKeyOfAnyType(vkey: string): NoteKey | UnsupportedKey {
+  if (vkey.startsWith('PRIVATE+KEY+')) throw badKey('it is a private key');
   // The key's base64 may contain "+", so only the first two separate fields.
   const [, name = '', id, encoded = ''] = /^([^+]+)\+([0-9a-f]{8})\+(.{1,4096})$/.exec(vkey) ?? [];
   const typeAndKey = decodeBase64(encoded);
-  if (!KEY_NAME.test(name) || !typeAndKey) throw bad(`expected name+id+key, got ${quote(vkey)}`);
+  if (!KEY_NAME.test(name) || !typeAndKey) throw badKey(`expected name+id+key, got ${quote(vkey)}`);
   const [type, publicKey] = [typeAndKey[0], typeAndKey.subarray(1)];
+  const fields = { name, id, type, publicKey: hex.encode(publicKey) };
+  // Each type defines how its id is computed, so the id of an unknown type cannot be checked.
+  if (![ED25519, ECDSA, COSIGNATURE].includes(type)) return fields;
   const check = signatureCheckFor(type, publicKey);
-  if (!check) throw bad(`${quote(name)} is not an Ed25519, ECDSA or cosignature/v1 key`);
-  if (keyId(name, typeAndKey) !== id) throw bad(`the id of ${quote(name)} does not fit its name and key`);
+  if (!check) throw unsupportedKeyError(name);
+  if (keyId(name, typeAndKey) !== id) throw badKey(`the id of ${quote(name)} does not fit its name and key`);
   function verifies(text: string, signature: Uint8Array): boolean {
     try {
       return check?.(text, signature) === true;
@@ -74,7 +94,7 @@ export function readVerifierKey(vkey: string): NoteKey {
       return false;
     }
   }
-  return { name, id, type, publicKey: hex.encode(publicKey), verifies };
+  return { ...fields, verifies };
 }
 
 function signatureCheckFor(type: number, key: Uint8Array): NoteKey['verifies'] | undefined {
