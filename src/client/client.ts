@@ -15,6 +15,7 @@ import {
   readConsistencyProof,
   readHead,
   readInclusionProof,
+  type SignedHeadFields,
   type TreeClaim,
 } from '../formats/hcs27/proofs.js';
 import { canonicalBatch } from '../formats/json/batch.js';
@@ -118,7 +119,7 @@ export class Client {
   async entry(index: Size): Promise<Uint8Array> {
     const leafIndex = readSize(index, 'the index');
     const { body } = await this.transport.request(`v1/entries/${leafIndex}`);
-    checkEntry(body, (await this.#inclusion(leafIndex)).leafHash);
+    checkEntry(body, (await this.#inclusion(leafIndex)).proof.leafHash);
     return body;
   }
 
@@ -131,13 +132,17 @@ export class Client {
     return first < tree.treeSize ? verifiedPage(this.transport, tree, first, count) : [];
   }
 
-  /** Proves a leaf, named by index or by hex hash, in the latest tree or at an earlier size. */
+  /**
+   * Proves a leaf, named by index or by hex hash, in the latest tree or at an earlier size. If the log signed no head
+   * at that size, the proof has a `signedHead` in place of a `rootSignature`.
+   */
   async inclusionProof(leaf: Size, treeSize?: Size): Promise<InclusionProof> {
     const size = treeSize === undefined ? undefined : readSize(treeSize, 'the tree size');
-    return inclusionProofOf(await this.#inclusion(readLeaf(leaf), size));
+    const { proof, beside } = await this.#inclusion(readLeaf(leaf), size);
+    return { ...inclusionProofOf(proof), ...beside };
   }
 
-  /** Proves that the latest tree, or the one of `newSize`, extends the tree of `oldSize`. */
+  /** Proves that the latest tree, or the one of `newSize`, extends the tree of `oldSize`. The proof has a `signedHead`. */
   async consistencyProof(oldSize: Size, newSize?: Size): Promise<ConsistencyProof> {
     const from = readSize(oldSize, 'the old size');
     const to = readSize(newSize ?? (await this.head()).treeSize, 'the new size');
@@ -149,8 +154,7 @@ export class Client {
     checkConsistency(proof);
     if (from === 0n && !sameHash(proof.oldRoot, EMPTY_ROOT))
       throw new VerificationError('consistency', 'oldRootHash is not the empty root');
-    await this.#checkUnsigned({ treeSize: to, root: proof.newRoot });
-    return consistencyProofOf(proof);
+    return { ...consistencyProofOf(proof), ...(await this.#signedHeadFor({ treeSize: to, root: proof.newRoot })) };
   }
 
   /** The keys that this client trusts now, with any that they have endorsed. Keep them for the next time. */
@@ -165,7 +169,10 @@ export class Client {
     return headOf(claim);
   }
 
-  async #inclusion(leaf: bigint | Uint8Array, size?: bigint): Promise<Inclusion & TreeClaim> {
+  async #inclusion(
+    leaf: bigint | Uint8Array,
+    size?: bigint,
+  ): Promise<{ proof: Inclusion & TreeClaim; beside?: SignedHeadFields }> {
     const name = typeof leaf === 'bigint' ? leaf : toHex(leaf);
     const proof = readInclusionProof(
       await this.transport.json(`v1/proofs/inclusion/${name}${size === undefined ? '' : `/${size}`}`),
@@ -175,9 +182,9 @@ export class Client {
     }
     expectSize(proof.treeSize, size);
     checkInclusion(proof);
-    if (size !== undefined && proof.signature === undefined) await this.#checkUnsigned(proof);
-    else await this.#checkSigned(proof, proof);
-    return proof;
+    if (size !== undefined && proof.signature === undefined) return { proof, beside: await this.#signedHeadFor(proof) };
+    await this.#checkSigned(proof, proof);
+    return { proof };
   }
 
   #checkSigned(claim: TreeClaim, proof?: Inclusion): Promise<void> {
@@ -191,10 +198,16 @@ export class Client {
     return checked;
   }
 
-  /** A tree at a size where no head was signed is vouched for by a signed tree that extends it. */
-  async #checkUnsigned(tree: SizedRoot): Promise<void> {
-    if (this.#timeline.largest.treeSize < tree.treeSize) await this.head();
-    await checkExtends(this.transport, tree, this.#timeline.largest);
+  /**
+   * Checks an unsigned tree against the largest signed head that this client has seen, and returns that head and the
+   * path to it. The server's own `signedHead` is not used: older servers send none, and its key may be a retired one.
+   */
+  async #signedHeadFor(tree: SizedRoot): Promise<SignedHeadFields> {
+    const seen = this.#timeline.largest;
+    if (seen.signature === undefined || seen.treeSize < tree.treeSize) await this.head();
+    const head = this.#timeline.largest;
+    const path = await checkExtends(this.transport, tree, head);
+    return { signedHead: headOf(head), signedHeadPath: path.map((hash) => toBase64(hash)) };
   }
 }
 

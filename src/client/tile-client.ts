@@ -87,12 +87,13 @@ export class TileClient {
     );
   }
 
-  /** Proves that the latest checkpoint extends the tree of `oldSize`. */
-  async consistencyProof(oldSize: Size): Promise<ConsistencyProof> {
+  /** Proves that the latest checkpoint extends the tree of `oldSize`. The proof carries that `checkpoint`. */
+  async consistencyProof(oldSize: Size): Promise<ConsistencyProof & { checkpoint: string }> {
     const old = readSize(oldSize, 'the old size');
     const { tree, checkpoint } = await this.#reaching(old);
     const [oldRoot, path] = await Promise.all([tree.rootAt(Number(old)), tree.consistencyPath(Number(old))]);
-    return consistencyProofOf({ oldSize: old, newSize: checkpoint.treeSize, oldRoot, newRoot: checkpoint.root, path });
+    const proof = { oldSize: old, newSize: checkpoint.treeSize, oldRoot, newRoot: checkpoint.root, path };
+    return { ...consistencyProofOf(proof), checkpoint: checkpoint.note };
   }
 
   async #reaching(size: bigint): Promise<TiledLog> {

@@ -1,5 +1,5 @@
 import { TreeringError, VerificationError } from '../errors.js';
-import { readConsistencyProof } from '../formats/hcs27/proofs.js';
+import { readConsistencyProof, type TreeClaim } from '../formats/hcs27/proofs.js';
 import { checkConsistency, type Inclusion } from '../formats/merkle/check.js';
 import { Frontier } from '../formats/merkle/frontier.js';
 import { EMPTY_ROOT, sameHash } from '../formats/merkle/hash.js';
@@ -10,8 +10,8 @@ export interface SizedRoot {
   root: Uint8Array;
 }
 
-/** Throws unless the log proves that `newer` extends `older`. Only the path is taken from its answer. */
-export async function checkExtends(transport: Transport, older: SizedRoot, newer: SizedRoot): Promise<void> {
+/** Throws unless the log proves that `newer` extends `older`. Only the path is taken from its answer, and returned. */
+export async function checkExtends(transport: Transport, older: SizedRoot, newer: SizedRoot): Promise<Uint8Array[]> {
   if (older.treeSize === 0n && !sameHash(older.root, EMPTY_ROOT)) {
     throw new VerificationError('consistency', 'the log gave a root for size 0 that is not the root of the empty tree');
   }
@@ -34,33 +34,38 @@ export async function checkExtends(transport: Transport, older: SizedRoot, newer
     newRoot: newer.root,
     path,
   });
+  return path;
 }
 
 /** Holds all the signed trees that one client sees to a single history. */
 export class Timeline {
   readonly #transport: Transport;
-  #largest: SizedRoot = { treeSize: 0n, root: EMPTY_ROOT };
+  #largest: TreeClaim = { treeSize: 0n, root: EMPTY_ROOT, signature: undefined };
   #queue: Promise<unknown> = Promise.resolve();
 
   constructor(transport: Transport) {
     this.#transport = transport;
   }
 
-  get largest(): SizedRoot {
+  get largest(): TreeClaim {
     return this.#largest;
   }
 
   /** Takes in a signed tree. A checked inclusion proof in that tree may save a request. */
-  join(tree: SizedRoot, proof?: Inclusion): Promise<void> {
+  join(tree: TreeClaim, proof?: Inclusion): Promise<void> {
     // Trees are joined one at a time. Otherwise two larger trees could each extend the old one and yet differ from each other.
     const joined = this.#queue.then(() => this.#join(tree, proof));
     this.#queue = joined.catch(() => {});
     return joined;
   }
 
-  async #join(tree: SizedRoot, proof?: Inclusion): Promise<void> {
+  async #join(tree: TreeClaim, proof?: Inclusion): Promise<void> {
     const largest = this.#largest;
-    if (tree.treeSize <= largest.treeSize) return checkExtends(this.#transport, tree, largest);
+    if (tree.treeSize <= largest.treeSize) {
+      await checkExtends(this.#transport, tree, largest);
+      if (tree.treeSize === largest.treeSize) this.#largest = tree;
+      return;
+    }
     // The path of the leaf right after the old tree holds that tree's whole right edge.
     const isNextLeaf = proof?.leafIndex === largest.treeSize && tree.treeSize <= Number.MAX_SAFE_INTEGER;
     const before = isNextLeaf ? Frontier.before(Number(proof.leafIndex), Number(tree.treeSize), proof.path) : undefined;

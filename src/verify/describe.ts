@@ -1,46 +1,48 @@
 import { quote } from '../errors.js';
-import type { Signature } from '../formats/hcs27/head.js';
+import type { CheckedSignature } from '../formats/hcs27/head.js';
 import type { Verified } from './recognise.js';
 
+export const ORIGIN_NOT_CHECKED = 'The origin was not checked, because the signed head names none.';
+
+/** The options that the user gave. Only their presence matters. */
+interface Given {
+  entry?: unknown;
+  root?: unknown;
+  size?: unknown;
+  header?: unknown;
+}
+
 /** Says in one line what a proof showed, and what it did not. */
-export function describeVerdict(verdict: Verified, given: { entry?: string; size?: string; header?: string }): string {
-  const describeTrust = (signature: Signature | undefined): string =>
-    signature
-      ? `signed by ${signature.origin ?? 'the log'} at ${isoTime(signature.timestamp)} with key ${signature.kid}.`
-      : `which has the trusted root.${given.size === undefined ? ' A root alone does not vouch for the numbers.' : ''}`;
+export function describeVerdict(verdict: Verified, given: Given): string {
+  const trustedRoot = `which has the trusted root.${given.size === undefined ? ' A root alone does not vouch for the numbers.' : ''}`;
+  const describeTrust = (signed: Signed): string => describeSigners(signed) ?? trustedRoot;
   switch (verdict.kind) {
     case 'inclusion': {
       const what = given.entry === undefined ? `leaf hash ${verdict.leafHash}` : 'the entry';
-      return `Verified: ${what} is at index ${verdict.leafIndex} in the tree of size ${verdict.treeSize}, ${describeTrust(verdict.signature)}`;
+      return `Verified: ${what} is at index ${verdict.leafIndex} in the tree of size ${verdict.treeSize}, ${describeTrust(verdict)}`;
     }
     case 'tlog-proof':
     case 'checkpoint': {
-      const { origin, witnesses = [] } = verdict;
-      const signers = origin
-        ? `signed by ${origin}${witnesses.length > 0 ? ` and cosigned by ${witnesses.join(', ')}` : ''}.`
-        : describeTrust(undefined);
       const what =
         verdict.kind === 'checkpoint'
           ? `the root ${verdict.rootHash} is that of`
           : `the entry is at index ${verdict.leafIndex} in`;
-      return `Verified: ${what} the tree of size ${verdict.treeSize}, ${signers}`;
+      return `Verified: ${what} the tree of size ${verdict.treeSize}, ${describeTrust(verdict)}`;
     }
     case 'seal':
-      return `Verified: the log holds ${JSON.stringify(verdict.entry)} at index ${verdict.leafIndex}, ${describeTrust(verdict.signature)}`;
+      return `Verified: the log holds ${JSON.stringify(verdict.entry)} at index ${verdict.leafIndex}, ${describeTrust(verdict)}`;
     case 'batch': {
       const { spelling, seal } = verdict;
       const what = spelling
         ? `the record, in ${spelling === 'python' ? "Python's" : "RFC 8785's"} spelling,`
         : `the hash ${verdict.leafHash}`;
-      const basis = seal
-        ? `sealed at index ${seal.leafIndex} of a log, ${describeTrust(seal.signature)}`
-        : describeTrust(undefined);
+      const basis = seal ? `sealed at index ${seal.leafIndex} of a log, ${describeTrust(seal)}` : trustedRoot;
       return `Verified: ${what} is leaf ${verdict.leafIndex} of the batch of ${verdict.totalLeaves} with root ${verdict.rootHash}, ${basis}`;
     }
     case 'stac': {
       const { id, leafHash, rootHash, profile, seal } = verdict;
       const basis = seal
-        ? `sealed for ${quote(seal.entry.id)} at index ${seal.leafIndex} of a log, ${describeTrust(seal.signature)}`
+        ? `sealed for ${quote(seal.entry.id)} at index ${seal.leafIndex} of a log, ${describeTrust(seal)}`
         : 'which is trusted.';
       return `Verified: ${id === undefined ? `the hash ${leafHash}` : `the object ${id}`} (profile ${profile}) is under the root ${rootHash}, ${basis}`;
     }
@@ -53,15 +55,50 @@ export function describeVerdict(verdict: Verified, given: { entry?: string; size
       return `Verified: ${what} existed by Bitcoin block ${verdict.height} (${verdict.blockHash}), dated ${isoTime(verdict.time)}.${caveat}`;
     }
     case 'fork':
-      return `Verified: the evidence holds. THE LOG HAS FORKED: ${verdict.signatures[0].origin ?? 'it'} signed two histories that differ at size ${verdict.treeSize}.`;
+      return `Verified: the evidence holds. THE LOG HAS FORKED: ${verdict.signatures[0].origin ?? 'it'} signed two histories that differ at size ${verdict.treeSize}.${originCaveat(verdict.signatures[0])}`;
     case 'head':
-      return `Verified: the tree of size ${verdict.treeSize} with root ${verdict.rootHash}, ${describeTrust(verdict.signature)}`;
-    case 'consistency':
-      if (verdict.vacuous) {
-        return 'Verified, but it shows nothing: the proof starts from size 0, and every tree extends that. If your root is of a larger tree, give its --size.';
+      return `Verified: the tree of size ${verdict.treeSize} with root ${verdict.rootHash}, ${describeTrust(verdict)}`;
+    case 'consistency': {
+      const { oldTreeSize, oldRootHash, newTreeSize, newRootHash, vacuous } = verdict;
+      const newTree = `the tree of size ${newTreeSize} with root ${newRootHash}`;
+      const signers = describeSigners(verdict);
+      if (vacuous) {
+        return signers
+          ? `Verified: ${newTree}, ${signers} The path shows nothing more: it starts from size 0, and every tree extends that.`
+          : 'Verified, but it shows nothing: the proof starts from size 0, and every tree extends that. If your root is of a larger tree, give its --size.';
       }
-      return `Verified: the tree of size ${verdict.newTreeSize} with root ${verdict.newRootHash} extends the tree of size ${verdict.oldTreeSize}, ${describeTrust(undefined)}`;
+      const extension = `Verified: ${newTree} extends the tree of size ${oldTreeSize}`;
+      if (!signers) return `${extension}, ${trustedRoot}`;
+      return given.root === undefined
+        ? `${extension} with root ${oldRootHash}. The new tree is ${signers} To show that the old root is one that you saw before, give it as --root.`
+        : `${extension}, which has the trusted root. The new tree is ${signers}`;
+    }
+    case 'list':
+      return `Verified: every proof in the list of ${verdict.items.length}. The first: ${describeVerdict(verdict.items[0], given).replace('Verified: ', '')}`;
   }
+}
+
+interface Signed {
+  treeSize?: string;
+  newTreeSize?: string;
+  signature?: CheckedSignature;
+  signedTreeSize?: string;
+  origin?: string;
+  witnesses?: string[];
+}
+
+/** The end of a sentence about a tree, which says who signed it. Undefined if no signature was checked. */
+function describeSigners(signed: Signed): string | undefined {
+  const { signature, origin, witnesses = [], signedTreeSize } = signed;
+  if (origin) return `signed by ${origin}${witnesses.length > 0 ? ` and cosigned by ${witnesses.join(', ')}` : ''}.`;
+  if (!signature) return;
+  const isPrefix = signedTreeSize !== undefined && signedTreeSize !== (signed.treeSize ?? signed.newTreeSize);
+  const prefix = isPrefix ? `a prefix of the tree of size ${signedTreeSize} that was ` : '';
+  return `${prefix}signed by ${signature.origin ?? 'the log'} at ${isoTime(signature.timestamp)} with key ${signature.kid}.${originCaveat(signature)}`;
+}
+
+function originCaveat({ originChecked }: CheckedSignature): string {
+  return originChecked === false ? ` ${ORIGIN_NOT_CHECKED}` : '';
 }
 
 function isoTime(seconds: number): string {

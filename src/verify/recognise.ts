@@ -1,5 +1,7 @@
-import { TreeringError } from '../errors.js';
+import { about, TreeringError } from '../errors.js';
 import { TLOG_PROOF_HEADER } from '../formats/c2sp/messages.js';
+import { trimmedLines } from '../formats/c2sp/white-space.js';
+import type { Receipt } from '../formats/hcs27/proofs.js';
 import { canonicalEntry, type Entry } from '../formats/json/entry.js';
 import { isJsonObject, parseJson, readJson } from '../formats/json/parse.js';
 import { decodeUtf8, toUtf8 } from '../formats/json/text.js';
@@ -15,6 +17,7 @@ import {
   verifyHead,
   verifyInclusion,
 } from './hcs27.js';
+import { entriesListedIn, proofsListedIn } from './lists.js';
 import { type VerifiedTimestamp, verifyTimestamp } from './opentimestamps.js';
 import { type VerifiedSeal, verifySeal } from './seal.js';
 import { type VerifiedStacProof, verifyStacProof } from './stac.js';
@@ -32,21 +35,30 @@ export type Verified =
   | VerifiedBatchProof
   | VerifiedStacProof
   | VerifiedSeal
-  | VerifiedTimestamp;
+  | VerifiedTimestamp
+  | VerifiedList;
+
+/** Every proof of a list holds, such as those in the answer to a batch of entries. */
+export interface VerifiedList {
+  kind: 'list';
+  items: Verified[];
+}
 
 /** The entry or file that a proof must be about, and the seal that it may need. */
 export interface Subject {
-  /** The entry that the proof must be of. */
-  entry?: Entry;
+  /** The entry that the proof must be of. For a list of proofs, all their entries: an array, or JSON Lines. */
+  entry?: Entry | undefined;
   /** In place of `entry`, exact bytes: the leaf of a log that is not JSON, or a timestamped file. */
-  leaf?: Uint8Array;
+  leaf?: Uint8Array | undefined;
   /** For a batch or STAC proof, which has no signature: the seal, or its text, that ties the proof's root to a log. */
-  seal?: object | string | Uint8Array;
+  seal?: object | string | Uint8Array | undefined;
 }
 
 /** Whether a text starts like one of the C2SP formats, which are not JSON. */
 export function isC2sp(start: string): boolean {
-  return start.startsWith(TLOG_PROOF_HEADER) || /^[^\s{["].*\r?\n\d+\r?\n/.test(start);
+  if (/^\s*[{["]/.test(start)) return false;
+  const [first = '', second = ''] = trimmedLines(start);
+  return first.startsWith(TLOG_PROOF_HEADER) || /^\d+$/.test(second);
 }
 
 /** Prepares a proof's text or bytes for `verifyAny`. JSON is parsed, C2SP stays text, and an .ots file stays bytes. */
@@ -57,8 +69,24 @@ export function readProof(input: string | Uint8Array): unknown {
   return isC2sp(text) ? `${text.replaceAll('\r\n', '\n').trimEnd()}\n` : parseJson(text);
 }
 
-/** Recognises a proof's format by its shape, and verifies the proof. */
-export async function verifyAny(proof: unknown, trust: Trust, { entry, leaf, seal }: Subject = {}): Promise<Verified> {
+/** Recognises the format of a proof, or of each proof in a list, by its shape, and verifies it. */
+export async function verifyAny(value: unknown, trust: Trust, subject: Subject = {}): Promise<Verified> {
+  const proofs = proofsListedIn(value);
+  if (!proofs) return verifyOne(value, trust, subject);
+  const entries = subject.entry === undefined ? undefined : entriesListedIn(subject.entry);
+  if (entries && entries.length !== proofs.length) {
+    const counts = `the number of proofs is ${proofs.length}, and of entries ${entries.length}`;
+    throw new TreeringError('invalid_argument', `${counts}; give one entry for each proof`);
+  }
+  const items: Verified[] = [];
+  for (const [i, proof] of proofs.entries()) {
+    const verified = verifyOne(proof, trust, { ...subject, entry: entries?.[i] });
+    items.push(await verified.catch((error) => Promise.reject(about(`proof ${i + 1}`, error))));
+  }
+  return { kind: 'list', items };
+}
+
+async function verifyOne(proof: unknown, trust: Trust, { entry, leaf, seal }: Subject): Promise<Verified> {
   if (entry !== undefined && leaf !== undefined)
     throw new TreeringError('invalid_argument', 'give an entry or a leaf, not both');
   const has = (...fields: string[]): boolean => isJsonObject(proof) && fields.some((field) => field in proof);
@@ -72,15 +100,16 @@ export async function verifyAny(proof: unknown, trust: Trust, { entry, leaf, sea
   }
   if (seal !== undefined) throw new TreeringError('invalid_argument', 'this kind of proof takes no seal');
   const text = typeof proof === 'string' && isC2sp(proof) ? proof : undefined;
-  if (text?.startsWith(TLOG_PROOF_HEADER)) return verifyTlogProof(text, trust, leafBytes());
+  if (text?.trimStart().startsWith(TLOG_PROOF_HEADER)) return verifyTlogProof(text, trust, leafBytes());
   if (has('leafHash', 'leafIndex', 'path')) return verifyInclusion(proof, trust, leafBytes());
+  if (has('proof') && has('duplicate')) return verifyInclusion((proof as Receipt).proof, trust, leafBytes());
 
   let verify: (() => Verified | Promise<Verified>) | undefined;
   if (text) verify = () => verifyCheckpoint(text, trust);
   else if (has('entry') && has('proof')) verify = () => verifySeal(proof, trust);
   else if (has('smaller', 'larger')) verify = () => verifyFork(proof, trust);
   else if (has('consistencyPath', 'oldRootHash')) verify = () => verifyConsistency(proof, trust);
-  // A batch's answer has a head's fields, but verifying only those would seem to vouch for its entries.
+  // A head with entries beside it is never taken for a head, which would seem to vouch for the entries.
   else if (has('rootHash', 'rootSignature') && !has('entries')) verify = () => verifyHead(proof, trust);
   if (!verify)
     throw new TreeringError(

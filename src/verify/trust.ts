@@ -3,27 +3,34 @@ import { TreeringError, VerificationError } from '../errors.js';
 import { readCheckpoint, readNote } from '../formats/c2sp/note.js';
 import { checkCheckpoint, type Policy, readPolicy } from '../formats/c2sp/policy.js';
 import { readRoot, readSize, type Size } from '../formats/hcs27/encoding.js';
-import { checkHead, type Signature } from '../formats/hcs27/head.js';
-import { importKeys, type Jwks, type KeySet } from '../formats/hcs27/keys.js';
+import { type CheckedSignature, checkHead } from '../formats/hcs27/head.js';
+import { importKeys, type Jwks, type KeySet, readKeys } from '../formats/hcs27/keys.js';
 import type { TreeClaim } from '../formats/hcs27/proofs.js';
-import { readJson } from '../formats/json/parse.js';
 import { sameHash } from '../formats/merkle/hash.js';
 import { type BlockHeader, readBlockHeader } from '../formats/opentimestamps/bitcoin.js';
 
 /** What you trust. Give keys, a policy or a root; all that you give must hold. */
 export interface TrustOptions {
-  /** The log's public keys: a JWKS, or its JSON text. */
-  keys?: Jwks | string | Uint8Array;
+  /** The log's public keys: a JWKS, its JSON text, or the text of PEM public keys. */
+  keys?: Jwks | string | Uint8Array | undefined;
   /** For C2SP checkpoints: the text of a tlog-policy, or just the log's verifier key. */
-  policy?: string;
+  policy?: string | undefined;
   /** A root in hex, base64, base64url or bytes. For a consistency proof, the old root. */
-  root?: string | Uint8Array;
+  root?: string | Uint8Array | undefined;
   /** The size of the tree that has `root`. A root alone does not vouch for the sizes in a proof. */
-  size?: Size;
+  size?: Size | undefined;
   /** For OpenTimestamps: the header of the Bitcoin block, in hex. */
-  header?: string;
-  /** A signed head that names another origin fails. HCS-27 lets a head name none. */
+  header?: string | undefined;
+  /** A signed head that names another origin fails. One that names none passes, with `originChecked: false`. */
+  origin?: string | undefined;
+}
+
+interface CheckedCheckpoint {
+  treeSize: bigint;
+  root: Uint8Array;
+  /** Present only if a policy checked them */
   origin?: string;
+  witnesses?: string[];
 }
 
 /** The keys or the root that a user trusts, ready to vouch for any number of proofs. */
@@ -37,7 +44,7 @@ export class Trust {
   /**
    * The last head whose signature was checked. A batch's proofs share one head, and that check is the costliest step.
    */
-  #lastVouched: { claim: TreeClaim; signature: Signature } | undefined;
+  #lastVouched: { claim: TreeClaim; signature: CheckedSignature } | undefined;
 
   static async from({ keys, policy, root, size, header, origin }: TrustOptions = {}): Promise<Trust> {
     if ((keys ?? policy ?? root ?? header) === undefined) {
@@ -61,7 +68,7 @@ export class Trust {
     const trust = new Trust();
     if (header !== undefined) trust.#header = readBlockHeader(header);
     const isText = typeof keys === 'string' || keys instanceof Uint8Array;
-    if (keys !== undefined) trust.#keys = await importKeys(isText ? readJson(keys) : keys);
+    if (keys !== undefined) trust.#keys = await importKeys(isText ? await readKeys(keys) : keys);
     if (policy !== undefined) trust.#policy = readPolicy(policy, origin);
     if (root !== undefined)
       trust.#root = /^[\da-f]{128}$/i.test(String(root)) ? hex.decode(String(root).toLowerCase()) : readRoot(root);
@@ -70,11 +77,21 @@ export class Trust {
     return trust;
   }
 
+  /** Whether the user gave keys or a policy, and so demands a signature. */
+  get demandsSignature(): boolean {
+    return (this.#keys ?? this.#policy) !== undefined;
+  }
+
   /** Checks a size and root against everything that the user trusts. Returns the signature, if keys checked one. */
-  async vouchFor(claim: TreeClaim): Promise<Signature | undefined> {
+  async vouchFor(claim: TreeClaim): Promise<CheckedSignature | undefined> {
+    this.checkRoot(claim);
+    return this.checkHead(claim);
+  }
+
+  /** Checks a head against the trusted keys, if there are any, and not against the trusted root. */
+  async checkHead(claim: TreeClaim): Promise<CheckedSignature | undefined> {
     if (this.#policy)
       throw new VerificationError('key', 'a C2SP key or policy cannot vouch for this proof; give only a JWKS');
-    this.#checkRoot(claim);
     if (!this.#keys) return;
     const last = this.#lastVouched;
     if (last && sameClaim(last.claim, claim)) return last.signature;
@@ -83,25 +100,29 @@ export class Trust {
     return signature;
   }
 
-  /**
-   * Like `vouchFor`, for a C2SP checkpoint. The origin and the witnesses are returned only if a policy checked them.
-   */
-  vouchForCheckpoint(note: string): Pick<TreeClaim, 'treeSize' | 'root'> & { origin?: string; witnesses?: string[] } {
+  /** Like `vouchFor`, for a C2SP checkpoint. */
+  vouchForCheckpoint(note: string): CheckedCheckpoint {
+    this.checkRoot(readCheckpoint(readNote(note).text));
+    return this.checkCheckpoint(note);
+  }
+
+  /** Checks a checkpoint against the trusted policy, if there is one, and not against the trusted root. */
+  checkCheckpoint(note: string): CheckedCheckpoint {
     if (this.#keys)
       throw new VerificationError('key', 'a JWKS cannot vouch for a checkpoint; give only a C2SP key or policy');
+    if (this.#policy) return checkCheckpoint(note, this.#policy);
     const { treeSize, root } = readCheckpoint(readNote(note).text);
-    this.#checkRoot({ treeSize, root });
-    return this.#policy ? checkCheckpoint(note, this.#policy) : { treeSize, root };
+    return { treeSize, root };
   }
 
   /** Like `vouchFor`, for the root of a batch or a STAC catalog, which has no signature of its own. */
   vouchForBareRoot(root: Uint8Array, treeSize?: bigint): void {
-    if (this.#keys || this.#policy)
+    if (this.demandsSignature)
       throw new VerificationError(
         'signature',
         'this proof has no signature, so keys can vouch for it only through a seal',
       );
-    this.#checkRoot({ root, treeSize });
+    this.checkRoot({ root, treeSize });
   }
 
   blockHeader(): BlockHeader {
@@ -109,7 +130,8 @@ export class Trust {
     throw new TreeringError('invalid_argument', 'only the header of a Bitcoin block can vouch for a timestamp');
   }
 
-  #checkRoot(claim: { treeSize?: bigint; root: Uint8Array }): void {
+  /** Checks a tree against the trusted root and size, if there are any. */
+  checkRoot(claim: { treeSize?: bigint; root: Uint8Array }): void {
     if (this.#header) throw new VerificationError('key', 'a block header cannot vouch for this proof');
     if (this.#root && !sameHash(this.#root, claim.root)) {
       const roots = `${hex.encode(claim.root)}, and the trusted root is ${hex.encode(this.#root)}`;

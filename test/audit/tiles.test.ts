@@ -102,7 +102,7 @@ test('a mirror grows by what is new, and a client builds proofs from its static 
   for (const n of [0, 255, 256, 1023, 1024, 1099]) {
     expect(text(await client.entry(n))).toBe(`{"n":${n}}`);
     expect(await client.tlogProof(n)).toContain(`\n${tree.inclusionProof(n, 1100).path.join('\n')}\n\n`);
-    expect(await client.consistencyProof(n + 1)).toEqual(tree.consistencyProof(n + 1, 1100));
+    expect(await client.consistencyProof(n + 1)).toMatchObject(tree.consistencyProof(n + 1, 1100));
   }
   // A reader with the older checkpoint falls back from the partial tiles that are gone to the full ones.
   writeFileSync(join(copy, 'checkpoint'), before);

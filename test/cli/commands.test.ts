@@ -83,8 +83,8 @@ test('prove takes an index, a hash or a file, and --from gives a consistency pro
   for (const leafName of ['4', hex(leafOf({ n: 4 })), 'entry.json']) {
     expect(JSON.parse((await call(`prove ${leafName}`)).stdout)).toMatchObject(tree.inclusionProof(4, 9));
   }
-  expect(JSON.parse((await call('prove 4 --size 6')).stdout)).toEqual(tree.inclusionProof(4, 6));
-  expect(JSON.parse((await call('prove --from 3')).stdout)).toEqual(tree.consistencyProof(3, 9));
+  expect(JSON.parse((await call('prove 4 --size 6')).stdout)).toMatchObject(tree.inclusionProof(4, 6));
+  expect(JSON.parse((await call('prove --from 3')).stdout)).toMatchObject(tree.consistencyProof(3, 9));
   expect(await call('prove -', '{"n":99}')).toMatchObject(ends(2, /no leaf has that hash/));
   expect(await call('prove nonsense')).toMatchObject(ends(2, /not an index/));
 });

@@ -40,9 +40,9 @@ test('a client appends, fetches and proves', async () => {
   expect(text(await client.entry('17'))).toBe('{"n":17}');
   expect((await client.entries(13, 20)).map(text)).toEqual(entries.slice(13, 33).map((entry) => JSON.stringify(entry)));
   expect(await client.entries(40)).toEqual([]);
-  expect(await client.inclusionProof(hex(leafOf({ n: 3 })), 9n)).toEqual(tree.inclusionProof(3, 9));
-  expect(await client.consistencyProof(5, 9)).toEqual(tree.consistencyProof(5, 9));
-  expect(await client.consistencyProof(5)).toEqual(tree.consistencyProof(5, 40));
+  expect(await client.inclusionProof(hex(leafOf({ n: 3 })), 9n)).toMatchObject(tree.inclusionProof(3, 9));
+  expect(await client.consistencyProof(5, 9)).toMatchObject(tree.consistencyProof(5, 9));
+  expect(await client.consistencyProof(5)).toMatchObject(tree.consistencyProof(5, 40));
   await expect(client.entry(40)).rejects.toMatchObject(failure('not_found'));
   const waiting = client.waitForHead(40);
   await Promise.all(numbered(30, 40).map((entry) => client.append(entry)));

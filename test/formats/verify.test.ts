@@ -188,9 +188,9 @@ describe('in huge trees', () => {
   });
 });
 
-test("a batch's answer is not taken for a head, which would seem to verify its entries", async () => {
+test("a batch's answer without paths is not taken for a head, which would seem to verify its entries", async () => {
   const { leafHash, leafIndex, path, ...head } = proof;
   expect(await verify(head, { keys })).toMatchObject({ kind: 'head', treeSize: '21' });
-  const batch = { ...head, entries: [{ leafHash, leafIndex, path }] };
+  const batch = { ...head, entries: [{ leafHash, leafIndex }] };
   await expect(verify(batch, { keys })).rejects.toMatchObject(failure('invalid_argument'));
 });

@@ -17,6 +17,11 @@ export interface Signature {
   timestamp: number;
 }
 
+export interface CheckedSignature extends Signature {
+  /** Present if an origin was expected but the head names none, which HCS-27 lets pass. */
+  originChecked?: false;
+}
+
 export interface HeadClaims extends Signature {
   treeSize: bigint;
   root: Uint8Array;
@@ -53,9 +58,12 @@ export function decodeHead(jws: string): HeadClaims {
  * "STH Verification": checks that one of `keys` signed the claim's size and root. If `expectedOrigin` is given, a head
  * that names another origin fails.
  */
-export async function checkHead(claim: TreeClaim, keys: KeySet, expectedOrigin?: string): Promise<Signature> {
+export async function checkHead(claim: TreeClaim, keys: KeySet, expectedOrigin?: string): Promise<CheckedSignature> {
   if (claim.signature === undefined) {
-    throw new VerificationError('signature', 'there is no rootSignature, so keys cannot vouch for this proof');
+    throw new VerificationError(
+      'signature',
+      'there is no rootSignature or signedHead, so keys cannot vouch for this proof',
+    );
   }
   const { treeSize, root, ...signature } = decodeHead(claim.signature);
   if (!sameHash(root, claim.root)) {
@@ -65,9 +73,10 @@ export async function checkHead(claim: TreeClaim, keys: KeySet, expectedOrigin?:
     throw new VerificationError('head', `the signed size is ${treeSize}, not ${claim.treeSize}`);
   }
   await checkJwsSignature(claim.signature, signature.kid, keys);
+  if (expectedOrigin === undefined) return signature;
   const { origin } = signature;
-  if (expectedOrigin !== undefined && origin !== undefined && origin !== expectedOrigin) {
+  if (origin !== undefined && origin !== expectedOrigin) {
     throw new VerificationError('origin', `the head was signed for ${quote(origin)}, not ${quote(expectedOrigin)}`);
   }
-  return signature;
+  return origin === undefined ? { ...signature, originChecked: false } : signature;
 }

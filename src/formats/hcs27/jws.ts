@@ -46,12 +46,13 @@ export function decodeJws(jws: string, name: string): DecodedJws {
   return { kid: header.text('kid'), header, payload };
 }
 
+/** Checks a JWS with the key that `kid` names. If none has that name, each key that came without a `kid` is tried. */
 export async function checkJwsSignature(jws: string, kid: string, keys: KeySet): Promise<void> {
-  const key = keys.get(kid);
-  if (!key) throw new VerificationError('key', `the signing key ${quote(kid)} is not among the trusted keys`);
-  try {
-    await compactVerify(jws, key, { algorithms: ['ES256'] });
-  } catch {
-    throw new VerificationError('signature', `the signature was not made by the key ${quote(kid)}`);
+  const named = keys.get(kid);
+  for (const { key } of named ? [named] : [...keys.values()].filter(({ hasKid }) => !hasKid)) {
+    if (await compactVerify(jws, key, { algorithms: ['ES256'] }).catch(() => false)) return;
   }
+  throw named
+    ? new VerificationError('signature', `the signature was not made by the key ${quote(kid)}`)
+    : new VerificationError('key', `the signing key ${quote(kid)} is not among the trusted keys`);
 }

@@ -1,7 +1,9 @@
 import { calculateJwkThumbprint } from 'jose/jwk/thumbprint';
-import { importJWK } from 'jose/key/import';
+import { exportJWK } from 'jose/key/export';
+import { importJWK, importSPKI } from 'jose/key/import';
 import { quote, TreeringError } from '../../errors.js';
-import { isJsonObject } from '../json/parse.js';
+import { isJsonObject, parseJson } from '../json/parse.js';
+import { decodeUtf8, toUtf8 } from '../json/text.js';
 
 export const MAX_KEYS = 1000;
 export const COORDINATE = /^[\w-]{43}$/;
@@ -23,8 +25,8 @@ export interface Jwks {
   keys: PublicKey[];
 }
 
-/** Imported public keys, by `kid`. */
-export type KeySet = ReadonlyMap<string, Awaited<ReturnType<typeof importJWK>>>;
+/** Imported public keys, by `kid`. A key that was given without a `kid`, as a PEM key is, has `hasKid: false`. */
+export type KeySet = ReadonlyMap<string, { key: Awaited<ReturnType<typeof importJWK>>; hasKid: boolean }>;
 
 /** The key's RFC 7638 thumbprint: a SHA-256 in base64url. */
 export function thumbprint({ kty, crv, x, y }: PublicKey): Promise<string> {
@@ -46,13 +48,39 @@ export function es256KeysIn(jwks: unknown): PublicKey[] {
   return keys;
 }
 
+/** Reads the text of a JWKS, of one JWK, or of one or more PEM public keys. */
+export async function readKeys(input: string | Uint8Array): Promise<Jwks> {
+  const text = decodeUtf8(toUtf8(input));
+  const blocks = text.trimStart().startsWith('{') ? [] : text.split('-----BEGIN ').slice(1);
+  if (blocks.length === 0) return { keys: es256KeysIn(parseJson(text)) };
+  if (blocks.length > MAX_KEYS) throw badKeys(`they pass the limit of ${MAX_KEYS} keys`);
+  return { keys: await Promise.all(blocks.map(readPemBlock)) };
+}
+
+/** `block` is the text that follows "-----BEGIN ". */
+async function readPemBlock(block: string): Promise<PublicKey> {
+  const [label, body, end] = block.split('-----');
+  if (label !== 'PUBLIC KEY') {
+    const command = label === 'CERTIFICATE' ? 'openssl x509 -pubkey -noout' : 'openssl pkey -pubout';
+    throw badKeys(`expected a PEM PUBLIC KEY, got ${quote(label.slice(0, 24))}; "${command}" prints the public key`);
+  }
+  try {
+    const pem = `-----BEGIN ${label}-----${body}-----${end}-----`;
+    const { kty, crv, x, y } = await exportJWK(await importSPKI(pem, 'ES256', { extractable: true }));
+    return { kty, crv, x, y };
+  } catch {
+    throw badKeys('the PEM text is not a whole P-256 public key, which is the only kind that signs HCS-27 heads');
+  }
+}
+
 /** Imports the ES256 keys of a JWKS. A key without a `kid` is filed under its thumbprint. */
 export async function importKeys(jwks: unknown): Promise<KeySet> {
   const keys = new Map();
   for (const jwk of es256KeysIn(jwks)) {
     const { kty, crv, x, y } = jwk;
     try {
-      keys.set(jwk.kid ?? (await thumbprint(jwk)), await importJWK({ kty, crv, x, y }, 'ES256'));
+      const key = await importJWK({ kty, crv, x, y }, 'ES256');
+      keys.set(jwk.kid ?? (await thumbprint(jwk)), { key, hasKid: jwk.kid !== undefined });
     } catch {
       throw badKeys(`x and y of the key with kid ${quote(jwk.kid)} are not a point of P-256`);
     }

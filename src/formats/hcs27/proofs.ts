@@ -13,7 +13,18 @@ export interface Head {
   treeVersion: 1;
 }
 
-export interface InclusionProof {
+/**
+ * What Treering puts beside the HCS-27 fields of a proof that has no `rootSignature`, so that the log's keys can
+ * vouch for it. The proof's tree is that of `treeSize`, or of `newTreeSize` in a consistency proof.
+ */
+export interface SignedHeadFields {
+  /** A head that the log signed, of the proof's tree or of a larger one */
+  signedHead?: Head;
+  /** The consistency path from the proof's tree to `signedHead`. It is empty if their sizes are equal. */
+  signedHeadPath?: string[];
+}
+
+export interface InclusionProof extends SignedHeadFields {
   /** Lower-case hex */
   leafHash: string;
   leafIndex: string;
@@ -26,7 +37,7 @@ export interface InclusionProof {
   treeVersion: 1;
 }
 
-export interface ConsistencyProof {
+export interface ConsistencyProof extends SignedHeadFields {
   oldTreeSize: string;
   newTreeSize: string;
   oldRootHash: string;
@@ -84,6 +95,13 @@ export function readConsistencyProof(value: unknown): Consistency {
   };
   fields.constant('treeVersion', 1);
   return proof;
+}
+
+/** Reads a proof's `signedHead` and `signedHeadPath`, if it has them. */
+export function readSignedHead(value: unknown): { head: TreeClaim; path: Uint8Array[] } | undefined {
+  const fields = new Fields(value, 'a proof');
+  const head = fields.optionalObject('signedHead');
+  return head && { head: treeClaimIn(head), path: fields.path('signedHeadPath') };
 }
 
 /** Builds the inclusion proof of a leaf under a head, with its fields in the profile's order. */

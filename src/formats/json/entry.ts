@@ -54,8 +54,8 @@ export function notAnObject(got: string): TreeringError {
   return new TreeringError('not_an_object', `an entry must be a JSON object, got ${got}`);
 }
 
-export function textTooLarge(): TreeringError {
-  return new TreeringError('entry_too_large', `the entry's text passes the limit of ${LIMITS.entryTextBytes} bytes`);
+export function textTooLarge(limit: number = LIMITS.entryTextBytes): TreeringError {
+  return new TreeringError('entry_too_large', `the entry's text passes the limit of ${limit} bytes`);
 }
 
 /** Whether the bytes are an entry in canonical form, within the limits of a log. */

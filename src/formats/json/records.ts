@@ -33,6 +33,7 @@ const EXPECTED: Record<Expecting, string> = {
 
 export class RecordSplitter {
   readonly #transcoder = new Utf8Transcoder();
+  readonly #maxBytes: number;
   #expecting: Expecting = 'anything';
   #count = 0;
   #line = 1;
@@ -44,6 +45,11 @@ export class RecordSplitter {
   #depth = 0;
   #isInString = false;
   #isEscaped = false;
+
+  /** `maxBytes` limits the text of each record. */
+  constructor(maxBytes: number = LIMITS.entryTextBytes) {
+    this.#maxBytes = maxBytes;
+  }
 
   /**
    * Yields each record that this chunk completes. A record may be invalid JSON, which `canonicalRecord` then reports.
@@ -59,7 +65,7 @@ export class RecordSplitter {
       this.#parts.push(bytes.subarray(at, end));
       this.#heldBytes += end - at;
       at = end;
-      if (this.#heldBytes > LIMITS.entryTextBytes) throw this.#tooLarge();
+      if (this.#heldBytes > this.#maxBytes) throw this.#tooLarge();
       if (this.#depth === 0) yield this.#takeRecord();
     }
     if (!isLast) return;
@@ -141,9 +147,8 @@ export class RecordSplitter {
   }
 
   #tooLarge(): TreeringError {
-    const { code, message } = textTooLarge();
-    const error =
-      this.#depth > 0 ? new TreeringError(code, `${message}, or it lacks a closing bracket`) : textTooLarge();
+    const { code, message } = textTooLarge(this.#maxBytes);
+    const error = new TreeringError(code, this.#depth > 0 ? `${message}, or it lacks a closing bracket` : message);
     return inRecord(error, this.#takeRecord());
   }
 
