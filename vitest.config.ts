@@ -2,7 +2,7 @@ import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
 /** Suites in folders of their own, which need more than Node or more than a moment. */
-const SLOW = ['postgres', 'docs', 'soak', 'interop', 'browser', 'package'];
+const SLOW = ['postgres', 'docs', 'soak', 'interop', 'browser', 'package', 'release'];
 
 export default defineConfig({
   resolve: { alias: { '#digest': fileURLToPath(new URL('src/native/digest.ts', import.meta.url)) } },
@@ -10,7 +10,7 @@ export default defineConfig({
     maxWorkers: 2,
     testTimeout: 120_000,
     hookTimeout: 120_000,
-    globalSetup: 'test/support/announce.ts',
+    globalSetup: ['test/support/announce.ts', 'test/support/node-warnings.ts'],
     projects: [
       {
         extends: true,
