@@ -6,9 +6,9 @@
 //
 // The first build needs git, the full history and a package registry, so such tests belong in test/release.
 import { existsSync, mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, symlinkSync } from 'node:fs';
-import { join } from 'node:path';
-import { pathToFileURL } from 'node:url';
-import { onTestFinished } from 'vitest';
+import { createRequire } from 'node:module';
+import { join, posix } from 'node:path';
+import { expect, onTestFinished } from 'vitest';
 import { ROOT, run, start, whenServing } from './process.js';
 
 export const RELEASE_COMMIT = '1b1819c';
@@ -22,7 +22,19 @@ function versionIn(root) {
   async function listen(args, options?) {
     const server = start(process.execPath, [main, ...args, '--port', '0', '--json'], options);
     onTestFinished(() => server.stop());
-    return whenServing(server);
+    const serving = await whenServing(server);
+    if (serving.error) throw new Error(serving.error.detail);
+    return serving;
+  }
+
+  /** Runs a command to its end, and gives `{ code, stdout, stderr }`. */
+  const treering = (args, options?) => run(process.execPath, [main, ...args], options);
+
+  /** Runs a command that must succeed, and gives its standard output. */
+  async function output(args, options?) {
+    const { code, stdout, stderr } = await treering(args, options);
+    expect(code, `treering ${args.join(' ')}\n${stdout}${stderr}`).toBe(0);
+    return stdout;
   }
 
   return {
@@ -31,10 +43,10 @@ function versionIn(root) {
     main,
     listen,
     serve: (data, args = [], options?) => listen(['serve', '--data', data, ...args], options),
-    /** Runs a command to its end, and gives `{ code, stdout, stderr }`. */
-    treering: (args, options?) => run(process.execPath, [main, ...args], options),
-    /** Imports an entry point by its key in `exports`, such as `.` or `./client`. */
-    load: (entryPoint) => import(pathToFileURL(join(root, manifest.exports[entryPoint])).href),
+    treering,
+    output,
+    /** Loads an entry point, such as `.` or `./client`. An `import` would get Vitest's aliases, and so our source. */
+    load: async (entryPoint) => createRequire(main)(posix.join('treering', entryPoint)),
   };
 }
 
