@@ -1,11 +1,10 @@
 FROM node:24-trixie-slim AS build
-# better-sqlite3 compiles itself where it has no prebuilt binary.
-RUN apt-get update && apt-get install -y --no-install-recommends g++ make python3 && rm -rf /var/lib/apt/lists/*
 WORKDIR /app
 COPY package.json package-lock.json tsconfig.json LICENSE ./
 COPY scripts/build.mjs scripts/
 COPY src src
-RUN npm ci --no-audit --no-fund && npm prune --omit=dev --ignore-scripts
+# The build installs without install scripts, so the image needs no compiler.
+RUN npm run build && npm prune --omit=dev --ignore-scripts
 
 FROM node:24-trixie-slim
 WORKDIR /app

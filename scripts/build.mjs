@@ -1,4 +1,5 @@
-// Installs what is missing and compiles src/ to dist/, the explorer as one bundle. Plain JavaScript, because it runs before anything is installed.
+// Installs what is missing, compiles src/ to dist/ and bundles the explorer.
+// This file is plain JavaScript, because it runs before anything is installed.
 import { spawnSync } from 'node:child_process';
 import { chmodSync, existsSync, readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
@@ -41,17 +42,29 @@ function hasSqliteBinary() {
   }
 }
 
-if (!process.argv.includes('--installed')) {
-  if (!isInstalled()) {
-    console.error('Installing dependencies.');
-    // Without install scripts, every version of npm does the same and needs no compiler.
-    run('npm ci --include=dev --include=optional --ignore-scripts --no-audit --no-fund');
-  }
+function install() {
+  console.error('Installing dependencies.');
+  // Without install scripts, every version of npm does the same and needs no compiler.
+  run('npm ci --global=false --include=dev --include=optional --ignore-scripts --no-audit --no-fund');
+}
+
+/** Before version 12, npm links a global git dependency to a temporary clone, and then deletes the clone. */
+function refuseDanglingLink() {
+  const { _PACOTE_NO_PREPARE_: gitUrl, npm_config_global, npm_config_install_links } = process.env;
+  if (!gitUrl || npm_config_global !== 'true' || npm_config_install_links === 'true') return;
+  console.error('This npm needs --install-links to install globally from a git URL.');
+  process.exit(1);
+}
+
+if (process.argv.includes('--prepare')) {
+  // npm runs `prepare` after an install, and also before it packs a clone in which nothing may be installed yet.
+  refuseDanglingLink();
+  if (!existsSync('node_modules/typescript')) install();
+} else {
+  if (!isInstalled()) install();
   if (SQLITE === 'better-sqlite3' && !hasSqliteBinary()) {
-    console.error(
-      'Downloading or compiling SQLite. Compiling takes minutes, and needs a C++ compiler, make and Python.',
-    );
-    console.error('Node 22.14 and newer skip this step.');
+    console.error('Downloading or compiling SQLite. Node 22.14 and newer skip this step.');
+    console.error('Compiling takes minutes, and needs a C++ compiler, make and Python.');
     run('npm run install --prefix node_modules/better-sqlite3');
   }
 }
