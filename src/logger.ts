@@ -1,4 +1,4 @@
-/** Where a log reports. Both pino and `console` fit. */
+/** Receives what a log or a server reports. Both pino and `console` fit. */
 export interface Logger {
   info(fields: object, message: string): void;
   warn(fields: object, message: string): void;
@@ -7,8 +7,11 @@ export interface Logger {
 
 export const SILENT: Logger = { info() {}, warn() {}, error() {} };
 
-export interface CommitReport {
-  entries: number;
-  duplicates: number;
-  seconds: number;
+/** Returns a logger that adds `shared` to the fields of every line. */
+export function withFields(logger: Logger, shared: object): Logger {
+  const at =
+    (level: keyof Logger) =>
+    (fields: object, message: string): void =>
+      logger[level]({ ...shared, ...fields }, message);
+  return { info: at('info'), warn: at('warn'), error: at('error') };
 }

@@ -1,3 +1,2 @@
-import { createRequire } from 'node:module';
-
-export const VERSION: string = createRequire(import.meta.url)('../package.json').version;
+/** The version of this package. A test holds it equal to the one in package.json. */
+export const VERSION: string = '0.1.0';

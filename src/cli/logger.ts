@@ -9,12 +9,3 @@ export async function createLogger(io: Io, level = 'info'): Promise<Logger> {
   const formatters = { level: (label: string): object => ({ level: label }) };
   return pino<never>({ level, base: undefined, timestamp: pino.stdTimeFunctions.isoTime, formatters }, io.stderr);
 }
-
-/** Makes a logger that adds a named log's name to each line. */
-export function loggerFor(log: string, logger: Logger): Logger {
-  const at =
-    (level: keyof Logger) =>
-    (fields: object, message: string): void =>
-      logger[level]({ log, ...fields }, message);
-  return { info: at('info'), warn: at('warn'), error: at('error') };
-}

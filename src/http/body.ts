@@ -32,7 +32,7 @@ export async function readBody(call: Call, limit: number, loan: Loan): Promise<U
   });
 }
 
-/** Not `for await`, which is slower, and would destroy the connection on which the refusal has to go. */
+/** Reads a stream by its events. `for await` is slower, and on an error it destroys the connection that the refusal needs. */
 function collect(stream: Readable, limit: number, loan: Loan, prepaid: number): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     if (stream.destroyed) return reject(new Error('the connection closed'));

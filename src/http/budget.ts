@@ -10,7 +10,7 @@ export class Budget {
     this.#free = amount;
   }
 
-  /** Refuses at once, and never waits. */
+  /** Throws `overloaded` if that much is not free. A request never waits for a budget. */
   take(amount: number): void {
     if (amount > this.#free)
       throw new TreeringError('overloaded', `the server has too many ${this.#what}; try again shortly`);

@@ -3,6 +3,7 @@ import { Readable } from 'node:stream';
 import type { Context } from 'hono';
 import type { Call, Reply } from './exchange.js';
 
+/** A request that came through Hono. */
 export class HonoCall implements Call {
   readonly incoming: IncomingMessage | undefined;
   readonly outgoing: ServerResponse | undefined;
@@ -15,7 +16,7 @@ export class HonoCall implements Call {
   }
 
   get path(): string {
-    // Hono has decoded it, and it may go into a header.
+    // Hono has decoded the path. It is encoded again, because routes put it into headers.
     return encodeURI(this.#request.path);
   }
 
@@ -33,7 +34,7 @@ export class HonoCall implements Call {
 
   async body(): Promise<Readable> {
     const { raw } = this.#request;
-    // A host app's middleware may have read it already, and then Hono has it.
+    // If the middleware of a host app has read the body already, Hono has kept a copy.
     if (raw.bodyUsed) return Readable.from([Buffer.from(await this.#request.arrayBuffer())]);
     return this.incoming ?? (raw.body ? Readable.fromWeb(raw.body) : Readable.from([]));
   }

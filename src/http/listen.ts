@@ -1,34 +1,50 @@
 import { once } from 'node:events';
-import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
+import { createServer, type RequestListener, type Server } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { getRequestListener } from '@hono/node-server';
-import type { Hono } from 'hono';
 import { messageOf, TreeringError } from '../errors.js';
-import { SERVER_LIMITS } from '../server/limits.js';
+import { HTTP_LIMITS } from './limits.js';
 
-/** How long clients get to read their last answers. */
+/** When a server closes, its clients get this long to read their last answers. */
 const GRACE_MS = 5000;
-
-export interface Listener {
-  url: string;
-  /** Stops accepting, waits for `finish`, lets the answers go out, and ends every connection. */
-  close(finish?: () => Promise<unknown>): Promise<void>;
-}
 
 export interface ListenOptions {
   host: string;
+  /** The port 0 picks a free one. */
   port: number;
-  /** Sees each request before the app, and returns true if it takes it. */
-  shortcut?(incoming: IncomingMessage, outgoing: ServerResponse): boolean;
-  limits?: typeof SERVER_LIMITS;
+  limits?: typeof HTTP_LIMITS;
 }
 
-/** Serves an app, with bounds on slow and idle clients. */
-export async function listen(
-  app: Pick<Hono, 'fetch'>,
-  { host, port, shortcut, limits = SERVER_LIMITS }: ListenOptions,
-): Promise<Listener> {
-  const throughApp = getRequestListener(app.fetch);
+/** What runs behind a port: the log, the witness or the STAC API. */
+export interface Application {
+  answer: RequestListener;
+  /** Ends the requests that are waiting for something. It is called once no new connection is accepted. */
+  stop?(): Promise<unknown>;
+  /** Releases files and databases. It is called once the last connection has ended. */
+  close?(): unknown;
+}
+
+export interface Address {
+  /** The server's URL as seen from this machine. */
+  url: string;
+  /** Whether only this machine can connect. */
+  isLoopback: boolean;
+}
+
+export interface Listener extends Address {
+  /** Stops accepting connections, lets the last answers go out, and closes the application. */
+  close(): Promise<void>;
+}
+
+/**
+ * Takes a port, and then opens the application that answers on it. In that order, a start that finds its port taken
+ * has created nothing. Requests that arrive while the application is opening wait for it.
+ */
+export async function listen<Opened extends Application>(
+  { host, port, limits = HTTP_LIMITS }: ListenOptions,
+  open: (address: Address) => Opened | Promise<Opened>,
+): Promise<Listener & { application: Opened }> {
+  const early: Parameters<RequestListener>[] = [];
+  let answer: RequestListener = (...exchange) => void early.push(exchange);
   const server = createServer(
     {
       headersTimeout: limits.headerSeconds * 1000,
@@ -36,7 +52,7 @@ export async function listen(
       keepAliveTimeout: limits.idleSeconds * 1000,
       connectionsCheckingInterval: 1000,
     },
-    (incoming, outgoing) => shortcut?.(incoming, outgoing) || throughApp(incoming, outgoing),
+    (incoming, outgoing) => answer(incoming, outgoing),
   );
   server.timeout = limits.idleSeconds * 1000;
   server.maxConnections = limits.connections;
@@ -46,18 +62,35 @@ export async function listen(
     throw new TreeringError('invalid_argument', `cannot listen: ${messageOf(error)}; pick another --host or --port`);
   }
 
-  const { address, family, port: bound } = server.address() as AddressInfo;
+  const address = addressOf(server);
+  let application: Opened;
+  try {
+    application = await open(address);
+  } catch (error) {
+    server.close().closeAllConnections();
+    throw error;
+  }
+  answer = application.answer;
+  for (const exchange of early.splice(0)) answer(...exchange);
+  return { ...address, application, close: () => shutDown(server, application) };
+}
+
+function addressOf(server: Server): Address {
+  const { address, family, port } = server.address() as AddressInfo;
   const reachable = address === '0.0.0.0' ? '127.0.0.1' : address === '::' ? '::1' : address;
   return {
-    url: `http://${family === 'IPv6' ? `[${reachable}]` : reachable}:${bound}`,
-    async close(finish) {
-      const closed = new Promise((resolve) => server.close(resolve));
-      await finish?.();
-      const sweep = setInterval(() => server.closeIdleConnections(), 20);
-      const deadline = setTimeout(() => server.closeAllConnections(), GRACE_MS);
-      await closed;
-      clearInterval(sweep);
-      clearTimeout(deadline);
-    },
+    url: `http://${family === 'IPv6' ? `[${reachable}]` : reachable}:${port}`,
+    isLoopback: /^(::1$|(::ffff:)?127\.)/.test(address),
   };
+}
+
+async function shutDown(server: Server, application: Application): Promise<void> {
+  const closed = new Promise((resolve) => server.close(resolve));
+  await application.stop?.();
+  const sweep = setInterval(() => server.closeIdleConnections(), 20);
+  const deadline = setTimeout(() => server.closeAllConnections(), GRACE_MS);
+  await closed;
+  clearInterval(sweep);
+  clearTimeout(deadline);
+  await application.close?.();
 }

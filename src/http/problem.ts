@@ -1,6 +1,8 @@
 // Errors as RFC 9457 problem details.
 import { STATUS_CODES } from 'node:http';
-import type { ErrorCode, TreeringError } from '../errors.js';
+import { z } from 'zod';
+import { type ErrorCode, messageOf, TreeringError } from '../errors.js';
+import type { Logger } from '../logger.js';
 import type { Reply } from './exchange.js';
 import { RateLimited } from './rate-limit.js';
 
@@ -35,7 +37,26 @@ export const STATUSES = {
   halted: 503,
 } satisfies Partial<Record<ErrorCode, number>>;
 
-export function statusOf({ code }: TreeringError): number {
+export const Problem = z.object({
+  type: z.string(),
+  title: z.string(),
+  status: z.number().int(),
+  code: z.enum(Object.keys(STATUSES)),
+  detail: z.string(),
+});
+
+/**
+ * Returns the error that a client is told of, and logs the ones that are the server's fault. The message of an
+ * unexpected error stays in the server's log, since it may name files.
+ */
+export function publicError(thrown: unknown, logger: Logger): TreeringError {
+  const error =
+    thrown instanceof TreeringError ? thrown : new TreeringError('internal', 'the server failed; its log says why');
+  if (statusOf(error) === 500) logger.error({ code: error.code, reason: messageOf(thrown) }, 'request failed');
+  return error;
+}
+
+function statusOf({ code }: TreeringError): number {
   return STATUSES[code as keyof typeof STATUSES] ?? 500;
 }
 

@@ -9,7 +9,10 @@ export class RateLimited extends TreeringError {
   }
 }
 
-/** A bucket for each token, a second deep. A batch may overdraw it, and the token then waits until that is paid off. */
+/**
+ * Gives each write token a bucket that holds one second's worth of entries. A batch may overdraw the bucket, and the
+ * token is then refused until the debt is paid off.
+ */
 export class RateLimit {
   readonly #rate: number;
   readonly #buckets = new Map<string, { balance: number; at: number }>();

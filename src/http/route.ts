@@ -1,30 +1,40 @@
 import type { z } from 'zod';
 import { quote, TreeringError } from '../errors.js';
-import type { Service } from '../server/service.js';
 import type { Call, Reply } from './exchange.js';
 
+/** Describes the body of a request or of an answer. */
 export interface Content {
   description: string;
   schema?: z.ZodType;
-  /** Default: application/json */
+  /** The media type. Default: application/json */
   type?: string;
 }
 
-/** One row of the API. The app is built from these, and so is its OpenAPI document. */
-export interface Route {
+/** What the router and the OpenAPI document know of a route. */
+export interface Operation {
   id: string;
-  method: 'get' | 'post';
-  /** With parameters in braces. One named `path` takes the rest of the URL, slashes included. */
+  method: 'get' | 'post' | 'put';
+  /** Parameters stand in braces. A parameter named `path` takes the rest of the URL, slashes included. */
   path: string;
   summary: string;
-  /** `read` needs a token only on a private log, and `open` never does. */
+  /** `write` always needs a token, `read` needs one only on a private server, and `open` never does. */
   access: 'write' | 'read' | 'open';
+  /** The schemas of the path's parameters. A parameter that is not listed is any string. */
   params?: Record<string, z.ZodType>;
   query?: z.ZodObject;
   body?: Content[];
-  responses: Record<number, Content>;
-  /** `token` is the name of the caller's token, where one is needed. */
-  handle(call: Call, service: Service, token: string): Promise<Reply> | Reply;
+  responses: Record<string, Content>;
+}
+
+/** The routes of one server, and its way of running them. */
+export interface Api<Route extends Operation> {
+  routes: Route[];
+  /** Checks the caller's token and runs the route. */
+  answer(route: Route, call: Call): Promise<Reply>;
+  /** Turns an error into the answer that the client gets. */
+  refuse(error: unknown): Reply;
+  /** The path of the OpenAPI document, to which a 404 points. */
+  openApiPath: string;
 }
 
 export function readQuery<Schema extends z.ZodObject>(call: Call, schema: Schema): z.infer<Schema> {
@@ -34,4 +44,10 @@ export function readQuery<Schema extends z.ZodObject>(call: Call, schema: Schema
   const [{ path, message }] = result.error.issues;
   const name = String(path[0]);
   throw new TreeringError('invalid_argument', `the parameter ${name} ${message}, got ${quote(query[name])}`);
+}
+
+export function bearerToken(call: Call): string {
+  const token = /^Bearer +(\S+)$/i.exec(call.header('authorization') ?? '')?.[1];
+  if (token !== undefined) return token;
+  throw new TreeringError('unauthorized', 'send a token as "Authorization: Bearer <token>"');
 }

@@ -1,4 +1,4 @@
-import { closeSync, fsyncSync, openSync, renameSync, writeFileSync } from 'node:fs';
+import { closeSync, fsyncSync, openSync, readdirSync, renameSync, writeFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 
 /** Makes a file's content, or the names in a folder, survive a power cut. */
@@ -24,4 +24,14 @@ export function writeDurably(path: string, content: string | Uint8Array, mode = 
   const draft = join(dirname(path), `.${basename(path).slice(-200)}.treering-new`);
   writeFileSync(draft, content, { mode, flush: true });
   renameDurably(draft, path);
+}
+
+/** Returns the names in a folder, sorted. A folder that does not exist has none. */
+export function namesIn(folder: string): string[] {
+  try {
+    return readdirSync(folder).sort();
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === 'ENOENT') return [];
+    throw error;
+  }
 }

@@ -1,60 +1,39 @@
-import { TreeringError } from '../errors.js';
 import { HASH_SIZE, sameHash } from '../formats/merkle/hash.js';
 import { damaged } from '../store/damage.js';
 import type { StoredHead } from '../store/store.js';
-import type { Keyring, SignedHead } from './keys/keyring.js';
-import type { Guard } from './safety/guard-file.js';
+import type { Keyring } from './keys/keyring.js';
+import type { GuardFile } from './safety/guard-file.js';
+import { Rollback } from './safety/halt.js';
 import { LeafIndex } from './tree/leaf-index.js';
+import { conflictWith, readSnapshot, type Snapshot } from './tree/snapshot.js';
 import { TILE_WIDTH } from './tree/tile.js';
-import { type TileSource, Tree } from './tree/tree.js';
-
-/** A committed tree and its head. */
-export interface Snapshot {
-  tree: Tree;
-  head: SignedHead;
-}
+import { type TileSource, type Tree, tileSourceOf } from './tree/tree.js';
 
 const TILES_PER_READ = 4096;
 const MAX_LEAVES_TO_REPLAY = 20_000;
 
-/** Reads the latest head, and checks that the tree's right edge gives its root. */
-export async function readSnapshot(source: TileSource, keyring: Keyring, latest?: StoredHead): Promise<Snapshot> {
-  const stored = latest ?? (await source.store.latestHead());
-  if (!stored) throw damaged('it holds no head');
-  const head = await keyring.verify(stored);
-  const tree = await Tree.load(source, stored.treeSize);
-  if (!sameHash(tree.root, head.root)) throw damaged(`the tree does not give the root signed at size ${tree.size}`);
-  return { tree, head };
-}
-
-/** Why `snapshot` cannot follow an earlier head of the same log, or undefined if it does. */
-export async function conflictWith({ tree }: Snapshot, size: number, root: Uint8Array): Promise<string | undefined> {
-  if (tree.size < size) return `the database ends at size ${tree.size}, but the log has signed size ${size}`;
-  if (!sameHash((await tree.at(size)).root, root)) return `the database differs from the head signed at size ${size}`;
-}
-
 async function expectExtends(next: Snapshot, { tree, head }: Snapshot): Promise<void> {
   const conflict = await conflictWith(next, tree.size, head.root);
-  if (conflict) throw new TreeringError('halted', `the log has stopped signing: ${conflict}`);
+  if (conflict) throw new Rollback(`the database has lost commits that a server saw: ${conflict}`);
 }
 
-/** What the log has committed and may show. It only moves forward, and the guards hear of each head first. */
+/** Holds the latest snapshot that the log may show. It only moves forward, and writes each head to the guards first. */
 export class History {
   readonly #source: TileSource;
   readonly #keyring: Keyring;
-  readonly #guards: Guard[];
+  readonly #guards: GuardFile[];
   readonly #index = new LeafIndex();
   readonly #watchers = new Set<() => void>();
   #current: Snapshot;
 
-  private constructor(source: TileSource, keyring: Keyring, guards: Guard[], current: Snapshot) {
+  private constructor(source: TileSource, keyring: Keyring, guards: GuardFile[], current: Snapshot) {
     this.#source = source;
     this.#keyring = keyring;
     this.#guards = guards;
     this.#current = current;
   }
 
-  static async from(snapshot: Snapshot, source: TileSource, keyring: Keyring, guards: Guard[]): Promise<History> {
+  static async from(snapshot: Snapshot, source: TileSource, keyring: Keyring, guards: GuardFile[]): Promise<History> {
     const history = new History(source, keyring, guards, snapshot);
     await history.#indexUpTo(snapshot.tree.size);
     history.advance(snapshot, []);
@@ -71,7 +50,7 @@ export class History {
     if (next.tree.size < tree.size) return;
     next.head.timestamp = Math.max(next.head.timestamp, head.timestamp);
     for (const guard of this.#guards) guard.keep(next.head.wire.rootSignature);
-    // A catch-up may have found some of them in the store already.
+    // A catch-up may have indexed some of the new leaves already.
     const unindexed = next.tree.size - this.#index.size;
     if (unindexed > 0) for (const hash of newLeafHashes.slice(-unindexed)) this.#index.add(hash);
     this.#current = next;
@@ -79,8 +58,8 @@ export class History {
   }
 
   /**
-   * Moves to the store's latest head. Throws `halted` if that does not extend what has been shown.
-   * @param latest that head, if the caller holds the turn and so knows it
+   * Moves to the store's latest head. Throws `Rollback` if that does not extend what has been shown.
+   * @param latest that head, if the caller holds the commit lock and so knows it
    * @param isSuspect reads the tree again even if the head is the same, because what is in memory may be wrong
    */
   async catchUp(latest?: StoredHead, isSuspect = false): Promise<void> {
@@ -91,15 +70,15 @@ export class History {
     const grown = isSuspect || !stored ? undefined : await this.#replay(from.tree, stored);
     if (grown) return this.#advanceFrom(from, grown.snapshot, grown.leafHashes);
     // Tiles that were cached from the history shown so far would hide a different one.
-    const next = await readSnapshot({ store, cache: new Map() }, this.#keyring, stored);
+    const next = await readSnapshot(tileSourceOf(store), this.#keyring, stored);
     await expectExtends(next, from);
     await this.#indexUpTo(next.tree.size);
     await this.#advanceFrom(from, { tree: next.tree.from(this.#source), head: next.head }, []);
   }
 
   /**
-   * The usual case, in one read: a few more leaves. If they take our tree to the signed root, that proves them and
-   * the consistency at once. Gives nothing in any other case, and leaves it to the caller to find out why.
+   * Handles the usual case with one read: the store has a few more leaves. If adding them to `tree` gives the signed
+   * root, that proves both the leaves and the consistency. In any other case it returns undefined.
    */
   async #replay(tree: Tree, stored: StoredHead): Promise<{ snapshot: Snapshot; leafHashes: Uint8Array[] } | undefined> {
     if (stored.treeSize <= tree.size || stored.treeSize - tree.size > MAX_LEAVES_TO_REPLAY) return;
@@ -135,12 +114,12 @@ export class History {
     for (const watcher of this.#watchers) watcher();
   }
 
-  /** False proves that the log lacks the hash, without waiting for the store. */
+  /** Returns false if the log certainly lacks the hash. Unlike `find`, it never waits for the store. */
   mayHold(leafHash: Uint8Array): boolean {
     return this.#index.candidates(leafHash) !== undefined;
   }
 
-  /** The first index of a leaf in `tree`. */
+  /** Returns the first index at which `tree` has this leaf hash. */
   async find(leafHash: Uint8Array, tree: Tree): Promise<number | undefined> {
     for (const index of this.#index.candidates(leafHash) ?? []) {
       if (index < tree.size && sameHash((await tree.hashes(0, index, 1))[0], leafHash)) return index;
@@ -151,12 +130,12 @@ export class History {
     while (this.#index.size < size) {
       const start = this.#index.size;
       const hashes = await this.#leafHashes(start, Math.min(size, start + TILES_PER_READ * TILE_WIDTH));
-      // Another catch-up may have added some of them meanwhile.
+      // Another catch-up may have indexed some of these leaves meanwhile.
       this.#index.add(hashes.subarray((this.#index.size - start) * HASH_SIZE));
     }
   }
 
-  /** As stored, side by side and unchecked. */
+  /** Reads leaf hashes from the store, side by side in one array. Nothing vouches for them yet. */
   async #leafHashes(start: number, end: number): Promise<Uint8Array> {
     const first = Math.floor(start / TILE_WIDTH);
     const hashes = await this.#source.store.tiles(0, first, Math.ceil(end / TILE_WIDTH) - first);

@@ -1,4 +1,4 @@
-import { messageOf, TreeringError } from '../errors.js';
+import { TreeringError } from '../errors.js';
 import { readLeaf, readSize, type Size, toBase64, toHex } from '../formats/hcs27/encoding.js';
 import type { Jwks } from '../formats/hcs27/keys.js';
 import {
@@ -13,59 +13,56 @@ import { canonicalEntry, type Entry } from '../formats/json/entry.js';
 import { hashLeaf, sameHash } from '../formats/merkle/hash.js';
 import type { Logger } from '../logger.js';
 import { damaged } from '../store/damage.js';
-import type { Store } from '../store/store.js';
-import type { History } from './history.js';
-import type { Checkpoints } from './keys/checkpoints.js';
-import { type Keyring, unixTime } from './keys/keyring.js';
-import { type Identity, RECORD_NAMES, type RecordCache } from './records/records.js';
-import type { Guard } from './safety/guard-file.js';
-import { type Sequenced, Sequencer } from './sequencer.js';
+import type { Identity, StoredToken } from './records/records.js';
+import { createFirstToken } from './records/tokens.js';
+import { type Witnesses, Witnessing, type WitnessStatus } from './safety/witnessing.js';
+import { type CommitReport, type Sequenced, Sequencer, type SequencerParts } from './sequencer.js';
+import { TILE_HEIGHT } from './tree/tile.js';
 import type { Tree } from './tree/tree.js';
-
-/** An idle log signs afresh at this age, which leaves room for failures within the promised minute. */
-const REFRESH_SECONDS = 30;
-const UPKEEP_MS = 1000;
+import { Upkeep, type UpkeepParts } from './upkeep.js';
 
 /** @internal */
-export interface LogParts {
+export interface LogParts extends SequencerParts, Omit<UpkeepParts, 'sequencer'> {
   identity: Identity;
-  store: Store;
-  records: RecordCache;
-  keyring: Keyring;
-  history: History;
-  checkpoints: Checkpoints;
-  guards: Guard[];
-  logger: Logger;
-  readOnly: boolean;
-  /** Called last, on closing. */
+  witnesses: Witnesses | undefined;
+  /** Gives up the data folder. It is called last, when the log closes. */
   release(): void;
+}
+
+/** @internal What a log's metrics and its readiness check report. */
+export interface LogStatus {
+  /** The time in the latest head, in seconds since 1970. */
+  signedAt: number;
+  queuedEntries: number;
+  /** Why the log is not doing its job, if it is not. */
+  problem: TreeringError | undefined;
+  witnesses: WitnessStatus | undefined;
 }
 
 /** An open log; `openLog` makes one. Members marked internal serve the HTTP API and are not in the package's types. */
 export class Log {
   /** @internal */
-  readonly parts: LogParts;
-  /** @internal */
-  readonly sequencer: Sequencer;
-  /** @internal */
   readonly identity: Identity;
   /** @internal */
-  isStopping = false;
-  readonly #timer: NodeJS.Timeout;
-  readonly #unlisten: () => void;
-  #refreshing: Promise<void> = Promise.resolve();
-  #nextRefresh: Promise<void> | undefined;
-  #upkeep: Promise<void> | undefined;
-  #upkeepProblem: TreeringError | undefined;
+  readonly logger: Logger;
+  /** @internal Whether other servers may commit to this log too. */
+  readonly isShared: boolean;
+  readonly #parts: LogParts;
+  readonly #sequencer: Sequencer;
+  readonly #upkeep: Upkeep;
+  readonly #witnessing: Witnessing | undefined;
+  #isStopping = false;
   #closing: Promise<void> | undefined;
 
   /** @internal */
   constructor(parts: LogParts) {
-    this.parts = parts;
     this.identity = parts.identity;
-    this.sequencer = new Sequencer(parts);
-    this.#unlisten = parts.store.onCommit(() => this.refresh());
-    this.#timer = setInterval(() => this.keepUp(), UPKEEP_MS).unref();
+    this.logger = parts.logger;
+    this.isShared = parts.store.isShared;
+    this.#parts = parts;
+    this.#sequencer = new Sequencer(parts);
+    this.#upkeep = new Upkeep({ ...parts, sequencer: this.#sequencer });
+    this.#witnessing = parts.witnesses && new Witnessing(parts.witnesses, parts);
   }
 
   /**
@@ -92,25 +89,25 @@ export class Log {
     return receipts;
   }
 
-  /** The latest head or, given a size, the head first signed at that size. */
+  /** Returns the latest head or, given a size, the head first signed at that size. */
   async head(treeSize?: Size): Promise<Head> {
-    if (treeSize === undefined) return { ...this.parts.history.current.head.wire };
+    if (treeSize === undefined) return { ...this.#parts.history.current.head.wire };
     const tree = await this.#treeAt(treeSize, 'the tree size');
     const head = await this.#firstHeadOf(tree);
     if (!head) throw new TreeringError('not_found', `no head was signed at size ${tree.size}`);
     return head;
   }
 
-  /** An entry's canonical bytes. */
+  /** Returns an entry's canonical bytes. */
   async entry(index: Size): Promise<Uint8Array> {
-    const { tree } = this.parts.history.current;
+    const { tree } = this.#parts.history.current;
     const [entry] = await this.entries(indexIn(tree, readSize(index, 'the index')), 1, 1);
     return entry;
   }
 
   /** Proves a leaf, named by index or by hex hash, in the latest tree or at an earlier size. */
   async inclusionProof(leaf: Size, treeSize?: Size): Promise<InclusionProof> {
-    const { history } = this.parts;
+    const { history } = this.#parts;
     const wanted = readLeaf(leaf);
     const latest = history.current;
     const tree = treeSize === undefined ? latest.tree : await this.#treeAt(treeSize, 'the tree size');
@@ -129,7 +126,7 @@ export class Log {
       throw new TreeringError('invalid_argument', `the old size ${oldSize} is larger than the new size ${newSize}`);
     }
     const old = await this.#treeAt(oldSize, 'the old size');
-    const tree = newSize === undefined ? this.parts.history.current.tree : await this.#treeAt(newSize, 'the new size');
+    const tree = newSize === undefined ? this.#parts.history.current.tree : await this.#treeAt(newSize, 'the new size');
     return {
       oldTreeSize: String(old.size),
       newTreeSize: String(tree.size),
@@ -140,9 +137,9 @@ export class Log {
     };
   }
 
-  /** Every public key that the log has used, oldest first. */
+  /** Returns every public key that the log has used, oldest first. */
   async keys(): Promise<Jwks> {
-    return structuredClone({ keys: (await this.parts.records.current()).keys });
+    return structuredClone({ keys: (await this.#parts.records.current()).keys });
   }
 
   /** Finishes the appends already made, then releases the data folder. */
@@ -154,21 +151,21 @@ export class Log {
   /** @internal Adds entries that are already canonical. */
   submit(entries: readonly Uint8Array[]): Promise<Sequenced> {
     this.admit();
-    return this.sequencer.submit(entries);
+    return this.#sequencer.submit(entries);
   }
 
   /** @internal Throws if no entry would be taken now. */
   admit(): void {
-    if (this.parts.readOnly) throw new TreeringError('read_only', 'this log is read-only, and takes no entries');
-    this.sequencer.admit(1, 0);
+    if (this.#parts.isReadOnly) throw new TreeringError('read_only', 'this log is read-only, and takes no entries');
+    this.#sequencer.admit(1, 0);
   }
 
-  /** @internal Up to `limit` entries from `start`, each checked against the tree; fewer once they reach `maxBytes`. */
+  /** @internal Returns up to `limit` entries from `start`, each checked against the tree. It stops at `maxBytes`. */
   async entries(start: number, limit: number, maxBytes: number): Promise<Uint8Array[]> {
-    const { tree } = this.parts.history.current;
+    const { tree } = this.#parts.history.current;
     const count = Math.min(limit, tree.size - start);
     if (count <= 0) return [];
-    const entries = await this.parts.store.entries(start, count, maxBytes);
+    const entries = await this.#parts.store.entries(start, count, maxBytes);
     if (entries.length === 0) throw damaged(`entry ${start} is missing`);
     const leafHashes = await tree.hashes(0, start, entries.length);
     const bad = entries.findIndex((entry, i) => !sameHash(hashLeaf(entry), leafHashes[i]));
@@ -176,107 +173,106 @@ export class Log {
     return entries;
   }
 
-  /** @internal The heads first signed at sizes up to `treeSize`, newest first. */
+  /** @internal Returns the heads first signed at sizes up to `treeSize`, newest first. */
   async heads(treeSize: number, limit: number): Promise<Head[]> {
-    const { store, keyring, history } = this.parts;
+    const { store, keyring, history } = this.#parts;
     const stored = await store.heads(Math.min(treeSize, history.current.tree.size), limit);
     return Promise.all(stored.map(async (head) => (await keyring.verify(head)).wire));
   }
 
-  /** @internal Ends all waiting: takes no more entries, answers those in the queue and wakes the long polls. */
-  async stop(): Promise<void> {
-    clearInterval(this.#timer);
-    this.#unlisten();
-    const drained = this.sequencer.drain();
-    this.isStopping = true;
-    this.parts.history.wakeWatchers();
-    await Promise.all([drained, this.#upkeep, this.#refreshing]);
+  /** @internal Returns `count` nodes of one level of the tree, which must have them all. The level is a multiple of 4. */
+  nodes(level: number, start: number, count: number): Promise<Uint8Array[]> {
+    return this.#parts.history.current.tree.hashes(level / TILE_HEIGHT, start, count);
   }
 
-  /** @internal Stops signing, also after a restart on this database, because of something that the log once signed. */
-  async halt(reason: string, evidence?: string): Promise<void> {
-    if (!this.sequencer.isHalted)
-      this.sequencer.halt(new TreeringError('halted', `the log has stopped signing: ${reason}`));
-    this.parts.checkpoints.dropKey();
-    const { halted, retired } = await this.parts.records.current();
-    if (!halted && !retired)
-      await this.parts.store.swapRecord(RECORD_NAMES.halted, undefined, JSON.stringify({ reason, evidence }));
+  /** @internal Returns the published C2SP checkpoint, as a signed note. */
+  async checkpoint(): Promise<string> {
+    return (await this.#parts.checkpoints.published()).note;
   }
 
-  /**
-   * @internal Takes in all that other servers had committed when it was called. Callers that wait together share one
-   * look. It never rejects: while the database is down, reads go on from what is known.
-   */
+  /** @internal */
+  get size(): number {
+    return this.#parts.history.current.tree.size;
+  }
+
+  /** @internal */
+  get status(): LogStatus {
+    return {
+      signedAt: this.#parts.history.current.head.timestamp,
+      queuedEntries: this.#sequencer.queuedEntries,
+      problem: this.#sequencer.problem ?? this.#upkeep.problem,
+      witnesses: this.#witnessing?.status,
+    };
+  }
+
+  /** @internal Whether the log refuses all entries, because it was opened read-only or has been frozen. */
+  async isReadOnly(): Promise<boolean> {
+    return this.#parts.isReadOnly || (await this.#parts.records.current()).isFrozen;
+  }
+
+  /** @internal Returns the stored tokens by name. It is the same Map for as long as no record changes. */
+  async tokens(): Promise<Map<string, StoredToken>> {
+    return (await this.#parts.records.current()).tokens;
+  }
+
+  /** @internal Makes a token and returns it, if the log has never had a token or an entry. */
+  async createFirstToken(): Promise<string | undefined> {
+    return this.#parts.isReadOnly || this.size > 0 ? undefined : createFirstToken(this.#parts.store);
+  }
+
+  /** @internal */
+  onCommit(listener: (report: CommitReport) => void): void {
+    this.#sequencer.commitListeners.add(listener);
+  }
+
+  /** @internal Resolves once the tree is larger than `size`, the signal aborts or the log is stopping. */
+  waitForGrowth(size: number, signal: AbortSignal): Promise<void> {
+    return new Promise((resolve) => {
+      const check = (): void => {
+        if (this.size <= size && !signal.aborted && !this.#isStopping) return;
+        unwatch();
+        signal.removeEventListener('abort', check);
+        resolve();
+      };
+      const unwatch = this.#parts.history.watch(check);
+      signal.addEventListener('abort', check);
+      check();
+    });
+  }
+
+  /** @internal Takes in all that other servers had committed when it was called. It never rejects. */
   refresh(): Promise<void> {
-    this.#nextRefresh ??= this.#refreshing.then(() => {
-      this.#nextRefresh = undefined;
-      this.#refreshing = this.#catchUp().catch(() => {});
-      return this.#refreshing;
-    });
-    return this.#nextRefresh;
+    return this.#upkeep.refresh();
   }
 
-  async #catchUp(): Promise<void> {
-    try {
-      await this.parts.history.catchUp();
-    } catch (error) {
-      if (error instanceof TreeringError && error.code === 'halted' && !this.parts.readOnly) {
-        this.sequencer.halt(error);
-        // The other servers may not have seen what this one saw, and must stop too.
-        await this.halt('a server saw commits that the database has lost');
-      }
-      throw error;
-    }
-  }
-
-  /** @internal Why the log is not doing its job, if it is not. */
-  get problem(): TreeringError | undefined {
-    return this.sequencer.problem ?? this.#upkeepProblem;
-  }
-
-  /** @internal Does what is due with time. It never rejects: a failure shows in `problem` until a later try works. */
+  /** @internal Runs the upkeep now, without waiting for its timer. */
   keepUp(): Promise<void> {
-    this.#upkeep ??= this.#keepUp().finally(() => {
-      this.#upkeep = undefined;
-    });
-    return this.#upkeep;
+    return this.#upkeep.run();
   }
 
-  async #keepUp(): Promise<void> {
-    const { store, records, history, keyring, guards, checkpoints, readOnly, logger } = this.parts;
-    try {
-      for (const guard of guards) await guard.sync();
-      if (readOnly || store.isShared) await this.#catchUp();
-      const { isFrozen, halted, retired } = await records.current();
-      if (!readOnly && !isFrozen) {
-        const { kid, timestamp } = history.current.head;
-        const isStale = unixTime() - timestamp >= REFRESH_SECONDS || (await keyring.signingKey()).kid !== kid;
-        // After a failure, the fresh head is also the probe that shows when the store works again.
-        if (isStale || halted || retired || this.sequencer.problem) await this.sequencer.submit([]);
-      }
-      await checkpoints.save(store);
-      this.#upkeepProblem = undefined;
-    } catch (error) {
-      const isNews = error !== this.sequencer.problem && messageOf(error) !== this.#upkeepProblem?.message;
-      if (isNews) logger.error({ reason: messageOf(error) }, 'upkeep failed');
-      this.#upkeepProblem = new TreeringError('unavailable', messageOf(error));
-    }
+  /** @internal Takes no more entries, answers those in the queue, and ends every `waitForGrowth`. Reads go on. */
+  async stop(): Promise<void> {
+    const stopped = [this.#upkeep.stop(), this.#sequencer.drain(), this.#witnessing?.stop()];
+    this.#isStopping = true;
+    this.#parts.history.wakeWatchers();
+    await Promise.all(stopped);
   }
 
   async #close(): Promise<void> {
+    const { store, checkpoints, guards, release } = this.#parts;
     try {
       await this.stop();
       // If this fails, the stored checkpoint is a second older, and no less true.
-      if (!this.sequencer.isHalted) await this.parts.checkpoints.save(this.parts.store).catch(() => {});
-      await this.parts.store.close();
-      for (const guard of this.parts.guards) guard.close();
+      await checkpoints.save(store).catch(() => {});
+      await store.close();
+      for (const guard of guards) guard.close();
     } finally {
-      this.parts.release();
+      release();
     }
   }
 
   async #treeAt(given: Size, name: string): Promise<Tree> {
-    const { tree } = this.parts.history.current;
+    const { tree } = this.#parts.history.current;
     const size = readSize(given, name);
     if (size > tree.size)
       throw new TreeringError('not_found', `the log has ${tree.size} entries, and has not reached ${size}`);
@@ -284,9 +280,9 @@ export class Log {
   }
 
   async #firstHeadOf(tree: Tree): Promise<Head | undefined> {
-    const [stored] = await this.parts.store.heads(tree.size, 1);
+    const [stored] = await this.#parts.store.heads(tree.size, 1);
     if (stored?.treeSize !== tree.size) return;
-    const { wire, root } = await this.parts.keyring.verify(stored);
+    const { wire, root } = await this.#parts.keyring.verify(stored);
     if (!sameHash(root, tree.root)) throw damaged(`the head of size ${tree.size} is not of this tree`);
     return wire;
   }

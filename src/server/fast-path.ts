@@ -1,20 +1,31 @@
-// A short cut around Hono for the two busiest requests, where making web Request and Response objects costs as much
-// as the log's own work. It calls the same routes, and a test holds its answers equal to the app's.
-import type { IncomingMessage, ServerResponse } from 'node:http';
+// A short cut around Hono for the two busiest requests: adding an entry and proving one. For those, making web Request
+// and Response objects costs as much as the log's own work. The short cut calls the same routes, and a test holds its
+// answers equal to the app's.
+import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import type { Readable } from 'node:stream';
 import type { Call, Reply } from '../http/exchange.js';
-import type { Route } from '../http/route.js';
+import { listenerOf } from '../http/router.js';
+import { appOf } from './app.js';
 import { APPEND_ENTRY } from './routes/append.js';
 import { PROVE_INCLUSION } from './routes/proofs.js';
-import type { Service } from './service.js';
+import type { Route, Service } from './service.js';
 
 /** Larger bodies go through @hono/node-server, which knows how to get rid of one that is refused unread. */
 const MAX_BODY_BYTES = 128 * 1024;
 const PROOF_URL = /^\/v1\/proofs\/inclusion\/([0-9a-f]+)$/;
 
-/** Answers a request and returns true, if it is one of the two in its plainest form. */
-export function answerDirectly(service: Service, incoming: IncomingMessage, outgoing: ServerResponse): boolean {
-  const { method, url = '', headers } = incoming;
+/** Answers the requests for a log that is served below `prefix`, such as /logs/2027. The default log's is empty. */
+export function logListener(service: Service, prefix = ''): RequestListener {
+  const throughHono = listenerOf(appOf(service, prefix || '/'));
+  return (incoming, outgoing) => {
+    const url = (incoming.url as string).slice(prefix.length);
+    if (!answerDirectly(service, url, incoming, outgoing)) throughHono(incoming, outgoing);
+  };
+}
+
+/** Takes a request and returns true, if it is one of the two in its plainest form. */
+function answerDirectly(service: Service, url: string, incoming: IncomingMessage, outgoing: ServerResponse): boolean {
+  const { method, headers } = incoming;
   const length = headers['content-length'];
   const leaf = method === 'GET' && !length && !headers['transfer-encoding'] ? PROOF_URL.exec(url)?.[1] : undefined;
   const isAppend = method === 'POST' && url === APPEND_ENTRY.path && Number(length) <= MAX_BODY_BYTES;
@@ -28,7 +39,7 @@ export function answerDirectly(service: Service, incoming: IncomingMessage, outg
 const arrived: { service: Service; route: Route; call: DirectCall }[] = [];
 
 /**
- * Answers together the requests that were read in one turn of the event loop. They then pass each stage side by side
+ * Answers together the requests that were read in one pass of the event loop. They then pass each stage side by side
  * (all the lookups, all the hashing, all the sending), and that stage's code stays in the processor's cache.
  */
 function answerArrived(): void {

@@ -1,6 +1,12 @@
 import { Counter, exponentialBuckets, Gauge, Histogram, Registry } from 'prom-client';
 import type { Log } from '../log/log.js';
 
+const WITNESS_GAUGES = [
+  ['treering_witnessed_tree_size', 'Size of the last checkpoint to get its quorum.', 'cosignedSize'],
+  ['treering_witnesses_failing', 'Witnesses whose last request failed.', 'failing'],
+  ['treering_witness_alarms', 'Witnesses that claim to have seen another or a larger tree.', 'alarmed'],
+] as const;
+
 /** The Prometheus metrics of one log. */
 export class Metrics {
   readonly registry = new Registry();
@@ -8,14 +14,17 @@ export class Metrics {
 
   constructor(log: Log) {
     const registers = [this.registry];
-    const { history } = log.parts;
-    this.gauge('treering_tree_size', 'Entries in the log.', () => history.current.tree.size);
-    this.gauge('treering_head_age_seconds', 'Age of the latest head; below 0 if the clock has gone back.', () =>
-      Math.floor(Date.now() / 1000 - history.current.head.timestamp),
+    this.#gauge('treering_tree_size', 'Entries in the log.', () => log.size);
+    this.#gauge('treering_head_age_seconds', 'Age of the latest head; below 0 if the clock has gone back.', () =>
+      Math.floor(Date.now() / 1000 - log.status.signedAt),
     );
-    this.gauge('treering_queue_entries', 'Entries waiting for the next commit.', () => log.sequencer.queuedEntries);
-    this.gauge('treering_ready', '1 when /readyz answers 200, else 0.', () => (log.problem === undefined ? 1 : 0));
-    this.gauge('process_resident_memory_bytes', 'Resident memory.', () => process.memoryUsage.rss());
+    this.#gauge('treering_queue_entries', 'Entries waiting for the next commit.', () => log.status.queuedEntries);
+    this.#gauge('treering_ready', '1 when /readyz answers 200, else 0.', () =>
+      log.status.problem === undefined ? 1 : 0,
+    );
+    this.#gauge('process_resident_memory_bytes', 'Resident memory.', () => process.memoryUsage.rss());
+    for (const [name, help, field] of log.status.witnesses ? WITNESS_GAUGES : [])
+      this.#gauge(name, help, () => log.status.witnesses?.[field] ?? 0);
 
     const size = new Histogram({
       name: 'treering_commit_entries',
@@ -34,7 +43,7 @@ export class Metrics {
       help: 'Entries that the log already held.',
       registers,
     });
-    log.sequencer.commitListeners.add((commit) => {
+    log.onCommit((commit) => {
       duplicates.inc(commit.duplicates);
       if (commit.entries === 0) return;
       size.observe(commit.entries);
@@ -52,7 +61,7 @@ export class Metrics {
     this.#refusals.inc({ code });
   }
 
-  gauge(name: string, help: string, read: () => number): void {
+  #gauge(name: string, help: string, read: () => number): void {
     new Gauge({
       name,
       help,

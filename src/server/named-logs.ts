@@ -1,96 +1,95 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
-import { getRequestListener } from '@hono/node-server';
 import { messageOf, TreeringError } from '../errors.js';
 import { problemReply } from '../http/problem.js';
-import type { Log } from '../log/log.js';
-import { appOf } from './app.js';
+import type { Logger } from '../logger.js';
+import { logListener } from './fast-path.js';
 import type { Service } from './service.js';
 
 const SCAN_MS = 1000;
 const RETRY_MS = 2000;
 
-export interface NamedLogs {
+export interface NamedLogSource {
+  /** Lists the named logs that exist now. */
   names(): string[];
-  open(name: string): Promise<Log>;
+  open(name: string): Promise<Service>;
 }
 
-/** A log being served. */
-export interface Hosted {
-  service: Service;
-  /** Stops it from taking entries. */
-  stop(): Promise<void>;
-}
-
-/** Serves each named log under /logs/{name}/, those made while it runs included. One that cannot open harms no other. */
-export class Shelf {
-  readonly #logs: NamedLogs;
-  readonly #root: Service;
-  readonly #host: (log: Log) => Hosted;
-  readonly #opened = new Map<string, Promise<(Hosted & { answer: RequestListener }) | undefined>>();
-  readonly #timer: NodeJS.Timeout;
-  /** The last problem of each log, so that it is reported once. */
+/** Serves each named log under /logs/{name}/, also those made while it runs. A log that cannot open harms no other. */
+export class NamedLogs {
+  readonly #source: NamedLogSource;
+  readonly #logger: Logger;
+  /** Each promise gives undefined if its log could not be opened. */
+  readonly #services = new Map<string, Promise<Service | undefined>>();
+  readonly #listeners = new Map<string, RequestListener>();
+  /** The last problem of each log, kept so that it is reported only once. */
   readonly #problems = new Map<string, string>();
+  readonly #timer: NodeJS.Timeout;
   #isStopped = false;
 
-  constructor(logs: NamedLogs, root: Service, host: (log: Log) => Hosted) {
-    this.#logs = logs;
-    this.#root = root;
-    this.#host = host;
+  constructor(source: NamedLogSource, logger: Logger) {
+    this.#source = source;
+    this.#logger = logger;
     this.#timer = setInterval(() => this.scan(), SCAN_MS).unref();
   }
 
-  /** Opens the logs that are new. Even one that nobody asks for must keep its head fresh. */
+  /** Opens the logs that are new. Even a log that nobody asks for must be open, to keep its head fresh. */
   async scan(): Promise<void> {
     try {
-      for (const name of this.#isStopped ? [] : this.#logs.names()) {
-        if (!this.#opened.has(name)) this.#opened.set(name, this.#open(name));
+      for (const name of this.#isStopped ? [] : this.#source.names()) {
+        if (!this.#services.has(name)) this.#services.set(name, this.#open(name));
       }
     } catch (error) {
       this.#report('', error);
     }
-    await Promise.all(this.#opened.values());
+    await Promise.all(this.#services.values());
   }
 
-  /** Returns true if the request is for a named log. */
+  /** Answers a request and returns true, if it is for a named log. */
   take(incoming: IncomingMessage, outgoing: ServerResponse): boolean {
-    const name = /^\/logs\/([^/?]+)/.exec(incoming.url ?? '')?.[1];
+    const name = /^\/logs\/([^/?]+)/.exec(incoming.url as string)?.[1];
     if (name === undefined) return false;
-    if (!this.#opened.has(name)) this.scan();
-    const opening = this.#opened.get(name);
-    opening?.then((hosted) => {
-      if (hosted) return hosted.answer(incoming, outgoing);
-      const { status, headers, body } = problemReply(
-        new TreeringError('unavailable', "this log could not be opened; the server's own log says why"),
-      );
-      outgoing.writeHead(status, { ...headers, connection: 'close' }).end(body);
-    });
+    const listener = this.#listeners.get(name);
+    if (listener) {
+      listener(incoming, outgoing);
+      return true;
+    }
+    if (!this.#services.has(name)) this.scan();
+    const opening = this.#services.get(name);
+    opening?.then(() => (this.#listeners.get(name) ?? refuseUnopened)(incoming, outgoing));
     return opening !== undefined;
   }
 
+  /** Stops every log from taking entries. */
   async stop(): Promise<void> {
     this.#isStopped = true;
     clearInterval(this.#timer);
-    await Promise.all([...this.#opened.values()].map(async (opening) => (await opening)?.stop()));
+    await Promise.all([...this.#services.values()].map(async (opening) => (await opening)?.log.stop()));
   }
 
   async close(): Promise<void> {
-    for (const opening of this.#opened.values()) await (await opening)?.service.log.close();
+    for (const opening of this.#services.values()) await (await opening)?.log.close();
   }
 
   #report(name: string, error: unknown): void {
     const reason = messageOf(error);
-    if (this.#problems.get(name) !== reason)
-      this.#root.log.parts.logger.error({ log: name, reason }, 'cannot open a named log');
+    if (this.#problems.get(name) !== reason) this.#logger.error({ log: name, reason }, 'cannot open a named log');
     this.#problems.set(name, reason);
   }
 
-  async #open(name: string): Promise<(Hosted & { answer: RequestListener }) | undefined> {
+  async #open(name: string): Promise<Service | undefined> {
     try {
-      const hosted = this.#host(await this.#logs.open(name));
-      return { ...hosted, answer: getRequestListener(appOf(hosted.service, `/logs/${name}`).fetch) };
+      const service = await this.#source.open(name);
+      this.#listeners.set(name, logListener(service, `/logs/${name}`));
+      return service;
     } catch (error) {
       this.#report(name, error);
-      setTimeout(() => this.#opened.delete(name), RETRY_MS).unref();
+      setTimeout(() => this.#services.delete(name), RETRY_MS).unref();
     }
   }
+}
+
+function refuseUnopened(_incoming: IncomingMessage, outgoing: ServerResponse): void {
+  const error = new TreeringError('unavailable', "this log could not be opened; the server's own log says why");
+  const { status, headers, body } = problemReply(error);
+  outgoing.writeHead(status, { ...headers, connection: 'close' }).end(body);
 }

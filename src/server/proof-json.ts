@@ -1,8 +1,8 @@
 import type { InclusionProof } from '../formats/hcs27/proofs.js';
 
 /**
- * JSON.stringify for a proof that this log made, and a newline. Its strings are all hex, base64 or decimal, so none
- * needs the search for characters to escape, which is most of the cost.
+ * Writes a proof that this log made as JSON.stringify would, and adds a newline. The proof's strings are all hex, base64
+ * or decimal, so this can skip the search for characters to escape, which is most of JSON.stringify's cost.
  */
 export function inclusionProofJson({
   leafHash,

@@ -1,7 +1,6 @@
 // The shapes of the HTTP API. They generate /openapi.json, and tests hold real answers to them.
 import { z } from 'zod';
 import { BASE64_HASH, DECIMAL, HEX_HASH } from '../formats/hcs27/encoding.js';
-import { STATUSES } from '../http/problem.js';
 
 export const Decimal = z.string().regex(DECIMAL, 'must be a decimal integer without leading zeros');
 export const HexHash = z.string().regex(HEX_HASH);
@@ -69,12 +68,4 @@ export const Info = z.object({
 
 export const Health = z.object({ status: z.literal('ok') });
 
-export const Problem = z.object({
-  type: z.string(),
-  title: z.string(),
-  status: z.number().int(),
-  code: z.enum(Object.keys(STATUSES)),
-  detail: z.string(),
-});
-
-export const NAMED_SCHEMAS = { Entry, Head, Heads, InclusionProof, ConsistencyProof, BatchResult, Jwks, Info, Problem };
+export const NAMED_SCHEMAS = { Entry, Head, Heads, InclusionProof, ConsistencyProof, BatchResult, Jwks, Info };

@@ -1,50 +1,77 @@
-import { TreeringError } from '../errors.js';
 import type { Policy } from '../formats/c2sp/policy.js';
-import { type Listener, type ListenOptions, listen } from '../http/listen.js';
+import { type Address, type Application, type Listener, type ListenOptions, listen } from '../http/listen.js';
 import type { Log } from '../log/log.js';
-import { appOf } from './app.js';
-import { answerDirectly } from './fast-path.js';
-import { type Hosted, type NamedLogs, Shelf } from './named-logs.js';
+import { DataFolder } from '../log/open/data-folder.js';
+import { type LogOptions, openLog } from '../log/open/open.js';
+import { checkTokenSyntax } from '../log/records/tokens.js';
+import { SILENT, withFields } from '../logger.js';
+import { logListener } from './fast-path.js';
+import { NamedLogs } from './named-logs.js';
 import { type AppOptions, Service } from './service.js';
-import { Witnessing } from './witnessing.js';
+import { witnessesOf } from './witness-links.js';
 
-export interface ServeOptions extends AppOptions, ListenOptions {
-  /** Names the witnesses to ask. The logs must have been opened with `isWitnessed`. */
+export interface ServeOptions extends Omit<LogOptions, 'name' | 'witnesses'>, AppOptions, ListenOptions {
+  /** Names the witnesses that are asked to cosign. */
   policy?: Policy;
-  named?: NamedLogs;
 }
 
-/** Serves a log at the root of its own HTTP server. Closing that stops the log from taking entries. */
-export async function serveLog(log: Log, options: ServeOptions): Promise<Listener> {
-  const { policy, named } = options;
-  function host(service: Service): Hosted {
-    const witnessing =
-      policy && !service.log.parts.readOnly ? new Witnessing(service.log, policy, service.metrics) : undefined;
-    witnessing?.start();
-    async function stop(): Promise<void> {
-      await witnessing?.stop();
-      await service.log.stop();
-    }
-    return { service, stop };
-  }
-  if (policy && log.parts.readOnly) throw new TreeringError('invalid_argument', 'a read-only log cannot ask witnesses');
-  const root = host(new Service(log, options));
-  const { service } = root;
-  // A named log takes only its own tokens, and shares the server's bounds on memory.
-  const shelf =
-    named && new Shelf(named, service, (each) => host(new Service(each, { ...options, token: undefined }, service)));
-  const stop = (): Promise<unknown> => Promise.all([root.stop(), shelf?.stop()]);
+export interface LogServer extends Listener {
+  /** The default log. */
+  log: Log;
+  /** The token that this start made for a new log. It cannot be shown again. */
+  newToken: string | undefined;
+}
+
+/**
+ * Serves the logs of a data folder: the default log at /, and each named log under /logs/{name}/. The default log is
+ * created if there is none. Its origin is fixed from then on, so all else that could fail the start is tried before.
+ */
+export async function serveLogs(options: ServeOptions): Promise<LogServer> {
+  if (options.token !== undefined) checkTokenSyntax(options.token);
+  const witnesses = options.policy && witnessesOf(options.policy);
+  const { application, ...listener } = await listen(options, (address) => openLogs({ ...options, witnesses }, address));
+  return { ...listener, log: application.log, newToken: application.newToken };
+}
+
+async function openLogs(
+  options: LogOptions & AppOptions,
+  { url, isLoopback }: Address,
+): Promise<Application & Pick<LogServer, 'log' | 'newToken'>> {
+  const { data, database, readOnly, guard, newGuard, witnesses, logger = SILENT } = options;
+  const log = await openLog(options);
+  let service: Service;
+  let newToken: string | undefined;
   try {
-    await shelf?.scan();
-    const listener = await listen(appOf(service), {
-      ...options,
-      shortcut: (incoming, outgoing) =>
-        answerDirectly(service, incoming, outgoing) || (shelf?.take(incoming, outgoing) ?? false),
-    });
-    return { url: listener.url, close: () => listener.close(stop).then(() => shelf?.close()) };
+    service = new Service(log, options);
+    newToken = options.token === undefined ? await log.createFirstToken() : undefined;
   } catch (error) {
-    await stop();
-    await shelf?.close();
+    await log.close();
     throw error;
   }
+
+  async function openNamed(name: string): Promise<Service> {
+    const own = { name, guard: guard && `${guard}.${name}`, logger: withFields(logger, { log: name }) };
+    const namedLog = await openLog({ data, database, readOnly, newGuard, witnesses, ...own });
+    // A named log accepts only its own tokens.
+    return new Service(namedLog, { ...options, token: undefined }, service);
+  }
+  const named = new NamedLogs({ names: () => new DataFolder(data).namedLogs(), open: openNamed }, logger);
+  await named.scan();
+
+  const { origin } = log.identity;
+  logger.info({ url, origin, treeSize: String(log.size), readOnly }, 'listening');
+  if (origin === 'localhost' && !isLoopback) {
+    logger.warn(
+      { origin },
+      'this log is named "localhost" in every head, although other machines can reach it. The name cannot change. For a log that others will use, start with --origin and an empty data folder',
+    );
+  }
+  const answerDefault = logListener(service);
+  return {
+    log,
+    newToken,
+    answer: (incoming, outgoing) => named.take(incoming, outgoing) || answerDefault(incoming, outgoing),
+    stop: () => Promise.all([log.stop(), named.stop()]),
+    close: () => named.close().finally(() => log.close()),
+  };
 }

@@ -1,13 +1,20 @@
-import { messageOf, TreeringError } from '../errors.js';
+import { TreeringError } from '../errors.js';
 import { Budget, Loan } from '../http/budget.js';
 import type { Call, Reply } from '../http/exchange.js';
-import { problemReply, statusOf } from '../http/problem.js';
+import { HTTP_LIMITS } from '../http/limits.js';
+import { problemReply, publicError } from '../http/problem.js';
 import { RateLimit } from '../http/rate-limit.js';
-import type { Route } from '../http/route.js';
+import { bearerToken, type Operation } from '../http/route.js';
 import type { Log } from '../log/log.js';
 import { TokenChecker } from '../log/records/tokens.js';
 import { SERVER_LIMITS } from './limits.js';
 import { Metrics } from './metrics.js';
+
+/** One route of a log's API. */
+export interface Route extends Operation {
+  /** `token` is the name of the caller's token, on routes that need one. */
+  handle(call: Call, service: Service, token: string): Promise<Reply> | Reply;
+}
 
 export interface AppOptions {
   /** A write token to accept besides those stored in the log. */
@@ -39,12 +46,12 @@ export class Service {
   readonly #tokens: TokenChecker;
   readonly #cacheControl: Record<NonNullable<ReplyOptions['cache']>, string>;
 
-  /** With `sibling`, the two share their budgets. */
+  /** The logs of one server share their budgets: `sibling` is the service whose budgets this one uses. */
   constructor(log: Log, options: AppOptions, sibling?: Service) {
-    this.requestBytes = sibling?.requestBytes ?? new Budget('writes under way', SERVER_LIMITS.requestBytes);
+    this.requestBytes = sibling?.requestBytes ?? new Budget('writes under way', HTTP_LIMITS.requestBytes);
     this.longPolls = sibling?.longPolls ?? new Budget('long polls', SERVER_LIMITS.longPolls);
     this.responseBytes =
-      sibling?.responseBytes ?? new Budget('large answers waiting to be read', SERVER_LIMITS.responseBytes);
+      sibling?.responseBytes ?? new Budget('large answers waiting to be read', HTTP_LIMITS.responseBytes);
     this.log = log;
     this.isPrivate = options.private ?? false;
     this.metrics = new Metrics(log);
@@ -61,9 +68,9 @@ export class Service {
   async answer(route: Route, call: Call): Promise<Reply> {
     try {
       const needsToken = route.access === 'write' || (route.access === 'read' && this.isPrivate);
-      const token = needsToken ? this.#tokens.nameOf(bearerToken(call), await this.log.parts.records.current()) : '';
-      // So that each server can at once prove what another has acknowledged.
-      if (token !== undefined && route.access === 'read' && this.log.parts.store.isShared) await this.log.refresh();
+      const token = needsToken ? this.#tokens.nameOf(bearerToken(call), await this.log.tokens()) : '';
+      // A server must be able to prove at once what another server of the same log has acknowledged.
+      if (token !== undefined && route.access === 'read' && this.log.isShared) await this.log.refresh();
       if (token !== undefined) return await route.handle(call, this, token);
       throw new TreeringError(
         'unauthorized',
@@ -114,17 +121,8 @@ export class Service {
   }
 
   refuse(thrown: unknown): Reply {
-    const error =
-      thrown instanceof TreeringError ? thrown : new TreeringError('internal', 'the server failed; its log says why');
-    if (statusOf(error) === 500)
-      this.log.parts.logger.error({ code: error.code, reason: messageOf(thrown) }, 'request failed');
+    const error = publicError(thrown, this.log.logger);
     this.metrics.countRefusal(error.code);
     return problemReply(error);
   }
-}
-
-function bearerToken(call: Call): string {
-  const token = /^Bearer +(\S+)$/i.exec(call.header('authorization') ?? '')?.[1];
-  if (token !== undefined) return token;
-  throw new TreeringError('unauthorized', 'send a token as "Authorization: Bearer <token>"');
 }

@@ -1,4 +1,4 @@
-/** The hashes in one stored tile, side by side. log/tile.ts says what tiers and tiles are. */
+/** The hashes in one stored tile, side by side. log/tree/tile.ts says what tiers and tiles are. */
 export interface StoredTile {
   tier: number;
   index: number;
@@ -29,9 +29,9 @@ export interface Commit {
   earlierHeads?: StoredHead[];
 }
 
-/** The right to commit next. */
-export interface Turn {
-  /** Given if other processes may have committed: the latest head, which stays so until the turn ends. */
+/** The lock that gives one process the right to commit next. */
+export interface CommitLock {
+  /** A shared store gives its latest head here. No other process can commit until the lock is released. */
   latest?: StoredHead;
 }
 
@@ -43,9 +43,9 @@ export interface Store {
   /** Whether other processes may commit too. */
   readonly isShared: boolean;
   /** Runs `work` while no other process can commit. */
-  inTurn<T>(work: (turn: Turn) => Promise<T>): Promise<T>;
-  /** Rejects, storing nothing, unless the latest head has `previousSize`. A turn has one commit, which ends it. */
-  commit(commit: Commit, turn?: Turn): Promise<void>;
+  withCommitLock<T>(work: (lock: CommitLock) => Promise<T>): Promise<T>;
+  /** Rejects, storing nothing, unless the latest head has `previousSize`. A commit releases its lock. */
+  commit(commit: Commit, lock?: CommitLock): Promise<void>;
   /** Calls `listener` soon after most commits of other processes, until the returned function is called. */
   onCommit(listener: () => void): () => void;
 

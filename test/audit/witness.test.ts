@@ -3,16 +3,22 @@ import { readPolicy } from '../../src/formats/c2sp/policy.js';
 import { openLog } from '../../src/index.js';
 import { SILENT } from '../../src/logger.js';
 import { verify } from '../../src/verify/index.js';
-import { witnessApp } from '../../src/witness/app.js';
+import { serveWitness } from '../../src/witness/serve.js';
 import { Witness } from '../../src/witness/witness.js';
-import { copyOf, failure, freePort, served, standIn, tempFolder, tempLog, tempServer } from '../support/logs.js';
+import { copyOf, failure, freePort, LOOPBACK, standIn, tempFolder, tempLog, tempServer } from '../support/logs.js';
 import { noteSigner } from '../support/notes.js';
 import { base64, hex, numbered, sha256, treeOf } from '../support/reference.js';
 
 async function witnessOf(vkey, { name, folder } = { name: 'w.example', folder: tempFolder() }) {
-  const witness = new Witness(folder, name, readPolicy(vkey).logs);
-  onTestFinished(() => witness.close());
-  return { vkey: witness.verifierKey, url: await served(witnessApp(witness, SILENT)), close: () => witness.close() };
+  const { verifierKey, url, close } = await serveWitness({
+    ...LOOPBACK,
+    data: folder,
+    name,
+    logs: readPolicy(vkey).logs,
+    logger: SILENT,
+  });
+  onTestFinished(() => close());
+  return { vkey: verifierKey, url, close };
 }
 
 async function newLog() {
@@ -46,8 +52,8 @@ test("a witness answers with the protocol's statuses, and remembers across a res
   await verify(`${textOf(5)}\n${log.line(textOf(5))}${body}`, { policy });
 
   const first = witness;
-  first.close();
-  expect((await send(5, textOf(5))).status).toBe(500);
+  await first.close();
+  await expect(send(5, textOf(5))).rejects.toThrow('fetch failed');
   witness = await witnessOf(log.vkey, { name: undefined, folder });
   expect(witness.vkey).toBe(first.vkey);
   expect(await send(0, textOf(9))).toEqual({ status: 409, type: 'text/x.tlog.size', body: '5\n' });

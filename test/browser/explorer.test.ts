@@ -6,8 +6,11 @@ import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
 import { Batch } from '../../src/batch/index.js';
 import { TileClient } from '../../src/client/index.js';
 import { createApp } from '../../src/index.js';
+import { Keyring } from '../../src/log/keys/keyring.js';
+import { DataFolder } from '../../src/log/open/data-folder.js';
+import { RecordCache } from '../../src/log/records/records.js';
 import { verify } from '../../src/verify/index.js';
-import { dishonestServer, served, setClock, TOKEN, tempLog, tempServer, twins } from '../support/logs.js';
+import { dishonestServer, served, setClock, storeOf, TOKEN, tempLog, tempServer, twins } from '../support/logs.js';
 import { ROOT } from '../support/process.js';
 import { hex, leaf, leafOf, node, numbered, referenceTree } from '../support/reference.js';
 
@@ -125,13 +128,14 @@ describe.skipIf(!executablePath)('the explorer', () => {
   });
 
   test('draws a path in a tree of 10 million leaves legibly on a phone', async () => {
-    const { log } = await tempLog();
+    const { log, data } = await tempLog();
     const plain = (n) => (n === 1n ? leafOf({}) : ((half) => node(half, half))(plain(n / 2n)));
     const tree = referenceTree(
       () => leafOf({}),
       (_start, n) => ((n & (n - 1n)) === 0n ? plain(n) : undefined),
     );
-    const { wire } = await log.parts.keyring.sign(10_000_000, tree.root(10_000_000), 0);
+    const keyring = new Keyring(new RecordCache(storeOf(log)), async (kid) => new DataFolder(data).keys.signer(kid));
+    const { wire } = await keyring.sign(10_000_000, tree.root(10_000_000), 0);
     const front = await dishonestServer(log);
     front.lie = (path) =>
       path.includes('inclusion')

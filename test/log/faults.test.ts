@@ -1,5 +1,4 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { openLog } from '../../src/index.js';
 import { checkLog } from '../../src/log/admin/check.js';
 import { rotateKey } from '../../src/log/keys/rotate.js';
 import { DataFolder } from '../../src/log/open/data-folder.js';
@@ -29,7 +28,7 @@ function fault(operation, nth, isStored) {
 
 describe.each([false, true])('when a store operation fails, having happened: %s', (isStored) => {
   const OPERATIONS = {
-    inTurn: 3,
+    withCommitLock: 3,
     commit: 3,
     latestHead: 1,
     heads: 2,
@@ -50,9 +49,8 @@ describe.each([false, true])('when a store operation fails, having happened: %s'
       await first.log.close();
       const { state, wrapStore } = fault(operation, nth, isStored);
       const retried = (step) => step().catch(step);
-      const log = await retried(() => openLog({ data, wrapStore }));
-      onTestFinished(() => log.close());
-      const { store } = log.parts;
+      const { log } = await retried(() => tempLog({ data, wrapStore }));
+      const store = storeOf(log);
 
       const receipts = await retried(() => log.appendBatch(entries.slice(10, 40)));
       receipts.push(await retried(() => log.append(entries[40])));
@@ -136,8 +134,8 @@ describe('a bit that flips in memory stops the commit', () => {
 
   test('in the right edge that the log keeps between commits, which is then read again', async () => {
     const { log, data } = await tempLog();
-    await log.appendBatch(numbered(300));
-    log.parts.history.current.tree.edgeTile(2).hashes[0] ^= 1;
+    const { snapshot } = await log.submit(numbered(300).map((entry) => Buffer.from(JSON.stringify(entry))));
+    snapshot.tree.edgeTile(2).hashes[0] ^= 1;
     await expect(log.append({ n: 300 })).rejects.toMatchObject(failure('commit_failed', /previous head/));
     expect((await log.append({ n: 300 })).proof).toMatchObject(treeOf(numbered(301)).inclusionProof(300, 301));
     await expectSound(data, 301);

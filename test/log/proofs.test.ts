@@ -1,5 +1,6 @@
 import { expect, test, vi } from 'vitest';
 import { Frontier } from '../../src/formats/merkle/frontier.js';
+import { History } from '../../src/log/history.js';
 import { LeafIndex } from '../../src/log/tree/leaf-index.js';
 import { verify } from '../../src/verify/index.js';
 import { copyOf, failure, storeOf, tempLog } from '../support/logs.js';
@@ -60,7 +61,7 @@ test('proofs are right where tiles fill, and each reads at most two tiles a tier
   await first.log.close();
 
   const { log } = await tempLog({ data: first.data });
-  const { store } = log.parts;
+  const store = storeOf(log);
   const read = store.tiles.bind(store);
   let tilesRead = 0;
   store.tiles = (tier, index, count) => {
@@ -113,11 +114,14 @@ test('of two catch-ups that overlap and find different histories, the later one 
   const [{ log }, { log: fork }] = [await tempLog({ data: copyOf(data) }), await tempLog({ data: copyOf(data) })];
   await log.appendBatch(numbered(9));
   await fork.appendBatch(numbered(7, 100));
-  const { store, history } = (await tempLog({ data, readOnly: true })).log.parts;
-  const [ofLog, ofFork] = await Promise.all([log, fork].map(({ parts }) => parts.store.latestHead()));
+  const catchUp = vi.spyOn(History.prototype, 'catchUp');
+  const store = storeOf((await tempLog({ data, readOnly: true })).log);
+  const history = catchUp.mock.contexts.at(-1);
+  catchUp.mockRestore();
+  const [ofLog, ofFork] = await Promise.all([log, fork].map((each) => storeOf(each).latestHead()));
   // The fork's leaves arrive only after the other history has been taken in.
   vi.spyOn(store, 'tiles')
-    .mockImplementationOnce(async (...place) => history.catchUp(ofLog).then(() => fork.parts.store.tiles(...place)))
+    .mockImplementationOnce(async (...place) => history.catchUp(ofLog).then(() => storeOf(fork).tiles(...place)))
     .mockImplementationOnce((...place) => storeOf(log).tiles(...place));
   await expect(history.catchUp(ofFork)).rejects.toMatchObject(
     failure('halted', /differs from the head signed at size 9/),

@@ -15,7 +15,7 @@ import { openLog } from '../../src/index.js';
 import { createNamedLog } from '../../src/log/admin/named-logs.js';
 import { rotateKey } from '../../src/log/keys/rotate.js';
 import { DataFolder } from '../../src/log/open/data-folder.js';
-import { Guard, readGuard } from '../../src/log/safety/guard-file.js';
+import { GuardFile, readGuard } from '../../src/log/safety/guard-file.js';
 import { verify } from '../../src/verify/index.js';
 import {
   copyOf,
@@ -130,7 +130,7 @@ describe('the guard', () => {
     take('keys', before, data);
 
     const path = join(data, 'keys/guard');
-    const guard = new Guard(path);
+    const guard = new GuardFile(path);
     guard.keep(rootSignature);
     guard.close();
     expect(readGuard(path).treeSize).toBe(4n);

@@ -117,7 +117,7 @@ describe.skipIf(!hasPostgres)('on PostgreSQL', () => {
   test('a log moves there and back with its heads, tokens and named logs, and each source is retired', async () => {
     const { log, data } = await tempLog();
     for (const size of [1, 2, 300]) await log.appendBatch(numbered(size));
-    await log.sequencer.submit([]);
+    await log.submit([]);
     const token = await createToken(storeOf(log), 'ci');
     const heads = [await log.heads(300, 10), await log.head()];
     const [database, other] = [await postgres.newDatabase(), await postgres.newDatabase()];
@@ -164,7 +164,7 @@ describe.skipIf(!hasPostgres)('on PostgreSQL', () => {
     await log.appendBatch(numbered(50));
     await log.close();
     const database = await postgres.newDatabase();
-    const crash = vi.spyOn(SqliteStore.prototype, 'inTurn').mockRejectedValueOnce(new Error('a crash'));
+    const crash = vi.spyOn(SqliteStore.prototype, 'withCommitLock').mockRejectedValueOnce(new Error('a crash'));
     onTestFinished(() => crash.mockRestore());
     await expect(migrateLog(new DataFolder(data), undefined, database)).rejects.toThrow('a crash');
     for (const options of [{ data }, { data, database }])

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { HTTP_LIMITS } from '../../src/http/limits.js';
 import { createToken } from '../../src/log/records/tokens.js';
 import { QUEUE_LIMITS } from '../../src/log/sequencer.js';
 import { appOf } from '../../src/server/app.js';
@@ -10,7 +11,8 @@ import { served, storeOf, TOKEN, tempLog, tempServer } from '../support/logs.js'
 import { numbered } from '../support/reference.js';
 
 /** Holds up the log's commits until the returned function is called. */
-function stall({ parts: { store } }) {
+function stall(log) {
+  const store = storeOf(log);
   const commit = store.commit.bind(store);
   let resume = () => {};
   const gate = new Promise((resolve) => {
@@ -58,9 +60,9 @@ test('uploads, long polls and unread answers are each bounded, and what a depart
   const upload = `POST /v1/entries/batch HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer ${TOKEN}\r\nContent-Length: ${30 << 20}\r\n\r\n[`;
   const refusals = vi.spyOn(service.metrics, 'countRefusal');
   for (const [hogs, budget, whole] of [
-    [Array(4).fill(upload), service.requestBytes, SERVER_LIMITS.requestBytes],
+    [Array(4).fill(upload), service.requestBytes, HTTP_LIMITS.requestBytes],
     [Array(2).fill('GET /v1/head?after=99&wait=60 HTTP/1.1\r\nHost: a\r\n\r\n'), service.longPolls, 1],
-    [['GET /v1/entries HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(200)], service.responseBytes, SERVER_LIMITS.responseBytes],
+    [['GET /v1/entries HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(200)], service.responseBytes, HTTP_LIMITS.responseBytes],
   ]) {
     refusals.mockClear();
     const sockets = hogs.map((text) => rawRequest(url, text));
@@ -72,7 +74,7 @@ test('uploads, long polls and unread answers are each bounded, and what a depart
 });
 
 test('a client that stops halfway through its request is cut off', async () => {
-  const { url } = await tempServer({ limits: { ...SERVER_LIMITS, headerSeconds: 0.2, requestSeconds: 0.4 } });
+  const { url } = await tempServer({ limits: { ...HTTP_LIMITS, headerSeconds: 0.2, requestSeconds: 0.4 } });
   const halves = [
     'GET /v1/head HTTP/1.1\r\n',
     `POST /v1/entries HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer ${TOKEN}\r\nContent-Length: 9\r\n\r\n{`,

@@ -1,7 +1,7 @@
 import { Validator } from '@seriousme/openapi-schema-validator';
 import { expect, test, vi } from 'vitest';
+import { Problem } from '../../src/http/problem.js';
 import { ROUTES } from '../../src/server/app.js';
-import { Problem } from '../../src/server/schemas.js';
 import { tempServer } from '../support/logs.js';
 import { hex, leafOf, numbered, treeOf } from '../support/reference.js';
 
@@ -105,7 +105,7 @@ test('the head has an ETag, and a long poll ends with growth, with its time or w
   expect(await size(get('/v1/head?after=9&wait=60'))).toBe('10');
   expect(await size(get('/v1/head?after=10&wait=1'))).toBe('10');
 
-  const watch = vi.spyOn(log.parts.history, 'watch');
+  const watch = vi.spyOn(log, 'waitForGrowth');
   const polls = [10, 11, 99].map((after) => get(`/v1/head?after=${after}&wait=60`));
   await vi.waitUntil(() => watch.mock.calls.length === 3, 10_000);
   await log.append({ n: 10 });

@@ -2,13 +2,13 @@ import { request } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { Client } from '../../src/client/index.js';
-import { SERVER_LIMITS } from '../../src/server/limits.js';
+import { HTTP_LIMITS } from '../../src/http/limits.js';
 import { expectSound, tempFolder } from '../support/logs.js';
 import { spawnServer } from '../support/process.js';
 import { isLong } from './scale.js';
 
 const BATCH_BYTES = 4 << 20;
-const WRITERS = (10 * SERVER_LIMITS.requestBytes) / BATCH_BYTES;
+const WRITERS = (10 * HTTP_LIMITS.requestBytes) / BATCH_BYTES;
 const ROUNDS = isLong ? 40 : 3;
 
 test('offered ten times what it can hold, the server refuses the excess, stays smaller than the offer and recovers', async () => {

@@ -6,14 +6,17 @@ import { Hono } from 'hono';
 import { expect, onTestFinished, vi } from 'vitest';
 import { Client } from '../../src/client/index.js';
 import { listen } from '../../src/http/listen.js';
+import { listenerOf } from '../../src/http/router.js';
 import { createApp, openLog } from '../../src/index.js';
 import { openSqlite } from '../../src/io/sqlite.js';
 import { checkLog } from '../../src/log/admin/check.js';
 import { DataFolder } from '../../src/log/open/data-folder.js';
-import { placeOf } from '../../src/log/open/location.js';
-import { serveLog } from '../../src/server/serve.js';
+import { locationOf } from '../../src/log/open/location.js';
+import { serveLogs } from '../../src/server/serve.js';
 
 export const TOKEN = 'a-token-for-tests';
+
+export const LOOPBACK = { host: '127.0.0.1', port: 0 };
 
 export function tempFolder() {
   const folder = mkdtempSync(join(tmpdir(), 'treering-'));
@@ -26,27 +29,31 @@ const stores = new WeakMap();
 /** The store under a log that `tempLog` or `tempServer` opened. */
 export const storeOf = (log) => stores.get(log);
 
-export async function tempLog({ wrapStore = (store) => store, ...options } = {}) {
-  const data = options.data ?? tempFolder();
+/** Calls `openLog` or `serveLogs` on a temporary folder, and remembers the default log's store for `storeOf`. */
+async function openWith(open, { wrapStore = (store) => store, data = tempFolder(), ...options }) {
   let store = null;
-  const log = await openLog({ ...options, data, wrapStore: (opened) => (store = wrapStore(opened)) });
-  stores.set(log, store);
-  onTestFinished(() => log.close());
-  return { log, data };
+  const opened = await open({ ...options, data, wrapStore: (inner) => (store = wrapStore(inner)) });
+  stores.set(opened.log ?? opened, store);
+  onTestFinished(() => opened.close());
+  return { opened, data };
+}
+
+export async function tempLog(options = {}) {
+  const { opened, data } = await openWith(openLog, options);
+  return { log: opened, data };
 }
 
 /** Serves any Hono app on a free loopback port until the test ends. */
 export async function served(app) {
-  const listener = await listen(app, { host: '127.0.0.1', port: 0 });
+  const listener = await listen(LOOPBACK, () => ({ answer: listenerOf(app) }));
   onTestFinished(() => listener.close());
   return listener.url;
 }
 
 export async function tempServer(appOptions = {}, logOptions = {}) {
-  const { log, data } = await tempLog({ isWitnessed: appOptions.policy !== undefined, ...logOptions });
+  const { opened, data } = await openWith(serveLogs, { token: TOKEN, ...LOOPBACK, ...appOptions, ...logOptions });
+  const { log, url } = opened;
   const app = createApp(log, { token: TOKEN, ...appOptions });
-  const { url, close } = await serveLog(log, { token: TOKEN, host: '127.0.0.1', port: 0, ...appOptions });
-  onTestFinished(() => close());
   const get = (path, headers = {}) => fetch(url + path, { headers });
   const post = (path, body, headers = {}) =>
     fetch(url + path, {
@@ -81,7 +88,7 @@ export function flipStoredBit(data, table, column, where, offset = 0) {
 }
 
 export async function checked(data, database?) {
-  const store = await placeOf(new DataFolder(data), database).open('read');
+  const store = await locationOf(new DataFolder(data), database).open('read');
   return checkLog(store).finally(() => store.close());
 }
 
@@ -105,7 +112,7 @@ export function servedFolder(folder, seen = []) {
 }
 
 export async function freePort() {
-  const { url, close } = await listen(new Hono(), { host: '127.0.0.1', port: 0 });
+  const { url, close } = await listen(LOOPBACK, () => ({ answer() {} }));
   await close();
   return Number(new URL(url).port);
 }

@@ -1,7 +1,7 @@
 // What every Store promises.
 import { expect, onTestFinished, test } from 'vitest';
 import { DataFolder } from '../../src/log/open/data-folder.js';
-import { placeOf } from '../../src/log/open/location.js';
+import { locationOf } from '../../src/log/open/location.js';
 import { pack } from '../../src/store/store.js';
 import { failure, tempFolder, text } from './logs.js';
 
@@ -16,7 +16,7 @@ const commit = (previousSize, entries, signature, tiles = []) => ({
 /** Defines the tests. `newDatabase` gives the URL of an empty PostgreSQL database, or undefined for SQLite. */
 export function testStoreContract(newDatabase) {
   async function created() {
-    const place = placeOf(new DataFolder(tempFolder()), await newDatabase());
+    const place = locationOf(new DataFolder(tempFolder()), await newDatabase());
     expect(await place.exists()).toBe(false);
     await place.create(new Map([['name', "it's \\ é"]]), { treeSize: 0, signature: 'empty' });
     async function open(access) {
@@ -31,7 +31,7 @@ export function testStoreContract(newDatabase) {
     const { store, open } = await created();
     const reader = await open('read');
     await store.commit(commit(0, ['a\0\\', 'bb', 'bb', ''], 'four'));
-    await store.inTurn((turn) => store.commit(commit(4, ['e'], 'five'), turn));
+    await store.withCommitLock((lock) => store.commit(commit(4, ['e'], 'five'), lock));
     const read = async (...range) => (await reader.entries(...range)).map(text);
     expect([
       await read(0, 9, Number.POSITIVE_INFINITY),

@@ -1,9 +1,7 @@
 import type { Command } from 'commander';
 import { readPolicy } from '../../formats/c2sp/policy.js';
-import type { Log } from '../../log/log.js';
-import type { NamedLogs } from '../../server/named-logs.js';
 import { type Io, whenAborted } from '../io.js';
-import { createLogger, loggerFor } from '../logger.js';
+import { createLogger } from '../logger.js';
 import { example, jsonOption, numberFrom } from '../options.js';
 import { readPolicyText } from '../policy-flags.js';
 import { setting } from '../settings.js';
@@ -52,46 +50,16 @@ export function defineServe(program: Command, io: Io): void {
 
 async function serve(io: Io, flags: ServeFlags): Promise<void> {
   const stopping = io.stopSignal();
-  const { openLog } = await import('../../log/open/open.js');
-  const { serveLog } = await import('../../server/serve.js');
-  const { DataFolder } = await import('../../log/open/data-folder.js');
-  const { data, database, origin, readOnly, guard, newGuard, rateLimit, host, port } = flags;
+  const { serveLogs } = await import('../../server/serve.js');
   const text = await readPolicyText(io, { policy: flags.policy });
   const policy = text === undefined ? undefined : readPolicy(text);
   const logger = await createLogger(io, flags.logLevel);
-  const common = { data, database, readOnly, newGuard, isWitnessed: policy !== undefined };
-  const log = await openLog({ ...common, origin, guard, key: await readKeyFile(io, flags.key), logger });
-  try {
-    const named: NamedLogs = {
-      names: () => new DataFolder(data).namedLogs(),
-      open: (name) => openLog({ ...common, name, guard: guard && `${guard}.${name}`, logger: loggerFor(name, logger) }),
-    };
-    const token = io.env.TREERING_TOKEN?.trim() || undefined;
-    const listener = await serveLog(log, { token, private: flags.private, rateLimit, host, port, policy, named });
-    try {
-      const { treeSize } = await log.head();
-      logger.info({ url: listener.url, origin: log.identity.origin, treeSize, readOnly }, 'listening');
-      await greet(io, listener.url, flags, token === undefined && !readOnly ? await firstToken(log) : undefined);
-      await whenAborted(stopping);
-    } finally {
-      await listener.close();
-    }
-  } finally {
-    await log.close();
-  }
+  const token = io.env.TREERING_TOKEN?.trim() || undefined;
+  const server = await serveLogs({ ...flags, key: await readKeyFile(io, flags.key), policy, token, logger });
+  await greet(io, server.url, flags, server.newToken)
+    .then(() => whenAborted(stopping))
+    .finally(server.close);
   logger.info({}, 'stopped');
-}
-
-/** Makes a token for a log that has never had a token or an entry. */
-async function firstToken({ parts }: Log): Promise<string | undefined> {
-  const { createToken, listTokens } = await import('../../log/records/tokens.js');
-  const isNew = parts.history.current.tree.size === 0 && (await listTokens(parts.store)).length === 0;
-  // Of servers that start together, one makes it.
-  return isNew
-    ? createToken(parts.store, 'first').catch((error) =>
-        error.code === 'invalid_argument' ? undefined : Promise.reject(error),
-      )
-    : undefined;
 }
 
 async function greet(io: Io, url: string, { json, readOnly }: ServeFlags, newToken: string | undefined): Promise<void> {

@@ -1,5 +1,4 @@
 import { type Command, Option } from 'commander';
-import { Client } from '../../client/client.js';
 import { Transport } from '../../client/transport.js';
 import { count } from '../../errors.js';
 import { jsonOf } from '../../io/input.js';
@@ -141,41 +140,19 @@ async function verify(
 }
 
 async function serve(io: Io, flags: ServeFlags): Promise<void> {
-  const signal = io.stopSignal();
-  const { Hono } = await import('hono');
-  const { firstToken, stacApp } = await import('../../stac/api/app.js');
-  const { StacDatabase } = await import('../../stac/api/database.js');
-  const { Seals } = await import('../../stac/api/seals.js');
-  const { listen } = await import('../../http/listen.js');
+  const stopping = io.stopSignal();
+  const { serveStac } = await import('../../stac/api/serve.js');
   const token = io.env.TREERING_TOKEN?.trim() || undefined;
-  const log = flags.url
-    ? new Client({ ...(await clientOptions(io, { ...flags, token: flags.token ?? token })), signal })
-    : undefined;
+  const log = flags.url ? await clientOptions(io, { ...flags, token: flags.token ?? token }) : undefined;
   const publicUrl = flags.publicUrl && new Transport({ url: flags.publicUrl }).base.href;
-  const logger = await createLogger(io);
-  const database = new StacDatabase(flags.data);
-  try {
-    // The app needs its URL, which is known only once the port is.
-    let app = new Hono();
-    const { url, close } = await listen(
-      { fetch: (request, env) => app.fetch(request, env) },
-      { host: flags.host, port: flags.port },
-    );
-    app = stacApp(database, { publicUrl: publicUrl ?? url, token, logger });
-    const newToken = token ? undefined : firstToken(database);
-    if (flags.json) await io.printJson({ url, token: newToken });
-    else
-      await io.print(
+  const { url, newToken, close } = await serveStac({ ...flags, publicUrl, token, log, logger: await createLogger(io) });
+  const greeting = flags.json
+    ? io.printJson({ url, token: newToken })
+    : io.print(
         `The STAC API is at ${url}.`,
         ...(newToken ? [`Its write token, shown only this once: ${newToken}`] : []),
       );
-    await Promise.all([
-      whenAborted(signal).then(() => close()),
-      log && new Seals(database).keepSealing(log, logger, signal),
-    ]);
-  } finally {
-    database.close();
-  }
+  await greeting.then(() => whenAborted(stopping)).finally(close);
 }
 
 async function load(

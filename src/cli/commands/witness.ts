@@ -28,31 +28,21 @@ export function defineWitness(program: Command, io: Io): void {
     .addOption(setting('--port <port>', '0 picks a free one', PREFIX).argParser(numberFrom(0, 65_535)).default(8028))
     .addOption(jsonOption())
     .addHelpText('after', example('treering witness --name witness.example.com --policy logs.policy'))
-    .action(async (flags: WitnessFlags) => {
-      const stopping = io.stopSignal();
-      const { Witness } = await import('../../witness/witness.js');
-      const { witnessApp } = await import('../../witness/app.js');
-      const { listen } = await import('../../http/listen.js');
-      const text = await readPolicyText(io, flags);
-      const logs = text === undefined ? [] : readPolicy(text).logs;
-      const witness = new Witness(flags.data, flags.name, logs);
-      try {
-        const { url, close } = await listen(witnessApp(witness, await createLogger(io)), {
-          host: flags.host,
-          port: flags.port,
-        });
-        const { verifierKey } = witness;
-        if (flags.json) await io.printJson({ url, verifierKey });
-        else
-          await io.print(
-            `Witnessing for ${count(logs.length, 'log key')}. The line for a log's policy:`,
-            '',
-            `  witness NAME ${verifierKey} ${url}`,
-          );
-        await whenAborted(stopping);
-        await close();
-      } finally {
-        witness.close();
-      }
-    });
+    .action(witness.bind(null, io));
+}
+
+async function witness(io: Io, flags: WitnessFlags): Promise<void> {
+  const stopping = io.stopSignal();
+  const { serveWitness } = await import('../../witness/serve.js');
+  const text = await readPolicyText(io, flags);
+  const logs = text === undefined ? [] : readPolicy(text).logs;
+  const { url, verifierKey, close } = await serveWitness({ ...flags, logs, logger: await createLogger(io) });
+  const greeting = flags.json
+    ? io.printJson({ url, verifierKey })
+    : io.print(
+        `Witnessing for ${count(logs.length, 'log key')}. The line for a log's policy:`,
+        '',
+        `  witness NAME ${verifierKey} ${url}`,
+      );
+  await greeting.then(() => whenAborted(stopping)).finally(close);
 }

@@ -5,7 +5,7 @@ import { renameDurably, syncPath } from '../../io/files.js';
 import { SqliteStore } from '../../store/sqlite/store.js';
 import type { Store } from '../../store/store.js';
 import { DataFolder } from '../open/data-folder.js';
-import { placeOf } from '../open/location.js';
+import { locationOf } from '../open/location.js';
 import { type CheckReport, checkLog, type Progress } from './check.js';
 import { createCopy, updateCopy } from './copy.js';
 import { type StoredLog, withStore } from './stored-log.js';
@@ -33,7 +33,7 @@ export function backUpLog(stored: StoredLog, target: DataFolder, progress?: Prog
 
 async function copyAndCheck(source: Store, target: DataFolder, progress?: Progress): Promise<CheckReport> {
   const draft = new DataFolder(join(target.path, 'unchecked'));
-  const place = placeOf(draft, undefined);
+  const location = locationOf(draft, undefined);
   try {
     if (existsSync(target.path) && readdirSync(target.path).length > 0)
       throw new Error('it is not empty; name a new folder');
@@ -41,12 +41,12 @@ async function copyAndCheck(source: Store, target: DataFolder, progress?: Progre
     try {
       if (source instanceof SqliteStore) source.copyTo(draft.database);
       else {
-        await createCopy(source, place, []);
-        const copy = await place.open('write');
+        await createCopy(source, location, []);
+        const copy = await location.open('write');
         await updateCopy(source, copy, progress).finally(() => copy.close());
         if (existsSync(`${draft.database}-wal`)) throw new Error('the copy could not be closed; is the disk full?');
       }
-      const copy = await place.open('read');
+      const copy = await location.open('read');
       const report = await checkLog(copy, progress).finally(() => copy.close());
       if (report.damage.length === 0) {
         syncPath(draft.database);

@@ -8,22 +8,22 @@ import { concatenate } from '../../formats/json/text.js';
 import { Frontier } from '../../formats/merkle/frontier.js';
 import { HASH_SIZE, hashLeaf, sameHash } from '../../formats/merkle/hash.js';
 import { headsBetween, type Store, type StoredHead, type StoredTile } from '../../store/store.js';
-import { conflictWith, readSnapshot } from '../history.js';
-import { readStoredCheckpoint } from '../keys/checkpoints.js';
+import { readOwnCheckpoint } from '../keys/checkpoints.js';
 import { Keyring, type SignedHead } from '../keys/keyring.js';
 import { RECORD_NAMES, RecordCache, type Records } from '../records/records.js';
 import type { Guards } from '../safety/rollback-check.js';
-import { LeafIndex } from '../tree/leaf-index.js';
+import { conflictWith, readSnapshot } from '../tree/snapshot.js';
 import { TILE_HEIGHT, TILE_WIDTH } from '../tree/tile.js';
+import { tileSourceOf } from '../tree/tree.js';
 
 const ENTRIES_PER_READ = 4096;
 const BYTES_PER_READ = 8 * 1024 * 1024;
 const MAX_LISTED = 20;
-/** About 100 MB. Damage beyond it is mended by running the repair again. */
+/** This many tiles take about 100 MB. Damage beyond them is mended by running the repair again. */
 const MAX_REPAIRS = 100_000;
 
 export interface Damage {
-  kind: 'entry' | 'tile' | 'head' | 'key' | 'index' | 'checkpoint' | 'guard' | 'database';
+  kind: 'entry' | 'tile' | 'head' | 'key' | 'checkpoint' | 'guard' | 'database';
   /** The first entry that it concerns, or a head's size. */
   index: number;
   detail: string;
@@ -32,7 +32,7 @@ export interface Damage {
 export interface CheckReport {
   treeSize: number;
   heads: number;
-  /** The first few, in order of index. Empty for a sound log. */
+  /** The first few findings, in order of index. A sound log has none. */
   damage: Damage[];
   /** The right content of the damaged tiles, if the entries still give the signed root. */
   repairs: StoredTile[];
@@ -54,7 +54,6 @@ class Check {
   readonly #records: RecordCache;
   readonly #keyring: Keyring;
   readonly #frontier = new Frontier();
-  readonly #index = new LeafIndex();
   /** By tier: the recomputed hashes that are yet to be compared, and the index of the tile that they start. */
   readonly #pending: { index: number; hashes: Uint8Array[] }[] = [];
   readonly #damage: Damage[] = [];
@@ -92,10 +91,10 @@ class Check {
     await this.#compareTiles(true);
     const head = await this.#verified(latest);
     this.#entriesGiveRoot = head !== undefined && sameHash(head.root, this.#frontier.root());
-    if (this.#damage.length === 0) await this.#checkAgainstPromises(guards);
+    if (this.#damage.length === 0) await this.#checkForRollback(guards);
   }
 
-  /** Takes an error that says the data is damaged, and throws any other. */
+  /** Adds a `damaged` error to the findings. Any other error is thrown again. */
   note(kind: Damage['kind'], error: unknown, index = this.#frontier.size): void {
     if (!(error instanceof TreeringError) || error.code !== 'damaged') throw error;
     this.#add(kind, index, error.cause instanceof Error ? error.cause.message : error.message.split(';')[0]);
@@ -115,17 +114,17 @@ class Check {
   }
 
   /** A tree that is sound in itself may still lack what the log has signed in a checkpoint, or shown to a guard. */
-  async #checkAgainstPromises(guards: Guards | undefined): Promise<void> {
+  async #checkForRollback(guards: Guards | undefined): Promise<void> {
     // The checkpoint is read before the head, or that of a running log could be ahead.
     const { identity, texts } = await this.#records.current();
-    const snapshot = await readSnapshot({ store: this.#store, cache: new Map() }, this.#keyring);
+    const snapshot = await readSnapshot(tileSourceOf(this.#store), this.#keyring);
     const lacking = await guards?.conflictWith(snapshot, this.#records);
     if (lacking) this.#add('guard', this.#treeSize, lacking);
     const record = texts.get(RECORD_NAMES.checkpoint);
     if (record === undefined) return;
     let stored: { size: number; root: Uint8Array };
     try {
-      stored = readStoredCheckpoint(record, readVerifierKey(identity.noteKeys[0]));
+      stored = readOwnCheckpoint(JSON.parse(record), readVerifierKey(identity.noteKeys[0]));
     } catch (error) {
       this.#falseCheckpoint = record;
       return this.#add('checkpoint', this.#treeSize, `the stored checkpoint is damaged: ${messageOf(error)}`);
@@ -147,16 +146,13 @@ class Check {
     const heads = await headsBetween(this.#store, start, start + entries.length);
     const roots = new Map(heads.map(({ treeSize }) => [treeSize, this.#frontier.root()]));
     for (const entry of entries) {
-      const leafHash = hashLeaf(entry);
-      this.#frontier.append(leafHash, (level, hash) => {
+      this.#frontier.append(hashLeaf(entry), (level, hash) => {
         if (level % TILE_HEIGHT !== 0) return;
         this.#pending[level / TILE_HEIGHT] ??= { index: 0, hashes: [] };
         this.#pending[level / TILE_HEIGHT].hashes.push(hash);
       });
       const { size } = this.#frontier;
       if (roots.has(size)) roots.set(size, this.#frontier.root());
-      this.#index.add(leafHash);
-      if (!this.#index.candidates(leafHash)) this.#add('index', size - 1, `the hash index loses entry ${size - 1}`);
     }
     await this.#checkHeads(heads, roots);
   }

@@ -1,17 +1,18 @@
 import { hashLeaf, sameHash } from '../../formats/merkle/hash.js';
 import { damaged } from '../../store/damage.js';
 import { headsBetween, pack, type Store, type StoredHead } from '../../store/store.js';
-import { readSnapshot } from '../history.js';
 import { Keyring } from '../keys/keyring.js';
-import type { Place } from '../open/location.js';
+import type { DatabaseLocation } from '../open/location.js';
 import { RECORD_NAMES, RecordCache } from '../records/records.js';
+import { readSnapshot } from '../tree/snapshot.js';
+import { tileSourceOf } from '../tree/tree.js';
 import type { Progress } from './check.js';
 
 const SPAN = 10_000;
 const BYTES_PER_COMMIT = 32 * 1024 * 1024;
 
 /** Makes an empty log with the source's identity, and with `marks` among its records. */
-export async function createCopy(source: Store, target: Place, marks: [string, string][]): Promise<void> {
+export async function createCopy(source: Store, target: DatabaseLocation, marks: [string, string][]): Promise<void> {
   const [first] = await source.heads(0, 1);
   if (!first) throw damaged('it holds no head');
   await target.create(new Map([...(await portableRecords(source)), ...marks]), first);
@@ -27,7 +28,7 @@ export async function updateCopy(source: Store, target: Store, progress?: Progre
     if (present.get(name) !== value) await target.swapRecord(name, present.get(name), value);
 
   const keyring = new Keyring(new RecordCache(target));
-  let { tree } = await readSnapshot({ store: target, cache: new Map() }, keyring);
+  let { tree } = await readSnapshot(tileSourceOf(target), keyring);
   for (let reach = tree.size; tree.size < latest.treeSize; ) {
     if (reach === latest.treeSize) throw damaged('its latest head is missing');
     const from = Math.max(reach, tree.size);

@@ -6,7 +6,7 @@ import type { Head } from '../../formats/hcs27/proofs.js';
 import { renameDurably } from '../../io/files.js';
 import { DataFolder } from '../open/data-folder.js';
 import { type LogOptions, openLog } from '../open/open.js';
-import { takeSeat } from '../open/writer-slot.js';
+import { takeWriterSlot } from '../open/writer-slot.js';
 
 /**
  * Makes a new log of canonical entries, in their order and with their duplicates. It is built in a draft folder, and
@@ -21,14 +21,13 @@ export async function importLog(
   const folder = new DataFolder(options.data);
   const draft = new DataFolder(join(folder.path, 'importing'));
   const discard = (path: string): void => rmSync(path, { recursive: true, force: true });
-  const { release } = takeSeat(folder);
+  const { release } = takeWriterSlot(folder);
   try {
     if (existsSync(folder.database) || !folder.keys.isEmpty) {
       throw new TreeringError('invalid_argument', `${folder.path} holds a log already; an import starts a new one`);
     }
     discard(draft.path);
-    const log = await openLog({ ...options, data: draft.path });
-    log.sequencer.keepsDuplicates = true;
+    const log = await openLog({ ...options, data: draft.path, keepsDuplicates: true });
     try {
       let imported = 0;
       for await (const batch of batches) {

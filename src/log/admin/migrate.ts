@@ -5,8 +5,8 @@ import { TreeringError } from '../../errors.js';
 import { damaged } from '../../store/damage.js';
 import type { Store } from '../../store/store.js';
 import { DataFolder } from '../open/data-folder.js';
-import { placeOf } from '../open/location.js';
-import { takeSeat } from '../open/writer-slot.js';
+import { locationOf } from '../open/location.js';
+import { takeWriterSlot } from '../open/writer-slot.js';
 import { publishRecord, RECORD_NAMES, readRecords } from '../records/records.js';
 import { type CheckReport, checkLog, type Progress } from './check.js';
 import { createCopy, updateCopy } from './copy.js';
@@ -41,25 +41,28 @@ export async function migrateLog(
   progress?: Progress,
 ): Promise<CheckReport | undefined> {
   if (from === to) throw new TreeringError('invalid_argument', 'the log is there already');
-  const place = placeOf(folder, to);
-  const seat = takeSeat(folder);
+  const location = locationOf(folder, to);
+  const slot = takeWriterSlot(folder);
   const stores: Store[] = [];
   try {
-    const source = await placeOf(folder, from).open('write');
+    const source = await locationOf(folder, from).open('write');
     stores.push(source);
     const { retired, identity, texts } = await readRecords(source);
     const mark = { reason: 'it is an unfinished copy; run "treering migrate" again', copy: randomUUID() };
     const refusal = new TreeringError('cannot_open', `the source cannot be moved there: ${retired?.reason}`);
-    if (!(await place.exists())) {
+    if (!(await location.exists())) {
       if (retired) throw refusal;
-      await createCopy(source, place, [[RETIRED, JSON.stringify(mark)]]);
+      await createCopy(source, location, [[RETIRED, JSON.stringify(mark)]]);
     }
-    const target = await place.open('write');
+    const target = await location.open('write');
     stores.push(target);
     const found = await readRecords(target);
     if (found.identity.raid === identity.raid && retired && !found.retired) return;
     if (found.identity.raid !== identity.raid || !found.retired) {
-      throw new TreeringError('cannot_open', `${place.description} holds a log that is in use; it is not overwritten`);
+      throw new TreeringError(
+        'cannot_open',
+        `${location.description} holds a log that is in use; it is not overwritten`,
+      );
     }
     if (retired && (retired.movedTo === undefined || retired.movedTo !== found.retired.copy)) throw refusal;
     // The target may be a store that the log left in an earlier migration.
@@ -70,11 +73,11 @@ export async function migrateLog(
     await updateCopy(source, target, progress);
     const report = await checkLog(target, progress);
     if (report.damage.length > 0) return report;
-    const moved = { reason: `it has moved to ${place.description}`, movedTo: copy };
+    const moved = { reason: `it has moved to ${location.description}`, movedTo: copy };
     if (!(await publishRecord(source, RETIRED, texts.get(RETIRED), moved)))
       throw new TreeringError('cannot_open', 'another migration is under way');
     // Taking the write lock waits for any commit that began before the mark was seen. Such commits are copied next.
-    await source.inTurn(async () => {});
+    await source.withCommitLock(async () => {});
     await updateCopy(source, target);
     const [sourceHead, targetHead] = [await source.latestHead(), await target.latestHead()];
     if (sourceHead?.signature !== targetHead?.signature) throw damaged("the copy does not end in the source's head");
@@ -82,6 +85,6 @@ export async function migrateLog(
     return targetHead?.treeSize === report.treeSize ? report : await checkLog(target, progress);
   } finally {
     for (const store of stores) await store.close();
-    seat.release();
+    slot.release();
   }
 }

@@ -4,8 +4,8 @@ import { TreeringError } from '../../errors.js';
 import type { Store } from '../../store/store.js';
 import { checkOrigin, createIfAbsent } from '../open/create.js';
 import { DataFolder } from '../open/data-folder.js';
-import { placeOf } from '../open/location.js';
-import { takeSeat } from '../open/writer-slot.js';
+import { locationOf } from '../open/location.js';
+import { takeWriterSlot } from '../open/writer-slot.js';
 import { publishRecord, RECORD_NAMES, readRecords } from '../records/records.js';
 import { createToken } from '../records/tokens.js';
 import { type StoredLog, withStore } from './stored-log.js';
@@ -42,8 +42,8 @@ async function createEmptyLog(data: string, name: string, origin: string, databa
     throw new TreeringError('invalid_argument', `a server holds at most ${MAX_LOGS} named logs`);
   checkOrigin(origin);
   new DataFolder(data).keys.expectOwner();
-  const seat = takeSeat(folder);
-  await createIfAbsent(folder, placeOf(folder, database), { origin }).finally(seat.release);
+  const slot = takeWriterSlot(folder);
+  await createIfAbsent(folder, locationOf(folder, database), { origin }).finally(slot.release);
   if (!new DataFolder(data).namedLogs().includes(name)) {
     throw new TreeringError(
       'invalid_argument',
@@ -64,7 +64,7 @@ export function freezeNamedLog(stored: StoredLog, name: string): Promise<LogSumm
   return withStore({ ...stored, log: name }, 'write', async (store) => {
     await publishRecord(store, RECORD_NAMES.frozen, undefined, { at: new Date().toISOString() });
     // Waits for a commit that was already under way, so that the summary has the final size.
-    await store.inTurn(async () => {});
+    await store.withCommitLock(async () => {});
     return summaryOf(name, store);
   });
 }

@@ -2,7 +2,7 @@
 import { TreeringError } from '../../errors.js';
 import type { Store } from '../../store/store.js';
 import { DataFolder } from '../open/data-folder.js';
-import { placeOf } from '../open/location.js';
+import { locationOf } from '../open/location.js';
 import { readRecords } from '../records/records.js';
 
 /** Says where a log is stored. */
@@ -22,7 +22,7 @@ export async function withStore<T>(
   work: (store: Store, folder: DataFolder) => Promise<T>,
 ): Promise<T> {
   const folder = new DataFolder(data, log);
-  const store = await placeOf(folder, database).open(access);
+  const store = await locationOf(folder, database).open(access);
   try {
     await refuseRetired(store);
     return await work(store, folder);

@@ -9,7 +9,7 @@ import type { StoredHead } from '../../store/store.js';
 import type { LogKey, RecordCache, Records } from '../records/records.js';
 import { checkedSign, type Signer } from './signer.js';
 
-/** A head of this log, as it is served and as the log reasons about it. */
+/** A head of this log. `wire` is the form that is served, and the other fields are decoded from it. */
 export interface SignedHead {
   wire: Head;
   root: Uint8Array;
@@ -37,7 +37,7 @@ export class Keyring {
     this.#findSigner = findSigner;
   }
 
-  /** The newest key. Throws if its private half is not at hand. */
+  /** Returns the log's newest key. Throws if its private half is not at hand. */
   async signingKey(): Promise<{ kid: string; sign: Sign }> {
     const { kid } = (await this.#records.current()).keys.at(-1) as LogKey;
     if (this.#signing?.kid === kid) return this.#signing;
@@ -53,7 +53,7 @@ export class Keyring {
     return this.#signing;
   }
 
-  /** The timestamp is the clock's, or `notBefore` if the clock has gone back. */
+  /** Signs a head with the present time, or with `notBefore` if the clock is behind that. */
   async sign(treeSize: number, root: Uint8Array, notBefore: number): Promise<SignedHead> {
     const { kid, sign } = await this.signingKey();
     const { origin, raid } = (await this.#records.current()).identity;

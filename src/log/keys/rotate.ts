@@ -3,9 +3,8 @@ import { TreeringError } from '../../errors.js';
 import { signEndorsement } from '../../formats/hcs27/endorsement.js';
 import { MAX_KEYS } from '../../formats/hcs27/keys.js';
 import type { Store } from '../../store/store.js';
-import type { KeyFolder } from '../open/data-folder.js';
 import { type LogKey, publishRecord, RECORD_NAMES, RecordCache } from '../records/records.js';
-import { readNoteKey } from './checkpoints.js';
+import type { KeyFolder } from './key-folder.js';
 import { Keyring, logKeyOf, unixTime } from './keyring.js';
 import { checkedSign, generateKey, signerOf } from './signer.js';
 import { signerIn, wrapKey } from './wrapped-keys.js';
@@ -34,7 +33,7 @@ export async function rotateKey(store: Store, folder: KeyFolder, key: KeyObject 
   // The private key goes first, so that a crash never leaves the log naming a key that it lacks.
   folder.saveKey(next.kid, key);
   if (store.isShared) {
-    const wrapped = await wrapKey(key, readNoteKey(folder.noteKey, identity));
+    const wrapped = await wrapKey(key, folder.noteKey(identity));
     await store.swapRecord(RECORD_NAMES.wrappedKey(next.kid), undefined, JSON.stringify(wrapped));
   }
   if (await publishRecord(store, RECORD_NAMES.key(keys.length), undefined, next)) return next;

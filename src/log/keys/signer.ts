@@ -14,7 +14,7 @@ export interface Signer {
 }
 
 export function generateKey(): KeyObject {
-  // Through PEM, because Node 20 can deadlock when it exports a freshly generated KeyObject as a JWK.
+  // The key goes through PEM, because Node 20 can deadlock when it exports a freshly generated KeyObject as a JWK.
   const { privateKey } = generateKeyPairSync('ec', {
     namedCurve: 'P-256',
     publicKeyEncoding: { type: 'spki', format: 'pem' },
@@ -30,7 +30,7 @@ export function readPrivateKey(bytes: Uint8Array, source: string): KeyObject {
     const text = decodeUtf8(toUtf8(bytes)).trim();
     key = createPrivateKey(text.startsWith('{') ? { key: parseJson(text) as never, format: 'jwk' } : text);
   } catch (error) {
-    // The cause stays out of the message, since it may quote the key.
+    // The parser's message stays out of ours, since it may quote the key.
     throw new TreeringError('invalid_argument', `${source} is not an unencrypted private key in PEM or JWK form`, {
       cause: error,
     });

@@ -3,9 +3,8 @@
 import { hkdfSync, type KeyObject } from 'node:crypto';
 import { compactDecrypt } from 'jose/jwe/compact/decrypt';
 import { CompactEncrypt } from 'jose/jwe/compact/encrypt';
-import type { KeyFolder } from '../open/data-folder.js';
 import { RECORD_NAMES, type Records } from '../records/records.js';
-import { readNoteKey } from './checkpoints.js';
+import type { KeyFolder } from './key-folder.js';
 import { readPrivateKey, type Signer } from './signer.js';
 
 function wrappingKey(noteKey: KeyObject): Uint8Array {
@@ -19,11 +18,11 @@ export function wrapKey(key: KeyObject, noteKey: KeyObject): Promise<string> {
   return new CompactEncrypt(pem).setProtectedHeader({ alg: 'dir', enc: 'A256GCM' }).encrypt(wrappingKey(noteKey));
 }
 
-/** The signer for a key, which is first taken from the database if this folder lacks it. */
+/** Returns the signer for a key. If the folder lacks that key, it is first unwrapped from the database and saved. */
 export async function signerIn(folder: KeyFolder, kid: string, { texts, identity }: Records): Promise<Signer> {
   const wrapped = texts.get(RECORD_NAMES.wrappedKey(kid));
   if (wrapped && !folder.hasKey(kid)) {
-    const { plaintext } = await compactDecrypt(JSON.parse(wrapped), wrappingKey(readNoteKey(folder.noteKey, identity)));
+    const { plaintext } = await compactDecrypt(JSON.parse(wrapped), wrappingKey(folder.noteKey(identity)));
     folder.saveKey(kid, readPrivateKey(plaintext, 'the wrapped key'));
   }
   return folder.signer(kid);

@@ -8,12 +8,13 @@ import { toBase64 } from '../../formats/hcs27/encoding.js';
 import { signHead } from '../../formats/hcs27/head.js';
 import { EMPTY_ROOT } from '../../formats/merkle/hash.js';
 import { renameDurably, syncPath, writeDurably } from '../../io/files.js';
+import { KeyFolder } from '../keys/key-folder.js';
 import { logKeyOf, unixTime } from '../keys/keyring.js';
 import { checkedSign, generateKey, type Signer, signerOf } from '../keys/signer.js';
 import { type Identity, RECORD_NAMES } from '../records/records.js';
 import { writeGuard } from '../safety/guard-file.js';
-import { type DataFolder, KeyFolder } from './data-folder.js';
-import type { Place } from './location.js';
+import type { DataFolder } from './data-folder.js';
+import type { DatabaseLocation } from './location.js';
 
 const HOST_NAME = /^(?=.{1,253}$)[a-z\d]([a-z\d-]{0,61}[a-z\d])?(\.[a-z\d]([a-z\d-]{0,61}[a-z\d])?)*$/i;
 
@@ -30,27 +31,39 @@ export function checkOrigin(origin: string): void {
   throw new TreeringError('invalid_argument', `the origin must be ${expected}, got ${quote(origin)}`);
 }
 
-/** Makes a log if neither the folder nor the database shows a sign of one. No other process may be at it. */
-export async function createIfAbsent(folder: DataFolder, place: Place, options: CreateOptions): Promise<void> {
+/**
+ * Makes a log if neither the folder nor the database shows a sign of one. The caller must hold a lock that keeps other
+ * processes from doing the same.
+ */
+export async function createIfAbsent(
+  folder: DataFolder,
+  location: DatabaseLocation,
+  options: CreateOptions,
+): Promise<void> {
   const draftKeys = new KeyFolder(`${folder.keys.path}.new`);
   const hasKeys = !folder.keys.isEmpty;
-  if (!(await place.exists())) {
+  if (!(await location.exists())) {
     const trace = hasKeys
       ? folder.keys.path
       : [options.guard, folder.database, `${folder.database}-wal`].find((path) => path && existsSync(path));
     if (trace) {
       throw new TreeringError(
         'cannot_open',
-        `${place.description} is missing, but ${trace} shows that there was a log. An empty one in its place would fork it. Check --database, restore the newest copy, or start a new log in another folder`,
+        `${location.description} is missing, but ${trace} shows that there was a log. An empty one in its place would fork it. Check --database, restore the newest copy, or start a new log in another folder`,
       );
     }
     rmSync(draftKeys.path, { recursive: true, force: true });
-    await draft(folder, place, draftKeys, options);
+    await draft(folder, location, draftKeys, options);
   }
   if (!hasKeys && existsSync(draftKeys.path)) renameDurably(draftKeys.path, folder.keys.path);
 }
 
-async function draft({ name, path }: DataFolder, place: Place, keys: KeyFolder, options: CreateOptions): Promise<void> {
+async function draft(
+  { name, path }: DataFolder,
+  location: DatabaseLocation,
+  keys: KeyFolder,
+  options: CreateOptions,
+): Promise<void> {
   const key = options.key ?? generateKey();
   const signer = options.signer ?? signerOf(key);
   const sign = checkedSign(signer);
@@ -71,12 +84,12 @@ async function draft({ name, path }: DataFolder, place: Place, keys: KeyFolder, 
 
   mkdirSync(keys.path, { mode: 0o700 });
   if (!options.signer) keys.saveKey(logKey.kid, key);
-  writeDurably(keys.noteKey, note.privateKey);
+  writeDurably(keys.noteKeyFile, note.privateKey);
   writeGuard(keys.guard(0), signature);
   const records = new Map([
     [RECORD_NAMES.identity, JSON.stringify(identity)],
     [RECORD_NAMES.key(0), JSON.stringify(logKey)],
   ]);
   syncPath(path);
-  await place.create(records, { treeSize: 0, signature });
+  await location.create(records, { treeSize: 0, signature });
 }

@@ -9,8 +9,8 @@ import { SqliteStore } from '../../store/sqlite/store.js';
 import type { Store, StoredHead } from '../../store/store.js';
 import type { DataFolder } from './data-folder.js';
 
-export interface Place {
-  /** For messages. It never holds a password. */
+export interface DatabaseLocation {
+  /** Names the database in messages, and never holds a password. */
   readonly description: string;
   exists(): Promise<boolean>;
   /** The database appears whole, or not at all. */
@@ -18,8 +18,8 @@ export interface Place {
   open(access: 'read' | 'write'): Promise<Store>;
 }
 
-export function placeOf(folder: DataFolder, databaseUrl: string | undefined): Place {
-  return databaseUrl === undefined ? new SqlitePlace(folder) : new PostgresPlace(databaseUrl, folder.name);
+export function locationOf(folder: DataFolder, databaseUrl: string | undefined): DatabaseLocation {
+  return databaseUrl === undefined ? new SqliteLocation(folder) : new PostgresLocation(databaseUrl, folder.name);
 }
 
 function absent(description: string): TreeringError {
@@ -29,7 +29,7 @@ function absent(description: string): TreeringError {
   );
 }
 
-class SqlitePlace implements Place {
+class SqliteLocation implements DatabaseLocation {
   readonly description: string;
 
   constructor({ database }: DataFolder) {
@@ -56,7 +56,7 @@ class SqlitePlace implements Place {
   }
 }
 
-class PostgresPlace implements Place {
+class PostgresLocation implements DatabaseLocation {
   readonly description: string;
   readonly #url: string;
   readonly #schema: string;

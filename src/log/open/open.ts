@@ -3,18 +3,22 @@ import { messageOf, quote, TreeringError } from '../../errors.js';
 import { thumbprint } from '../../formats/hcs27/keys.js';
 import { type Logger, SILENT } from '../../logger.js';
 import type { Store } from '../../store/store.js';
-import { History, readSnapshot } from '../history.js';
-import { Checkpoints, readNoteKey } from '../keys/checkpoints.js';
+import { History } from '../history.js';
+import { Checkpoints } from '../keys/checkpoints.js';
 import { Keyring } from '../keys/keyring.js';
 import { type Signer, signerOf } from '../keys/signer.js';
 import { signerIn } from '../keys/wrapped-keys.js';
 import { Log } from '../log.js';
 import { RecordCache } from '../records/records.js';
-import { Guards, WAYS_OUT } from '../safety/rollback-check.js';
+import { Halt, RECOVERY_ADVICE } from '../safety/halt.js';
+import { Guards } from '../safety/rollback-check.js';
+import type { Witnesses } from '../safety/witnessing.js';
+import { readSnapshot } from '../tree/snapshot.js';
+import { tileSourceOf } from '../tree/tree.js';
 import { checkOrigin, createIfAbsent } from './create.js';
 import { DataFolder } from './data-folder.js';
-import { placeOf } from './location.js';
-import { MAX_SEATS, oneAtATime, type Seat, takeSeat } from './writer-slot.js';
+import { locationOf } from './location.js';
+import { MAX_WRITERS, oneAtATime, takeWriterSlot, type WriterSlot } from './writer-slot.js';
 
 export interface LogOptions {
   /** The data folder. A log is created there if it holds none. */
@@ -36,8 +40,10 @@ export interface LogOptions {
   logger?: Logger;
   /** @internal The key for a new log. An existing log must have used it. */
   key?: KeyObject;
-  /** @internal Witnesses decide which checkpoint is published. */
-  isWitnessed?: boolean;
+  /** @internal The witnesses to ask. A checkpoint is published once it has their quorum. */
+  witnesses?: Witnesses;
+  /** @internal An import keeps equal entries, since it must reach the root of its source. */
+  keepsDuplicates?: boolean;
   /** @internal Stands between the log and its store, so that tests can make the store fail. */
   wrapStore?(store: Store): Store;
 }
@@ -50,23 +56,25 @@ export interface LogOptions {
  */
 export async function openLog(options: LogOptions): Promise<Log> {
   const folder = new DataFolder(options.data, options.name);
-  const place = placeOf(folder, options.database);
+  const location = locationOf(folder, options.database);
   if (options.origin !== undefined) checkOrigin(options.origin);
-  let seat: Seat | undefined;
+  if (options.witnesses && options.readOnly)
+    throw new TreeringError('invalid_argument', 'a read-only log cannot ask witnesses');
+  let slot: WriterSlot | undefined;
   let store: Store | undefined;
   try {
     if (!options.readOnly) {
       const isShared = options.database !== undefined;
-      seat = takeSeat(folder, isShared ? MAX_SEATS : 1);
-      const create = (): Promise<void> => createIfAbsent(folder, place, options);
+      slot = takeWriterSlot(folder, isShared ? MAX_WRITERS : 1);
+      const create = (): Promise<void> => createIfAbsent(folder, location, options);
       await (isShared ? oneAtATime(folder, create) : create());
     }
-    store = await place.open(seat ? 'write' : 'read');
+    store = await location.open(slot ? 'write' : 'read');
     store = options.wrapStore?.(store) ?? store;
-    return await start(store, folder, options, seat);
+    return await start(store, folder, options, slot);
   } catch (error) {
     await store?.close();
-    seat?.release();
+    slot?.release();
     if (error instanceof TreeringError) throw error;
     throw new TreeringError('cannot_open', `cannot open the log in ${folder.path}: ${messageOf(error)}`, {
       cause: error,
@@ -74,13 +82,18 @@ export async function openLog(options: LogOptions): Promise<Log> {
   }
 }
 
-/** Without a seat, the log is read-only. */
-async function start(store: Store, folder: DataFolder, options: LogOptions, seat: Seat | undefined): Promise<Log> {
+/** `slot` is undefined when the log is opened read-only. */
+async function start(
+  store: Store,
+  folder: DataFolder,
+  options: LogOptions,
+  slot: WriterSlot | undefined,
+): Promise<Log> {
   const { logger = SILENT, signer } = options;
   const records = new RecordCache(store);
   const { identity, keys, halted, retired } = await records.current();
-  if (seat && halted) throw new TreeringError('cannot_open', `refusing to sign: ${halted.reason}. ${WAYS_OUT}`);
-  if (seat && retired) throw new TreeringError('cannot_open', `refusing to sign with this database: ${retired.reason}`);
+  if (slot && halted) throw new TreeringError('cannot_open', `refusing to sign: ${halted.reason}. ${RECOVERY_ADVICE}`);
+  if (slot && retired) throw new TreeringError('cannot_open', `refusing to sign with this database: ${retired.reason}`);
   if (options.origin !== undefined && options.origin !== identity.origin) {
     const origins = `${quote(identity.origin)}, not ${quote(options.origin)}`;
     throw new TreeringError('cannot_open', `this log's origin is ${origins}; an origin is fixed when a log is created`);
@@ -91,32 +104,23 @@ async function start(store: Store, folder: DataFolder, options: LogOptions, seat
   }
   const keyring = new Keyring(
     records,
-    seat && (async (kid) => signer ?? signerIn(folder.keys, kid, await records.current())),
+    slot && (async (kid) => signer ?? signerIn(folder.keys, kid, await records.current())),
   );
-  if (seat) await keyring.signingKey();
-  const noteKey = seat && readNoteKey(folder.keys.noteKey, identity);
+  if (slot) await keyring.signingKey();
+  const noteKey = slot && folder.keys.noteKey(identity);
 
-  const seen = seat && new Guards(folder.keys, options.guard);
-  const source = { store, cache: new Map() };
+  const seen = slot && new Guards(folder.keys, options.guard);
+  const source = tileSourceOf(store);
   const snapshot = await readSnapshot(source, keyring);
   await seen?.check(snapshot, records, options.newGuard);
-  const guards = seat && seen ? seen.open(seat.number, snapshot, logger) : [];
+  const guards = slot && seen ? seen.open(slot.number, snapshot, logger) : [];
   try {
     const history = await History.from(snapshot, source, keyring, guards);
-    const checkpoints = new Checkpoints(identity, noteKey, history, records, options.isWitnessed ?? false);
-    const release = (): void => seat?.release();
-    const log = new Log({
-      identity,
-      store,
-      records,
-      keyring,
-      history,
-      checkpoints,
-      guards,
-      logger,
-      readOnly: !seat,
-      release,
-    });
+    const halt = new Halt(store, logger);
+    const { witnesses, keepsDuplicates = false } = options;
+    const parts = { identity, store, records, keyring, history, guards, halt, logger, witnesses, keepsDuplicates };
+    const checkpoints = new Checkpoints({ ...parts, noteKey, isWitnessed: witnesses !== undefined });
+    const log = new Log({ ...parts, checkpoints, isReadOnly: !slot, release: () => slot?.release() });
     await log.keepUp();
     return log;
   } catch (error) {

@@ -4,20 +4,21 @@ import { TreeringError } from '../../errors.js';
 import { tryLock } from '../../io/lock.js';
 import type { DataFolder } from './data-folder.js';
 
-/** Servers that may share one data folder, when the log is in PostgreSQL. */
-export const MAX_SEATS = 64;
+/** This many servers may share one data folder, when the log is in PostgreSQL. */
+export const MAX_WRITERS = 64;
 const CREATION_WAIT_MS = 30_000;
 
-export interface Seat {
-  /** From 0. Each seat has a guard file of its own. */
+/** A lock in the data folder, which a writing server holds for as long as it runs. */
+export interface WriterSlot {
+  /** Slots are numbered from 0, and each has a guard file of its own. */
   number: number;
   release(): void;
 }
 
-/** Takes the first free one of `seats` places in a folder. A log in SQLite has one. */
-export function takeSeat(folder: DataFolder, seats = 1): Seat {
+/** Takes the first free slot of a folder. A log in SQLite has only one. */
+export function takeWriterSlot(folder: DataFolder, slots = 1): WriterSlot {
   mkdirSync(folder.path, { recursive: true, mode: 0o700 });
-  for (let number = 0; number < seats; number++) {
+  for (let number = 0; number < slots; number++) {
     const release = tryLock(number === 0 ? folder.lock : `${folder.lock}-${number}`);
     if (release) return { number, release };
   }

@@ -2,11 +2,11 @@
 import { hash, randomBytes, timingSafeEqual } from 'node:crypto';
 import { quote, TreeringError } from '../../errors.js';
 import type { Store } from '../../store/store.js';
-import { publishRecord, RECORD_NAMES, type Records, readRecords } from './records.js';
+import { publishRecord, RECORD_NAMES, readRecords, type StoredToken } from './records.js';
 
 const MAX_TOKENS = 1000;
 const NAME = /^[A-Za-z0-9][\w.@-]{0,63}$/;
-/** What an Authorization header can carry. */
+/** A token may hold only what an Authorization header can carry. */
 const TOKEN = /^[\x21-\x7e]{1,1024}$/;
 /** The name of the token that a server is handed at its start. No stored token can have it. */
 const GIVEN = '(given)';
@@ -35,6 +35,14 @@ export async function createToken(store: Store, name: string): Promise<string> {
   throw new TreeringError('invalid_argument', `there is a token named ${quote(name)}; revoke it or pick another name`);
 }
 
+/** Makes the token named "first" if the log has never had one. Of servers that start together, one makes it. */
+export async function createFirstToken(store: Store): Promise<string | undefined> {
+  if ((await readRecords(store)).tokens.size > 0) return;
+  return createToken(store, 'first').catch((error) =>
+    error.code === 'invalid_argument' ? undefined : Promise.reject(error),
+  );
+}
+
 export async function revokeToken(store: Store, name: string): Promise<void> {
   const record = RECORD_NAMES.token(name);
   for (;;) {
@@ -53,27 +61,30 @@ export async function listTokens(store: Store): Promise<TokenSummary[]> {
     .sort((a, b) => a.created.localeCompare(b.created));
 }
 
-/** Knows the log's live tokens, and one more that is not stored. */
+export function checkTokenSyntax(token: string): void {
+  if (!TOKEN.test(token))
+    throw new TreeringError('invalid_argument', 'a token must be 1 to 1024 ASCII characters, without spaces');
+}
+
+/** Checks tokens against the log's stored ones, and against one that the server was given at its start. */
 export class TokenChecker {
   readonly #given: [string, Buffer][] = [];
   readonly #presented = Buffer.alloc(32);
-  #seen: Records | undefined;
+  #seen: Map<string, StoredToken> | undefined;
   #digests: [name: string, digest: Buffer][] = [];
 
   constructor(given: string | undefined) {
     if (given === undefined) return;
-    if (!TOKEN.test(given)) {
-      throw new TreeringError('invalid_argument', 'a token must be 1 to 1024 ASCII characters, without spaces');
-    }
+    checkTokenSyntax(given);
     this.#given.push([GIVEN, hash('sha256', given, 'buffer')]);
   }
 
-  /** The token's name, if it is live. */
-  nameOf(token: string, records: Records): string | undefined {
-    if (records !== this.#seen) {
-      this.#seen = records;
+  /** Returns the token's name, or undefined if the token is unknown or revoked. */
+  nameOf(token: string, tokens: Map<string, StoredToken>): string | undefined {
+    if (tokens !== this.#seen) {
+      this.#seen = tokens;
       this.#digests = [...this.#given];
-      for (const [name, { sha256, revoked }] of records.tokens) {
+      for (const [name, { sha256, revoked }] of tokens) {
         if (!revoked) this.#digests.push([name, Buffer.from(sha256, 'hex')]);
       }
     }

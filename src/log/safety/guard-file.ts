@@ -1,4 +1,5 @@
-// The latest head, kept outside the database, so that a database restored from an old copy is noticed before it signs.
+// A guard is a file outside the database that holds the latest head. It shows when the database has been restored from
+// an old copy, before the log signs anything on top of that.
 import { hash } from 'node:crypto';
 import { closeSync, existsSync, fdatasyncSync, openSync, readFileSync, statSync, writeSync } from 'node:fs';
 import { open } from 'node:fs/promises';
@@ -16,7 +17,7 @@ function slotFor(jws: string): string {
   return `${`${jws} ${hash('sha256', jws)}`.padEnd(SLOT_BYTES - 1)}\n`;
 }
 
-/** The newest head in a guard file, or undefined if there is no such file. */
+/** Returns the newest head in a guard file, or undefined if there is no such file. */
 export function readGuard(path: string): HeadClaims | undefined {
   if (!existsSync(path)) return;
   const text = statSync(path).size === SLOTS * SLOT_BYTES ? readFileSync(path, 'latin1') : '';
@@ -41,7 +42,8 @@ export function writeGuard(path: string, jws: string): void {
   writeDurably(path, slotFor(jws).repeat(SLOTS));
 }
 
-export class Guard {
+/** A guard file that is open for writing. */
+export class GuardFile {
   readonly #path: string;
   readonly #descriptor: number;
   #slot = 0;
@@ -53,19 +55,19 @@ export class Guard {
     this.#descriptor = openSync(path, 'r+');
   }
 
-  /** Call it after a head is committed and before anyone sees it. It then outlives the process. */
+  /** Writes a head, which then survives a crash of the process. Call it after the commit, before anyone sees the head. */
   keep(jws: string): void {
     const written = writeSync(this.#descriptor, slotFor(jws), this.#slot * SLOT_BYTES, 'latin1');
     if (written !== SLOT_BYTES) throw new Error(`could write only ${written} bytes to ${this.#path}`);
     this.#isDirty = true;
   }
 
-  /** Makes the last head outlive a power cut too. Calls must not overlap. */
+  /** Makes the last head survive a power cut too. Calls must not overlap. */
   async sync(): Promise<void> {
     if (!this.#isDirty) return;
     this.#isDirty = false;
     this.#slot = (this.#slot + 1) % SLOTS;
-    // By its path, so that a guard that has been deleted is noticed.
+    // The file is opened by its path, so that a guard that has been deleted is noticed.
     const file = await open(this.#path, 'r+');
     await file.datasync().finally(() => file.close());
   }

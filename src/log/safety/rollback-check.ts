@@ -4,12 +4,11 @@ import { TreeringError } from '../../errors.js';
 import type { HeadClaims } from '../../formats/hcs27/head.js';
 import { writeDurably } from '../../io/files.js';
 import type { Logger } from '../../logger.js';
-import { conflictWith, type Snapshot } from '../history.js';
-import type { KeyFolder } from '../open/data-folder.js';
+import type { KeyFolder } from '../keys/key-folder.js';
 import type { RecordCache } from '../records/records.js';
-import { Guard, readGuard, writeGuard } from './guard-file.js';
-
-export const WAYS_OUT = 'Restore a newer copy of the database, or serve this one with --read-only and start a new log';
+import { conflictWith, type Snapshot } from '../tree/snapshot.js';
+import { GuardFile, readGuard, writeGuard } from './guard-file.js';
+import { RECOVERY_ADVICE } from './halt.js';
 
 /** What a folder's guards have seen. Read them before the database, or a running server's guard could be ahead of it. */
 export class Guards {
@@ -41,7 +40,7 @@ export class Guards {
   /** Throws unless the guards show that the database may sign. */
   async check(snapshot: Snapshot, records: RecordCache, mayBeLost = false): Promise<void> {
     const conflict = await this.conflictWith(snapshot, records);
-    if (conflict) throw new TreeringError('cannot_open', `refusing to sign: ${conflict}. ${WAYS_OUT}`);
+    if (conflict) throw new TreeringError('cannot_open', `refusing to sign: ${conflict}. ${RECOVERY_ADVICE}`);
     // The database may be a copy that lacks only later signatures of the same tree. Time must still not go back.
     for (const { timestamp } of this.#seen.values())
       snapshot.head.timestamp = Math.max(snapshot.head.timestamp, timestamp);
@@ -61,15 +60,15 @@ export class Guards {
   }
 
   /** Opens the guards that this server will write, making those that are missing. */
-  open(seat: number, { head }: Snapshot, logger: Logger): Guard[] {
-    return [...new Set([this.#keys.guard(seat), this.#extra ?? this.#keys.guard(seat)])].map((path) => {
+  open(slot: number, { head }: Snapshot, logger: Logger): GuardFile[] {
+    return [...new Set([this.#keys.guard(slot), this.#extra ?? this.#keys.guard(slot)])].map((path) => {
       if (!this.#seen.has(path)) {
         writeGuard(path, head.wire.rootSignature);
         logger.warn({ guard: path }, 'started a new guard');
       }
       const mark = path === this.#extra ? this.#keys.guardMark(path) : undefined;
       if (mark && !existsSync(mark)) writeDurably(mark, `${path}\n`);
-      return new Guard(path);
+      return new GuardFile(path);
     });
   }
 }

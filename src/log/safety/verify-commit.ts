@@ -6,11 +6,11 @@ import { nodesIn, type Tree } from '../tree/tree.js';
 
 export interface Extension {
   previous: Tree;
-  /** From the previous signed head */
+  /** The root in the previous signed head. */
   previousRoot: Uint8Array;
   entries: PackedEntries;
   tiles: StoredTile[];
-  /** About to be signed */
+  /** The root that is about to be signed. */
   root: Uint8Array;
 }
 
@@ -18,7 +18,7 @@ export interface Extension {
  * Hashes everything a second time, from the very bytes that will be stored, so that a bit flipped in memory stops
  * the commit instead of entering history. Throws unless they extend the previous head and give the new root.
  */
-export function recheck({ previous, previousRoot, entries, tiles, root }: Extension): void {
+export function verifyCommit({ previous, previousRoot, entries, tiles, root }: Extension): void {
   const rebuilt = new Map(tiles.map(({ tier, index, hashes }) => [tileKey(tier, index), Tile.of(hashes)]));
   const tileAt = (tier: number, index: number): Tile | undefined => rebuilt.get(tileKey(tier, index));
   const holds = (tier: number, index: number, hash: Uint8Array): boolean => {

@@ -18,7 +18,7 @@ export const MAX_ENTRIES = 2 ** 32 - 1;
 export class LeafIndex {
   readonly #shards: Uint32Array[] = Array.from({ length: SHARDS }, () => new Uint32Array(2 * FIRST_SLOTS));
   readonly #used = new Uint32Array(SHARDS);
-  /** Unknown to writers, who could otherwise search for entries that crowd one run of slots. */
+  /** The multiplier is secret. If writers knew it, they could search for entries that crowd one run of slots. */
   readonly #multiplier = crypto.getRandomValues(new Uint32Array(1))[0] | 1;
   /** Hashes that an imported log holds many times over. Only their first few leaves get slots, or runs would grow long. */
   readonly #repeated = new Set<string>();
@@ -47,7 +47,7 @@ export class LeafIndex {
     }
   }
 
-  /** In ascending order. Each must be confirmed against the full hash. */
+  /** Returns the indexes of the leaves with this hash's fingerprint, in ascending order. Check each against the full hash. */
   candidates(hash: Uint8Array): number[] | undefined {
     const table = this.#shards[shardOf(hash, 0)];
     const fingerprint = fingerprintOf(hash, 0);
@@ -60,7 +60,7 @@ export class LeafIndex {
     return found?.sort((a, b) => a - b);
   }
 
-  /** The top bits of the product, as many as the table has slots for. */
+  /** Returns the slot where the search for a fingerprint starts: the top bits of its product with the multiplier. */
   #home(table: Uint32Array, fingerprint: number): number {
     return (Math.imul(fingerprint, this.#multiplier) >>> (Math.clz32(table.length) + 2)) * 2;
   }

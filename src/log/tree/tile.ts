@@ -13,7 +13,7 @@ const NODES = 31;
 
 export class Tile {
   readonly #nodes = new Uint8Array(NODES * HASH_SIZE);
-  #spellings: string[] | undefined;
+  #base64: string[] | undefined;
   #width = 0;
 
   static of(hashes: Uint8Array): Tile {
@@ -27,12 +27,12 @@ export class Tile {
     return this.#width;
   }
 
-  /** What is stored: the bottom level. */
+  /** The tile's bottom level, which is all that is stored. */
   get hashes(): Uint8Array {
     return this.#nodes.subarray(0, this.#width * HASH_SIZE);
   }
 
-  /** Only a full tile has one. */
+  /** The root is valid only once the tile is full. */
   get root(): Uint8Array {
     return this.node(TILE_HEIGHT, 0);
   }
@@ -41,7 +41,7 @@ export class Tile {
     const tile = new Tile();
     tile.#nodes.set(this.#nodes);
     tile.#width = this.#width;
-    tile.#spellings = this.#spellings?.slice();
+    tile.#base64 = this.#base64?.slice();
     return tile;
   }
 
@@ -56,13 +56,13 @@ export class Tile {
     return this.#nodes.slice(offset, offset + HASH_SIZE);
   }
 
-  /** A node in base64. With `remember`, for a tile that many proofs pass through, it is spelled only once. */
-  spell(level: number, index: number, remember: boolean): string {
+  /** Returns a node in base64. `remember` keeps the text, which pays for a tile that many proofs pass through. */
+  nodeBase64(level: number, index: number, remember: boolean): string {
     const node = LEVEL_STARTS[level] + index;
     if (!remember) return toBase64(this.#nodes, node * HASH_SIZE);
-    this.#spellings ??= new Array(NODES);
-    this.#spellings[node] ??= toBase64(this.#nodes, node * HASH_SIZE);
-    return this.#spellings[node];
+    this.#base64 ??= new Array(NODES);
+    this.#base64[node] ??= toBase64(this.#nodes, node * HASH_SIZE);
+    return this.#base64[node];
   }
 
   /** Takes in the next hash of the bottom level, and computes the nodes that it completes. */
@@ -75,7 +75,7 @@ export class Tile {
   }
 }
 
-/** One number for a tile's place, to key a Map. No tree has 16 tiers. */
+/** Packs a tile's tier and index into one number, as a key for maps. No tree has 16 tiers. */
 export function tileKey(tier: number, index: number): number {
   return index * 16 + tier;
 }

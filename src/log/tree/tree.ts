@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache';
 import { toBase64 } from '../../formats/hcs27/encoding.js';
 import { HASH_SIZE, sameHash } from '../../formats/merkle/hash.js';
 import { foldRightEdge, type NodeReader, proveConsistency, proveInclusion } from '../../formats/merkle/prove.js';
@@ -5,13 +6,19 @@ import { damaged } from '../../store/damage.js';
 import type { Store, StoredTile } from '../../store/store.js';
 import { TILE_HEIGHT, TILE_WIDTH, Tile, tierSizes, tileKey, tilesAbove } from './tile.js';
 
-/** About 80 MB, which holds every tile above tier 0 in a log of 15 million entries. */
+/** This many tiles take about 80 MB, and cover every tile above tier 0 in a log of 15 million entries. */
 const CACHED_TILES = 65_536;
 
 /** Where full tiles come from. All sizes of one log share it, since a full tile never changes. */
 export interface TileSource {
   store: Store;
-  cache: Map<number, Tile>;
+  cache: LRUCache<number, Tile>;
+}
+
+/** Makes a source with an empty cache. */
+export function tileSourceOf(store: Store): TileSource {
+  // With `maxSize` in place of `max`, the cache allocates as it fills, so a source that reads little costs little.
+  return { store, cache: new LRUCache({ maxSize: CACHED_TILES, sizeCalculation: () => 1 }) };
 }
 
 /**
@@ -52,12 +59,12 @@ export class Tree {
     return new Tree(source, size, await Promise.all(edge));
   }
 
-  /** The same tree, reading its other tiles from another source. */
+  /** Returns the same tree, which reads the tiles left of its edge from another source. */
   from(source: TileSource): Tree {
     return new Tree(source, this.size, this.#edge);
   }
 
-  /** The larger tree, and the tiles to store for it. */
+  /** Returns the tree with these leaves added, and the tiles that must be stored for it. */
   extend(leafHashes: readonly Uint8Array[]): { tree: Tree; tiles: StoredTile[] } {
     const edge = [...this.#edge];
     const filled = new Map<number, Tile>();
@@ -82,34 +89,34 @@ export class Tree {
     return { tree: new Tree(this.#source, this.size + leafHashes.length, edge, filled), tiles };
   }
 
-  /** The edge tile of a tier, for checking a commit. */
+  /** Returns the rightmost tile of a tier. */
   edgeTile(tier: number): Tile | undefined {
     return this.#edge[tier];
   }
 
-  /** This tree as it was at a size up to its own. */
+  /** Returns this tree as it was at a size up to its own. */
   async at(size: number): Promise<Tree> {
     if (size === this.size) return this;
     // These tiles may have grown since. The hashes that they gained are never looked at.
     return new Tree(this.#source, size, await this.#tilesAbove(size, tierSizes(size).length));
   }
 
-  /** The leaf's hash, and its inclusion path in base64. */
+  /** Returns a leaf's hash, and its inclusion path in base64. */
   async inclusion(leafIndex: number): Promise<{ leafHash: Uint8Array; path: string[] }> {
     const tiles = await this.#tilesAbove(leafIndex, this.#edge.length);
     return {
       leafHash: tiles[0].node(0, leafIndex % TILE_WIDTH),
-      path: proveInclusion(leafIndex, this.size, this.#spelledNodesIn(tiles)),
+      path: proveInclusion(leafIndex, this.size, this.#base64NodesIn(tiles)),
     };
   }
 
-  /** The consistency path from an earlier size, in base64. */
+  /** Returns the consistency path from an earlier size, in base64. */
   async consistency(oldSize: number): Promise<string[]> {
     const tiles = oldSize === 0 ? [] : await this.#tilesAbove(oldSize - 1, this.#edge.length);
-    return proveConsistency(oldSize, this.size, this.#spelledNodesIn(tiles));
+    return proveConsistency(oldSize, this.size, this.#base64NodesIn(tiles));
   }
 
-  /** `count` hashes of a tier from `start`, all of which the tree must have. Those of tier 0 are the leaf hashes. */
+  /** Returns `count` hashes of a tier from `start`. The tree must have them all. The hashes of tier 0 are the leaf hashes. */
   async hashes(tier: number, start: number, count: number): Promise<Uint8Array[]> {
     const hashes: Uint8Array[] = [];
     for (let index = start; index < start + count; ) {
@@ -129,14 +136,14 @@ export class Tree {
     return tiles;
   }
 
-  #spelledNodesIn(tiles: Tile[]): NodeReader<string> {
+  #base64NodesIn(tiles: Tile[]): NodeReader<string> {
     return (level, index) => {
       if (index >= this.#completeNodes[level]) return this.#incomplete[level] as string;
       const tier = Math.floor(level / TILE_HEIGHT);
       const inner = level % TILE_HEIGHT;
-      // Spellings for all the cached tiles of tier 1 would take more memory than the tiles.
+      // The base64 texts of all the cached tiles of tier 1 would take more memory than the tiles.
       const remember = tier > 1 || index >= this.#completeNodes[level] - (4096 >> level);
-      return tiles[tier].spell(inner, index % (TILE_WIDTH >> inner), remember);
+      return tiles[tier].nodeBase64(inner, index % (TILE_WIDTH >> inner), remember);
     };
   }
 
@@ -156,8 +163,7 @@ export class Tree {
     if (!sameHash(tile.root, parent.node(0, index % TILE_WIDTH))) {
       throw damaged(`tile ${index} of tier ${tier} does not match the signed tree`);
     }
-    // Tier 0 is too large to gain from a cache. Emptying a full cache is crude, but the busy tiles are back at once.
-    if (tier > 0 && cache.size >= CACHED_TILES) cache.clear();
+    // Tier 0 has so many tiles that a cache would rarely be hit.
     if (tier > 0) cache.set(tileKey(tier, index), tile);
     return tile;
   }

@@ -1,9 +1,9 @@
 import { TreeringError } from '../../errors.js';
 import { LIMITS } from '../../formats/json/limits.js';
 import { problemReply } from '../../http/problem.js';
-import type { Route } from '../../http/route.js';
 import { SERVER_LIMITS } from '../limits.js';
 import { Health, Info, Jwks } from '../schemas.js';
+import type { Route } from '../service.js';
 
 export const ABOUT_ROUTES: Route[] = [
   {
@@ -23,12 +23,10 @@ export const ABOUT_ROUTES: Route[] = [
     access: 'read',
     responses: { 200: { description: 'The facts.', schema: Info } },
     async handle(_call, service) {
-      const { identity, records } = service.log.parts;
-      const readOnly = service.log.parts.readOnly || (await records.current()).isFrozen;
       const { pageEntries, pageBytes, pageHeads, waitSeconds } = SERVER_LIMITS;
       return service.json({
-        ...identity,
-        readOnly,
+        ...service.log.identity,
+        readOnly: await service.log.isReadOnly(),
         limits: { ...LIMITS, pageEntries, pageBytes, pageHeads, waitSeconds },
       });
     },
@@ -50,9 +48,9 @@ export const ABOUT_ROUTES: Route[] = [
     access: 'open',
     responses: { 200: { description: 'It is. Otherwise 503 says why not.', schema: Health } },
     handle(_call, service) {
-      const { problem } = service.log;
+      const { problem } = service.log.status;
       if (!problem) return service.json({ status: 'ok' }, { cache: 'never' });
-      // Anyone may ask, and a cause can name the server's files.
+      // The cause is left out, because anyone may call this route and the cause can name the server's files.
       return problemReply(new TreeringError(problem.code, "the log is not ready; the server's own log says why"), 503);
     },
   },

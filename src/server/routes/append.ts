@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as letOthersRun } from 'node:timers/promises';
 import { z } from 'zod';
 import { batchTooLarge, emptyBatch } from '../../formats/json/batch.js';
 import { LIMITS } from '../../formats/json/limits.js';
@@ -6,18 +6,18 @@ import { canonicalRecord, RecordSplitter } from '../../formats/json/records.js';
 import { readBody } from '../../http/body.js';
 import { Loan } from '../../http/budget.js';
 import type { Call } from '../../http/exchange.js';
-import { type Route, readQuery } from '../../http/route.js';
+import { readQuery } from '../../http/route.js';
 import type { Sequenced } from '../../log/sequencer.js';
 import { inclusionProofJson } from '../proof-json.js';
 import { BatchResult, Entry, InclusionProof } from '../schemas.js';
-import type { Service } from '../service.js';
+import type { Route, Service } from '../service.js';
 
 /** What a request costs in memory besides its body. */
 const REQUEST_BYTES = 4096;
 /** A large batch is worked through in pieces, with other requests served between them. */
-const BYTES_PER_TURN = 64 * 1024;
-const PATHS_PER_TURN = 256;
-/** The text of a path in a tree of 2^32 leaves. */
+const BYTES_PER_STEP = 64 * 1024;
+const PATHS_PER_STEP = 256;
+/** The length of an inclusion path as JSON, in a tree of 2^32 leaves. */
 const PATH_BYTES = 32 * 47;
 
 const BatchQuery = z.object({
@@ -91,9 +91,9 @@ async function readBatch(call: Call, loan: Loan): Promise<Uint8Array[]> {
   const splitter = new RecordSplitter();
   const entries: Uint8Array[] = [];
   let bytes = 0;
-  for (let offset = 0; offset < body.length; offset += BYTES_PER_TURN) {
-    if (offset > 0) await nextTurn();
-    const end = offset + BYTES_PER_TURN;
+  for (let offset = 0; offset < body.length; offset += BYTES_PER_STEP) {
+    if (offset > 0) await letOthersRun();
+    const end = offset + BYTES_PER_STEP;
     for (const record of splitter.push(body.subarray(offset, end), end >= body.length)) {
       const entry = canonicalRecord(record);
       bytes += entry.length;
@@ -113,7 +113,7 @@ async function batchJson({ snapshot, placements }: Sequenced, withPaths: boolean
       continue;
     }
     const { path } = await snapshot.tree.inclusion(leafIndex);
-    if (entries.push(`{${fields},"path":${JSON.stringify(path)}}`) % PATHS_PER_TURN === 0) await nextTurn();
+    if (entries.push(`{${fields},"path":${JSON.stringify(path)}}`) % PATHS_PER_STEP === 0) await letOthersRun();
   }
   return `${JSON.stringify(snapshot.head.wire).slice(0, -1)},"entries":[${entries.join(',')}]}\n`;
 }

@@ -2,9 +2,10 @@ import { z } from 'zod';
 import { TreeringError } from '../../errors.js';
 import { LIMITS } from '../../formats/json/limits.js';
 import { joinLines } from '../../formats/json/lines.js';
-import { type Route, readQuery } from '../../http/route.js';
+import { readQuery } from '../../http/route.js';
 import { SERVER_LIMITS } from '../limits.js';
 import { Decimal, Entry } from '../schemas.js';
+import type { Route } from '../service.js';
 import { nextPage, PageLimit } from './paging.js';
 
 const DEFAULT_PAGE = 1000;
@@ -45,7 +46,7 @@ export const ENTRY_ROUTES: Route[] = [
     },
     async handle(call, service) {
       const query = readQuery(call, PageQuery);
-      const { size } = service.log.parts.history.current.tree;
+      const { size } = service.log;
       const start = Number(query.start ?? 0);
       if (start > size)
         throw new TreeringError('not_found', `the log has ${size} entries, and has not reached ${query.start}`);

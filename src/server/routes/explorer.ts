@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { gzipSync } from 'node:zlib';
 import { takesGzip } from '../../http/body.js';
-import type { Route } from '../../http/route.js';
+import type { Route } from '../service.js';
 
 const POLICY = [
   "default-src 'none'",
@@ -17,7 +17,7 @@ const POLICY = [
   "require-trusted-types-for 'script'",
 ].join('; ');
 
-/** The page holds nothing of the log, so even a private one serves it, to ask for a token. */
+/** The explorer's files hold nothing of the log. So a private log serves them too, and the page asks for a token. */
 function asset(id: string, path: string, file: string, type: string): Route {
   let loaded: { plain: Buffer; gzipped: Buffer; etag: string } | undefined;
   return {
@@ -53,10 +53,8 @@ function asset(id: string, path: string, file: string, type: string): Route {
   };
 }
 
-export const EXPLORER_PAGE: Route = asset('getExplorer', '/', 'index.html', 'text/html');
-
 export const EXPLORER_ROUTES: Route[] = [
-  EXPLORER_PAGE,
+  asset('getExplorer', '/', 'index.html', 'text/html'),
   asset('getExplorerScript', '/explorer.js', 'explorer.js', 'text/javascript'),
   asset('getExplorerStyle', '/explorer.css', 'explorer.css', 'text/css'),
 ];

@@ -1,9 +1,9 @@
 import { z } from 'zod';
 import type { Call } from '../../http/exchange.js';
-import { type Route, readQuery } from '../../http/route.js';
+import { readQuery } from '../../http/route.js';
 import { SERVER_LIMITS } from '../limits.js';
 import { Decimal, Head, Heads } from '../schemas.js';
-import type { Service } from '../service.js';
+import type { Route, Service } from '../service.js';
 import { nextPage, PageLimit } from './paging.js';
 
 const DEFAULT_WAIT = 30;
@@ -80,19 +80,12 @@ export const HEAD_ROUTES: Route[] = [
 
 /** Returns when the tree is larger than `size`, the time is up, the client has left or the log is stopping. */
 async function waitForGrowth(call: Call, { log, longPolls }: Service, size: number, seconds: number): Promise<void> {
-  const { history } = log.parts;
-  const isOver = (): boolean => history.current.tree.size > size || log.isStopping;
-  if (seconds === 0 || isOver()) return;
+  if (seconds === 0 || log.size > size) return;
   longPolls.take(1);
-  await new Promise<void>((resolve) => {
-    const timer = setTimeout(finish, seconds * 1000);
-    const unwatch = history.watch(() => isOver() && finish());
-    call.outgoing?.once('close', finish);
-    function finish(): void {
-      clearTimeout(timer);
-      unwatch();
-      resolve();
-    }
-  });
+  const waiting = new AbortController();
+  const timer = setTimeout(() => waiting.abort(), seconds * 1000);
+  call.outgoing?.once('close', () => waiting.abort());
+  await log.waitForGrowth(size, waiting.signal);
+  clearTimeout(timer);
   longPolls.give(1);
 }

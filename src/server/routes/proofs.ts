@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import type { Route } from '../../http/route.js';
 import { inclusionProofJson } from '../proof-json.js';
 import { ConsistencyProof, Decimal, HexHash, InclusionProof } from '../schemas.js';
+import type { Route } from '../service.js';
 
 const Leaf = z.union([Decimal, HexHash]).describe('An index, or a leaf hash in hex');
 

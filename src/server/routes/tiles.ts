@@ -8,11 +8,8 @@ import { LIMITS } from '../../formats/json/limits.js';
 import { concatenate } from '../../formats/json/text.js';
 import { takesGzip } from '../../http/body.js';
 import type { Call, Reply } from '../../http/exchange.js';
-import type { Route } from '../../http/route.js';
-import { TILE_HEIGHT } from '../../log/tree/tile.js';
-import { damaged } from '../../store/damage.js';
 import { SERVER_LIMITS } from '../limits.js';
-import type { Service } from '../service.js';
+import type { Route, Service } from '../service.js';
 
 const BINARY = { type: 'application/octet-stream', cache: 'immutable' } as const;
 
@@ -25,7 +22,7 @@ export const TILE_ROUTES: Route[] = [
     access: 'read',
     responses: { 200: { description: 'The note.', type: 'text/plain' } },
     async handle(_call, service) {
-      return service.reply((await service.log.parts.checkpoints.published()).note, {
+      return service.reply(await service.log.checkpoint(), {
         type: 'text/plain; charset=utf-8',
       });
     },
@@ -43,14 +40,10 @@ export const TILE_ROUTES: Route[] = [
       const id = readTilePath(path);
       if (!id) throw new TreeringError('invalid_argument', `${quote(path)} is not the path of a C2SP tile`);
       const { level, index, width } = id;
-      const { tree } = service.log.parts.history.current;
-      if (width > tileInTree(tree.size, level, index).width)
+      if (width > tileInTree(service.log.size, level, index).width)
         throw new TreeringError('not_found', `the log has not reached ${path}`);
       if (level === 'entries') return bundle(call, service, index * WIDTH, width);
-      return service.reply(
-        concatenate(await tree.hashes((level * HEIGHT) / TILE_HEIGHT, index * WIDTH, width)),
-        BINARY,
-      );
+      return service.reply(concatenate(await service.log.nodes(level * HEIGHT, index * WIDTH, width)), BINARY);
     },
   },
 ];
@@ -62,7 +55,6 @@ async function bundle(call: Call, service: Service, start: number, width: number
   for (let bytes = 0; entries.length < width; ) {
     hold(bytes + Math.min(SERVER_LIMITS.pageBytes, width * LIMITS.entryBytes));
     const page = await service.log.entries(start + entries.length, width - entries.length, SERVER_LIMITS.pageBytes);
-    if (page.length === 0) throw damaged(`entry ${start + entries.length} is missing`);
     entries.push(...page);
     for (const entry of page) bytes += entry.length;
   }

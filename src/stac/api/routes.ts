@@ -1,7 +1,9 @@
-import type { Context } from 'hono';
+import { z } from 'zod';
 import { TreeringError } from '../../errors.js';
 import { isJsonObject } from '../../formats/json/parse.js';
 import { apiTreeHeight } from '../../formats/stac/api-tree.js';
+import type { Call } from '../../http/exchange.js';
+import type { Operation } from '../../http/route.js';
 import type { Link } from '../document.js';
 import { type CollectionRow, Collections } from './collections.js';
 import type { StacDatabase } from './database.js';
@@ -16,24 +18,49 @@ const CONFORMS_TO = [
   'https://api.stacspec.org/v1.0.0-beta.1/merkle-verification',
 ];
 const COLLECTIONS_PER_PAGE = 100;
-const FILTERS = ['limit', 'bbox', 'datetime', 'token'];
+const optional = z.string().optional();
+/** These describe the queries in the OpenAPI document. `Search` checks them. */
+const PageQuery = z.object({ token: optional });
+const ItemsQuery = PageQuery.extend({ limit: z.int().optional(), bbox: optional, datetime: optional });
+const SearchQuery = ItemsQuery.extend({ intersects: optional, ids: optional, collections: optional });
 
-export interface StacRoute {
-  method: 'get' | 'post' | 'put';
-  path: string;
-  summary: string;
-  /** Default: application/json */
-  type?: string;
-  query?: string[];
-  needsToken?: boolean;
-  /** Returns the answer as a value or as JSON text. `body` is the request's, parsed. */
-  handle(c: Context, body: unknown): object | string;
+/** The answer to a write, which says where the stored document is. */
+export class Stored {
+  readonly document: object | string;
+  readonly location: string;
+  readonly isNew: boolean;
+
+  constructor(document: object | string, location: string, isNew: boolean) {
+    this.document = document;
+    this.location = location;
+    this.isNew = isNew;
+  }
+}
+
+export interface StacRoute extends Operation {
+  /** The media type of the answer. */
+  type: string;
+  /** Returns the answer as a value, as JSON text or as `Stored`. `body` is the request's body, parsed. */
+  handle(call: Call, body: unknown): object | string;
+}
+
+/** Fills in what most routes have in common: no token, and JSON in both directions. */
+export function stacRoute(
+  id: string,
+  request: `${StacRoute['method']} ${string}`,
+  summary: string,
+  handle: StacRoute['handle'],
+  { type = JSON_TYPE, access = 'open', query }: Partial<StacRoute> = {},
+): StacRoute {
+  const [method, path] = request.split(' ') as [StacRoute['method'], string];
+  const body = method === 'get' ? undefined : [{ description: 'A JSON document.', schema: z.looseObject({}) }];
+  const responses = { '2XX': { description: summary, type } };
+  return { id, method, path, summary, access, query, body, responses, type, handle };
 }
 
 export function stacRoutes(database: StacDatabase, links: Links): StacRoute[] {
   const [collections, seals] = [new Collections(database, links), new Seals(database)];
-  const param = (c: Context, name: string): string => c.req.param(name) as string;
-  const collectionOf = (c: Context): CollectionRow => collections.get(param(c, 'collectionId'));
+  const collectionOf = (call: Call): CollectionRow => collections.get(call.param('collectionId'));
 
   function served(row: CollectionRow): object {
     const content = JSON.parse(row.json);
@@ -49,57 +76,76 @@ export function stacRoutes(database: StacDatabase, links: Links): StacRoute[] {
     return Object.keys(query).length === 0 ? link : { ...link, href: `${link.href}?${new URLSearchParams(query)}` };
   }
 
-  /** Items go in as the very text that was hashed. */
+  /** Writes a FeatureCollection, in which each item is the very text that was hashed. */
   function features(items: string[], pageLinks: Link[]): string {
     const rest = { numberReturned: items.length, links: [links.to('root', []), ...pageLinks] };
     return `{"type":"FeatureCollection","features":[${items}],${JSON.stringify(rest).slice(1)}`;
   }
 
-  function searchByGet(c: Context, segments: string[], fixed: object = {}, more: Link[] = []): string {
-    const query = c.req.query();
+  function searchByGet(call: Call, segments: string[], fixed: object = {}, more: Link[] = []): string {
+    const query = call.query();
     const { items, next } = search(database, read(Search, { ...searchIn(query), ...fixed }, 'the search'));
     const link = (rel: string, token?: string): Link =>
       withQuery(links.to(rel, segments, GEOJSON_TYPE), token ? { ...query, token } : query);
     return features(items, [link('self'), ...more, ...(next ? [link('next', next)] : [])]);
   }
 
-  function created(c: Context, isNew: boolean, segments: string[]): void {
-    c.status(isNew ? 201 : 200);
-    c.header('location', links.to('self', segments).href);
-  }
-
-  function addItems(c: Context, body: unknown): string {
+  function addItems(call: Call, body: unknown): Stored {
     const many = isJsonObject(body) && body.type === 'FeatureCollection' ? body.features : body;
     const items = Array.isArray(many) ? many : [body];
     if (items.length === 0) throw new TreeringError('empty_batch', 'there are no items to add');
     if (items.length > API_LIMITS.items)
       throw new TreeringError('batch_too_large', `send at most ${API_LIMITS.items} items at once`);
-    const { stored, added } = collections.add(param(c, 'collectionId'), items);
-    created(c, added > 0, [
-      'collections',
-      param(c, 'collectionId'),
-      'items',
-      ...(Array.isArray(many) ? [] : [items[0].id]),
+    const { stored, added } = collections.add(call.param('collectionId'), items);
+    const path = ['collections', call.param('collectionId'), 'items', ...(Array.isArray(many) ? [] : [items[0].id])];
+    return new Stored(Array.isArray(many) ? features(stored, []) : stored[0], links.to('self', path).href, added > 0);
+  }
+
+  function searchByPost(_call: Call, body: unknown): string {
+    const { items, next } = search(database, read(Search, body, 'the search'));
+    const link = {
+      ...links.to('next', ['search'], GEOJSON_TYPE),
+      method: 'POST',
+      body: { ...(body as object), token: next },
+    };
+    return features(items, next ? [link] : []);
+  }
+
+  function listCollections(call: Call): object {
+    const after = Number(read(Search, { token: call.query().token }, 'the query').token ?? 0);
+    const rows = collections.page(after, COLLECTIONS_PER_PAGE + 1);
+    const page = rows.slice(0, COLLECTIONS_PER_PAGE);
+    const next =
+      rows.length > page.length
+        ? [withQuery(links.to('next', ['collections']), { token: String(page[page.length - 1].key) })]
+        : [];
+    return { collections: page.map(served), links: [links.to('self', ['collections']), links.to('root', []), ...next] };
+  }
+
+  function addCollection(_call: Call, body: unknown): Stored {
+    const { row, isNew } = collections.put(body);
+    return new Stored(served(row), links.to('self', ['collections', row.id]).href, isNew);
+  }
+
+  function listItems(call: Call): string {
+    const { id } = collectionOf(call);
+    return searchByGet(call, ['collections', id, 'items'], { collections: [id] }, [
+      links.to('collection', ['collections', id]),
     ]);
-    return Array.isArray(many) ? features(stored, []) : stored[0];
+  }
+
+  function verifyItem(call: Call): object {
+    const details = collections.recheck(collectionOf(call), call.param('itemId'));
+    const verified = details.item_hash_match && details.root_hash_match;
+    return { verified, timestamp: new Date().toISOString(), algorithm: 'sha256', match_details: details };
   }
 
   const COLLECTION = '/collections/{collectionId}';
   const ITEM = `${COLLECTION}/items/{itemId}`;
-  const write = { needsToken: true };
+  const write = { access: 'write' } as const;
   const geo = { type: GEOJSON_TYPE };
-  const route = (
-    method: StacRoute['method'],
-    path: string,
-    summary: string,
-    handle: StacRoute['handle'],
-    more: Partial<StacRoute> = {},
-  ): StacRoute => ({
-    ...{ method, path, summary, handle, type: JSON_TYPE },
-    ...more,
-  });
   return [
-    route('get', '/', 'The landing page', () => ({
+    stacRoute('getLandingPage', 'get /', 'The landing page', () => ({
       type: 'Catalog',
       stac_version: '1.0.0',
       id: 'treering',
@@ -107,104 +153,52 @@ export function stacRoutes(database: StacDatabase, links: Links): StacRoute[] {
       conformsTo: CONFORMS_TO,
       links: links.ofLanding(),
     })),
-    route('get', '/conformance', 'The conformance classes', () => ({ conformsTo: CONFORMS_TO })),
-    route('get', '/search', 'Search for items', (c) => searchByGet(c, ['search']), {
+    stacRoute('getConformance', 'get /conformance', 'The conformance classes', () => ({ conformsTo: CONFORMS_TO })),
+    stacRoute('getSearch', 'get /search', 'Search for items', (call) => searchByGet(call, ['search']), {
       ...geo,
-      query: [...FILTERS, 'intersects', 'ids', 'collections'],
+      query: SearchQuery,
     }),
-    route(
-      'post',
-      '/search',
-      'Search for items',
-      (_c, body) => {
-        const { items, next } = search(database, read(Search, body, 'the search'));
-        const link = {
-          ...links.to('next', ['search'], GEOJSON_TYPE),
-          method: 'POST',
-          body: { ...(body as object), token: next },
-        };
-        return features(items, next ? [link] : []);
-      },
-      geo,
+    stacRoute('postSearch', 'post /search', 'Search for items', searchByPost, geo),
+    stacRoute('listCollections', 'get /collections', 'The collections', listCollections, { query: PageQuery }),
+    stacRoute('addCollection', 'post /collections', 'Add a collection', addCollection, write),
+    stacRoute('getCollection', `get ${COLLECTION}`, 'A collection, with its Merkle root', (call) =>
+      served(collectionOf(call)),
     ),
-    route(
-      'get',
-      '/collections',
-      'The collections',
-      (c) => {
-        const rows = collections.page(
-          Number(read(Search, { token: c.req.query('token') }, 'the query').token ?? 0),
-          COLLECTIONS_PER_PAGE + 1,
-        );
-        const page = rows.slice(0, COLLECTIONS_PER_PAGE);
-        const next =
-          rows.length > page.length
-            ? [withQuery(links.to('next', ['collections']), { token: String(page[page.length - 1].key) })]
-            : [];
-        return {
-          collections: page.map(served),
-          links: [links.to('self', ['collections']), links.to('root', []), ...next],
-        };
-      },
-      { query: ['token'] },
-    ),
-    route(
-      'post',
-      '/collections',
-      'Add a collection',
-      (c, body) => {
-        const { row, isNew } = collections.put(body);
-        created(c, isNew, ['collections', row.id]);
-        return served(row);
-      },
-      write,
-    ),
-    route('get', COLLECTION, 'A collection, with its Merkle root', (c) => served(collectionOf(c))),
-    route(
-      'put',
-      COLLECTION,
+    stacRoute(
+      'replaceCollection',
+      `put ${COLLECTION}`,
       "Replace a collection's description",
-      (c, body) => served(collections.put(body, param(c, 'collectionId')).row),
+      (call, body) => served(collections.put(body, call.param('collectionId')).row),
       write,
     ),
-    route('get', `${COLLECTION}/seals/{root}`, "A root's seal in the log", (c) =>
-      seals.of(collectionOf(c), param(c, 'root')),
+    stacRoute('getSeal', `get ${COLLECTION}/seals/{root}`, "A root's seal in the log", (call) =>
+      seals.of(collectionOf(call), call.param('root')),
     ),
-    route(
-      'get',
-      `${COLLECTION}/items`,
-      "A collection's items",
-      (c) => {
-        const { id } = collectionOf(c);
-        return searchByGet(c, ['collections', id, 'items'], { collections: [id] }, [
-          links.to('collection', ['collections', id]),
-        ]);
-      },
-      { ...geo, query: FILTERS },
-    ),
-    route('post', `${COLLECTION}/items`, 'Add an item, or many: all or none', addItems, { ...geo, ...write }),
-    route(
-      'get',
-      ITEM,
+    stacRoute('listItems', `get ${COLLECTION}/items`, "A collection's items", listItems, { ...geo, query: ItemsQuery }),
+    stacRoute('addItems', `post ${COLLECTION}/items`, 'Add an item, or many: all or none', addItems, {
+      ...geo,
+      ...write,
+    }),
+    stacRoute(
+      'getItem',
+      `get ${ITEM}`,
       'An item, in the form that was hashed',
-      (c) => collections.item(collectionOf(c), param(c, 'itemId')).json,
+      (call) => collections.item(collectionOf(call), call.param('itemId')).json,
       geo,
     ),
-    route(
-      'put',
-      ITEM,
+    stacRoute(
+      'correctItem',
+      `put ${ITEM}`,
       'Correct an item',
-      (c, body) => collections.correct(param(c, 'collectionId'), param(c, 'itemId'), body),
+      (call, body) => collections.correct(call.param('collectionId'), call.param('itemId'), body),
       { ...geo, ...write },
     ),
-    route('get', `${ITEM}/proof`, "An item's proof", (c) => collections.proof(collectionOf(c), param(c, 'itemId'))),
-    route('get', `${ITEM}/proof/{root}`, "An item's proof against an earlier root", (c) =>
-      collections.proof(collectionOf(c), param(c, 'itemId'), param(c, 'root')),
+    stacRoute('proveItem', `get ${ITEM}/proof`, "An item's proof", (call) =>
+      collections.proof(collectionOf(call), call.param('itemId')),
     ),
-    route('get', `${ITEM}/verify`, 'Recompute an item on the server', (c) => {
-      const details = collections.recheck(collectionOf(c), param(c, 'itemId'));
-      const verified = details.item_hash_match && details.root_hash_match;
-      return { verified, timestamp: new Date().toISOString(), algorithm: 'sha256', match_details: details };
-    }),
+    stacRoute('proveItemAt', `get ${ITEM}/proof/{root}`, "An item's proof against an earlier root", (call) =>
+      collections.proof(collectionOf(call), call.param('itemId'), call.param('root')),
+    ),
+    stacRoute('verifyItem', `get ${ITEM}/verify`, 'Recompute an item on the server', verifyItem),
   ];
 }

@@ -1,7 +1,7 @@
 import pg from 'pg';
 import { messageOf, TreeringError } from '../../errors.js';
 
-/** A server that holds the turn and falls silent for this long loses it. */
+/** A server that holds the commit lock and falls silent for this long loses it. */
 export const SILENCE_MS = 3000;
 const QUERY_MS = 20_000;
 const RECONNECT_MS = 1000;
@@ -10,9 +10,9 @@ export const CHANNEL = 'treering';
 /** What one process keeps open to one database, however many of its logs it serves. */
 export class Connections {
   static readonly #open = new Map<string, Connections>();
-  /** Two pools, because whoever holds a turn goes on to read, and must never wait for another turn's connection. */
+  /** There are two pools, because the holder of a commit lock goes on to read, and must not wait behind other commits. */
   readonly reads: pg.Pool;
-  readonly turns: pg.Pool;
+  readonly commits: pg.Pool;
   readonly #url: string;
   readonly #config: pg.ClientConfig;
   readonly #listeners = new Set<(payload: string) => void>();
@@ -28,7 +28,7 @@ export class Connections {
       query_timeout: QUERY_MS,
       keepAlive: true,
     };
-    [this.reads, this.turns] = [8, 4].map((max) => {
+    [this.reads, this.commits] = [8, 4].map((max) => {
       const pool = new pg.Pool({ ...this.#config, max, allowExitOnIdle: true });
       // A connection that breaks between queries says so by an event, which must not end the process. Its next query fails.
       return pool.on('error', () => {}).on('connect', (client) => client.on('error', () => {}));
@@ -54,7 +54,7 @@ export class Connections {
   async release(): Promise<void> {
     if (--this.#users > 0) return;
     Connections.#open.delete(this.#url);
-    await Promise.all([this.reads.end(), this.turns.end(), this.#listening?.end()]);
+    await Promise.all([this.reads.end(), this.commits.end(), this.#listening?.end()]);
   }
 
   #connectListener(): void {

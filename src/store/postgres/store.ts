@@ -3,12 +3,12 @@ import pg from 'pg';
 import { TreeringError } from '../../errors.js';
 import {
   type Commit,
+  type CommitLock,
   type PackedEntries,
   pack,
   type Store,
   type StoredHead,
   type StoredTile,
-  type Turn,
 } from '../store.js';
 import { CHANNEL, Connections, SILENCE_MS, unavailable } from './connection.js';
 import { createSchemaSql, FORMAT_VERSION } from './schema.js';
@@ -22,12 +22,12 @@ const LOCK_CLASS = 0x54524e47;
 const SAFETY = `SELECT pg_is_in_recovery() AS replica, current_setting('fsync') AS fsync, current_setting('synchronous_commit') AS commits,
   current_setting('synchronous_standby_names') AS standbys`;
 
-interface PostgresTurn extends Turn {
+interface PostgresLock extends CommitLock {
   client: pg.PoolClient;
   isCommitted: boolean;
 }
 
-/** Any number of processes may share one. An advisory lock gives them their turns. */
+/** Any number of processes may share this store. An advisory lock lets one of them commit at a time. */
 export class PostgresStore implements Store {
   readonly isShared = true;
   readonly #connections: Connections;
@@ -72,26 +72,26 @@ export class PostgresStore implements Store {
       INSERT INTO ${this.#schema}.heads VALUES (${head.treeSize}, ${pg.escapeLiteral(head.signature)})`);
   }
 
-  async inTurn<T>(work: (turn: Turn) => Promise<T>): Promise<T> {
-    const turn = await this.#takeTurn();
+  async withCommitLock<T>(work: (lock: CommitLock) => Promise<T>): Promise<T> {
+    const lock = await this.#takeLock();
     try {
-      const result = await work(turn);
-      if (!turn.isCommitted) await turn.client.query('ROLLBACK').catch((error) => Promise.reject(unavailable(error)));
-      turn.client.release();
+      const result = await work(lock);
+      if (!lock.isCommitted) await lock.client.query('ROLLBACK').catch((error) => Promise.reject(unavailable(error)));
+      lock.client.release();
       return result;
     } catch (error) {
       // Closing the connection ends its transaction, whatever state that is in.
-      turn.client.release(true);
+      lock.client.release(true);
       throw error;
     }
   }
 
-  async commit(commit: Commit, given?: Turn): Promise<void> {
-    if (!given) return this.inTurn((turn) => this.commit(commit, turn));
-    const turn = given as PostgresTurn;
+  async commit(commit: Commit, given?: CommitLock): Promise<void> {
+    if (!given) return this.withCommitLock((lock) => this.commit(commit, lock));
+    const lock = given as PostgresLock;
     const { previousSize, entries, tiles, head, earlierHeads = [] } = commit;
-    if (turn.isCommitted || turn.latest?.treeSize !== previousSize) {
-      throw new Error(`expected to extend size ${previousSize}, but the store has ${turn.latest?.treeSize}`);
+    if (lock.isCommitted || lock.latest?.treeSize !== previousSize) {
+      throw new Error(`expected to extend size ${previousSize}, but the store has ${lock.latest?.treeSize}`);
     }
     const heads = [...earlierHeads, head];
     // A commit whose wait for a synchronous replica is cancelled "succeeds", with a warning.
@@ -100,7 +100,7 @@ export class PostgresStore implements Store {
       warning = message;
     };
     try {
-      await turn.client.query(
+      await lock.client.query(
         `WITH tiles AS (${this.#putTilesSql()}),
            entries AS (INSERT INTO ${this.#schema}.entries
              SELECT $6::bigint + n - 1, substring($7::bytea FROM start FOR length) FROM unnest($8::int[], $9::int[]) WITH ORDINALITY AS e(start, length, n)),
@@ -116,13 +116,13 @@ export class PostgresStore implements Store {
           `${this.#name} ${this.#id}`,
         ],
       );
-      turn.isCommitted = true;
-      await turn.client.on('notice', onNotice).query('COMMIT');
+      lock.isCommitted = true;
+      await lock.client.on('notice', onNotice).query('COMMIT');
       if (warning) throw new Error(warning);
     } catch (error) {
       throw unavailable(error);
     } finally {
-      turn.client.off('notice', onNotice);
+      lock.client.off('notice', onNotice);
     }
   }
 
@@ -196,12 +196,12 @@ export class PostgresStore implements Store {
     await this.#connections.release();
   }
 
-  async #takeTurn(): Promise<PostgresTurn> {
+  async #takeLock(): Promise<PostgresLock> {
     this.#checkWritable();
     for (let tries = 1; ; tries++) {
-      const client = await this.#connections.turns.connect().catch((error) => Promise.reject(unavailable(error)));
+      const client = await this.#connections.commits.connect().catch((error) => Promise.reject(unavailable(error)));
       try {
-        // Each statement sees what was committed before it began, so the last sees the work of the turn before.
+        // Each statement sees what was committed before it began, so the last sees the commit of the lock's last holder.
         const results = (await client.query(`BEGIN ISOLATION LEVEL READ COMMITTED;
           SET LOCAL idle_in_transaction_session_timeout = ${SILENCE_MS}; SET LOCAL lock_timeout = ${LOCK_WAIT_MS};
           SELECT pg_advisory_xact_lock(${this.#lockKey}); ${SAFETY}; ${this.#latestSql()}`)) as unknown as pg.QueryResult[];
@@ -216,7 +216,7 @@ export class PostgresStore implements Store {
     }
   }
 
-  /** A server that freezes halfway through sending a statement is not "idle", and no timeout would end its turn. */
+  /** A server that freezes halfway through sending a statement is not "idle", and no timeout would release its lock. */
   async #evictSilentHolder(): Promise<void> {
     await this.#rows(`SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
       WHERE locktype = 'advisory' AND granted AND (classid::int, objid::int) = (${this.#lockKey}) AND datname = current_database()

@@ -1,6 +1,6 @@
 import { TreeringError } from '../../errors.js';
 import type { Database, Statement } from '../../io/sqlite.js';
-import type { Commit, Store, StoredHead, StoredTile, Turn } from '../store.js';
+import type { Commit, CommitLock, Store, StoredHead, StoredTile } from '../store.js';
 import { damagedDatabase, isCorruption, openDatabase, tileId } from './schema.js';
 import { Writer } from './writer.js';
 
@@ -39,8 +39,8 @@ export class SqliteStore implements Store {
     if (access === 'write') this.#writer = new Writer(path);
   }
 
-  /** The data folder's lock has given this process all the turns. */
-  inTurn<T>(work: (turn: Turn) => Promise<T>): Promise<T> {
+  /** No lock is needed here, because the data folder's lock admits only one writing process. */
+  withCommitLock<T>(work: (lock: CommitLock) => Promise<T>): Promise<T> {
     return work({});
   }
 

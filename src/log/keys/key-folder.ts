@@ -1,0 +1,88 @@
+import { createPrivateKey, hash, type KeyObject, sign } from 'node:crypto';
+import { existsSync, readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { messageOf, TreeringError } from '../../errors.js';
+import { readVerifierKey } from '../../formats/c2sp/keys.js';
+import { namesIn, writeDurably } from '../../io/files.js';
+import type { Identity } from '../records/records.js';
+import { readPrivateKey, type Signer, signerOf } from './signer.js';
+
+/** The folder with a log's private keys and its guards. */
+export class KeyFolder {
+  readonly path: string;
+  /** The file with the Ed25519 key that signs C2SP checkpoints. */
+  readonly noteKeyFile: string;
+
+  constructor(path: string) {
+    this.path = path;
+    this.noteKeyFile = join(path, 'note.pem');
+  }
+
+  guard(slot: number): string {
+    return join(this.path, slot === 0 ? 'guard' : `guard-${slot}`);
+  }
+
+  /** Names the file whose presence shows that the log has used a guard at `path`, outside this folder. */
+  guardMark(path: string): string {
+    return join(this.path, `outside-guard-${hash('sha256', path).slice(0, 16)}`);
+  }
+
+  guardFiles(): string[] {
+    return namesIn(this.path)
+      .filter((name) => /^guard(-\d+)?$/.test(name))
+      .map((name) => join(this.path, name));
+  }
+
+  get isEmpty(): boolean {
+    return namesIn(this.path).length === 0;
+  }
+
+  /** Throws if root is about to write a key into another user's folder, where the server could not read it. */
+  expectOwner(): void {
+    const owner = statSync(this.path, { throwIfNoEntry: false })?.uid ?? 0;
+    if (process.getuid?.() !== 0 || owner === 0) return;
+    throw new TreeringError(
+      'invalid_argument',
+      `${this.path} belongs to user ${owner}, who could not read a key written by root; run this as that user`,
+    );
+  }
+
+  hasKey(kid: string): boolean {
+    return existsSync(this.#keyFile(kid));
+  }
+
+  saveKey(kid: string, key: KeyObject): void {
+    writeDurably(this.#keyFile(kid), key.export({ type: 'pkcs8', format: 'pem' }));
+  }
+
+  signer(kid: string): Signer {
+    const file = this.#keyFile(kid);
+    try {
+      return signerOf(readPrivateKey(readFileSync(file), file));
+    } catch (error) {
+      const problem = existsSync(file) ? `cannot be read (${messageOf(error)})` : 'is missing';
+      throw new TreeringError(
+        'cannot_open',
+        `the database signs with the key ${file}, which ${problem}. Restore the .pem files that belong to this database, or serve it with --read-only`,
+      );
+    }
+  }
+
+  /** Reads the key that signs checkpoints, and makes sure that it is this log's. */
+  noteKey({ noteKeys }: Identity): KeyObject {
+    try {
+      const secret = createPrivateKey(readFileSync(this.noteKeyFile));
+      if (readVerifierKey(noteKeys[0]).verifies('', sign(null, Buffer.alloc(0), secret))) return secret;
+      throw new Error('it belongs to another log');
+    } catch (error) {
+      throw new TreeringError(
+        'cannot_open',
+        `cannot use the key ${this.noteKeyFile}: ${messageOf(error)}. Restore it, or serve with --read-only`,
+      );
+    }
+  }
+
+  #keyFile(kid: string): string {
+    return join(this.path, `es256-${encodeURIComponent(kid)}.pem`);
+  }
+}

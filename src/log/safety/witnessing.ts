@@ -1,0 +1,199 @@
+// The log's side of C2SP tlog-witness. It all happens beside the write path, so no writer waits for a witness.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf, quote } from '../../errors.js';
+import type { NoteKey } from '../../formats/c2sp/keys.js';
+import { SIZE_TYPE, writeAddCheckpoint } from '../../formats/c2sp/messages.js';
+import { readNote, readSignatures, signaturesBy } from '../../formats/c2sp/note.js';
+import { fromDecimal, toHex } from '../../formats/hcs27/encoding.js';
+import { encodeUtf8 } from '../../formats/json/text.js';
+import { sha256 } from '../../formats/merkle/hash.js';
+import type { Logger } from '../../logger.js';
+import type { Store } from '../../store/store.js';
+import type { History } from '../history.js';
+import { type Checkpoints, readOwnCheckpoint } from '../keys/checkpoints.js';
+import { conflictWith } from '../tree/snapshot.js';
+import type { Tree } from '../tree/tree.js';
+import { type Halt, Rollback } from './halt.js';
+
+const ROUND_MS = 1000;
+/** An idle log asks again this often, so that its cosignatures carry a recent time. */
+const REFRESH_MS = 60_000;
+const MAX_BACKOFF_MS = 60_000;
+
+/** The way to reach one witness. */
+export interface WitnessLink {
+  key: NoteKey;
+  /** Sends a POST if there is a body, and else a GET. It rejects unless the status is 2xx, 409 or 422. */
+  request(
+    path: string,
+    body: string | undefined,
+    signal: AbortSignal,
+  ): Promise<{ status: number; type: string; text: string }>;
+}
+
+export interface Witnesses {
+  links: WitnessLink[];
+  hasQuorum(cosigners: ReadonlySet<NoteKey>): boolean;
+}
+
+export interface WitnessStatus {
+  /** The size of the last checkpoint that got its quorum. */
+  cosignedSize: number;
+  /** How many witnesses failed their last request. */
+  failing: number;
+  /** How many witnesses claim to have seen a tree that the log does not extend. */
+  alarmed: number;
+}
+
+interface Peer extends WitnessLink {
+  /** The size of the last checkpoint that the witness cosigned, as far as the log knows. */
+  size: number;
+  isBusy: boolean;
+  failures: number;
+  notBefore: number;
+  isAlarmed: boolean;
+}
+
+interface Parts {
+  store: Store;
+  history: History;
+  checkpoints: Checkpoints;
+  halt: Halt;
+  logger: Logger;
+}
+
+/** Asks witnesses to cosign, and publishes each checkpoint that gets its quorum. */
+export class Witnessing {
+  readonly #parts: Parts;
+  readonly #witnesses: Witnesses;
+  readonly #peers: Peer[];
+  readonly #stop = new AbortController();
+  readonly #running: Promise<void>;
+  #cosigned = { size: -1, at: 0 };
+
+  constructor(witnesses: Witnesses, parts: Parts) {
+    this.#parts = parts;
+    this.#witnesses = witnesses;
+    this.#peers = witnesses.links.map((link) => ({
+      ...link,
+      size: 0,
+      isBusy: false,
+      failures: 0,
+      notBefore: 0,
+      isAlarmed: false,
+    }));
+    this.#running = this.#run();
+  }
+
+  get status(): WitnessStatus {
+    return {
+      cosignedSize: Math.max(0, this.#cosigned.size),
+      failing: this.#peers.filter((peer) => peer.failures > 0).length,
+      alarmed: this.#peers.filter((peer) => peer.isAlarmed).length,
+    };
+  }
+
+  async stop(): Promise<void> {
+    this.#stop.abort();
+    await this.#running;
+  }
+
+  async #run(): Promise<void> {
+    const { history, halt } = this.#parts;
+    for (const { signal } = this.#stop; !signal.aborted; await sleep(ROUND_MS, undefined, { signal }).catch(() => {})) {
+      const { tree } = history.current;
+      const isDue = tree.size > this.#cosigned.size || performance.now() - this.#cosigned.at > REFRESH_MS;
+      const isOwed = this.#readyPeers().some((peer) => peer.size < tree.size);
+      if ((isDue || isOwed) && !halt.reason) await this.#round(tree);
+    }
+  }
+
+  #readyPeers(): Peer[] {
+    return this.#peers.filter((peer) => !peer.isBusy && peer.notBefore <= performance.now());
+  }
+
+  /** A round ends at the quorum, so that a slow witness holds up nothing. Its cosignature is added when it comes. */
+  #round(tree: Tree): Promise<void> {
+    const { checkpoints, logger } = this.#parts;
+    return new Promise<void>((resolve) => {
+      const { note } = checkpoints.sign(tree);
+      const lines = new Map<NoteKey, string>();
+      const publishIfQuorate = (): void => {
+        if (!this.#witnesses.hasQuorum(new Set(lines.keys()))) return;
+        checkpoints.publish({ size: tree.size, note: note + [...lines.values()].join('') });
+        if (tree.size >= this.#cosigned.size) this.#cosigned = { size: tree.size, at: performance.now() };
+        resolve();
+      };
+      const asked = this.#readyPeers().map(async (peer) => {
+        const line = await this.#ask(peer, tree, note);
+        if (line) lines.set(peer.key, line);
+        publishIfQuorate();
+      });
+      Promise.all(asked).then(publishIfQuorate).then(resolve);
+    }).catch((error) => logger.error({ reason: messageOf(error) }, 'cannot ask the witnesses'));
+  }
+
+  /** Returns the witness's signature line, checked, or undefined if it gave none. */
+  async #ask(peer: Peer, tree: Tree, note: string): Promise<string | undefined> {
+    const { store, logger } = this.#parts;
+    peer.isBusy = true;
+    try {
+      const line = (await this.#submit(peer, tree, note)) ?? (await this.#submit(peer, tree, note));
+      // Another server of this log has asked the witness first. The next round will be of a larger tree.
+      if (!line && store.isShared) return;
+      if (!line) throw new Error('it keeps changing the size that it claims to hold');
+      if (peer.failures > 0) logger.info({ witness: peer.key.name }, 'a witness cosigns again');
+      Object.assign(peer, { size: tree.size, failures: 0, isAlarmed: false });
+      return line;
+    } catch (error) {
+      if (peer.failures === 0 && !this.#stop.signal.aborted)
+        logger.warn({ witness: peer.key.name, reason: messageOf(error) }, 'a witness failed');
+      peer.notBefore = performance.now() + Math.min(MAX_BACKOFF_MS, (ROUND_MS / 2) * 2 ** peer.failures++);
+    } finally {
+      peer.isBusy = false;
+    }
+  }
+
+  /** Returns undefined if the witness holds another size than the log thought, and should be asked again. */
+  async #submit(peer: Peer, tree: Tree, note: string): Promise<string | undefined> {
+    const { store, history } = this.#parts;
+    if (peer.size > tree.size) return;
+    const body = writeAddCheckpoint(peer.size, await tree.consistency(peer.size), note);
+    const { status, type, text } = await peer.request('add-checkpoint', body, this.#stop.signal);
+    if (status < 300) {
+      const cosigned = { text: readNote(note).text, signatures: readSignatures(text) };
+      const line = signaturesBy([peer.key], cosigned).get(peer.key)?.line;
+      if (line) return line;
+      throw new Error("its answer has no cosignature by the policy's key");
+    }
+    // Some witnesses answer another root with a 409 that names no size.
+    const size = status === 409 && type.startsWith(SIZE_TYPE) ? fromDecimal(text.trim()) : undefined;
+    // Another server of this log may have asked the witness just now, about a larger tree.
+    if (size !== undefined && size > tree.size && store.isShared) await history.catchUp();
+    if (size !== undefined && size <= history.current.tree.size) {
+      peer.size = Number(size);
+      return;
+    }
+    const claim =
+      size === undefined ? 'it holds a checkpoint that this log does not extend' : `it has seen size ${size}`;
+    await this.#investigate(peer, claim);
+    throw new Error(claim);
+  }
+
+  /** A witness's claim only raises an alarm. A checkpoint that this log signed proves a rollback, and halts the log. */
+  async #investigate(peer: Peer, claim: string): Promise<void> {
+    const { checkpoints, history, halt, logger } = this.#parts;
+    const witness = peer.key.name;
+    if (!peer.isAlarmed) logger.error({ witness, claim, treeSize: history.current.tree.size }, 'witness alarm');
+    peer.isAlarmed = true;
+    const path = `${toHex(sha256(encodeUtf8(checkpoints.key.name)))}/checkpoint`;
+    const { text } = await peer.request(path, undefined, this.#stop.signal);
+    const { size, root } = readOwnCheckpoint(text, checkpoints.key);
+    // A larger checkpoint may simply be of a commit that this server has not heard of yet.
+    await history.catchUp();
+    const conflict = await conflictWith(history.current, size, root);
+    if (!conflict) return;
+    halt.raise(new Rollback(`${conflict}, as the witness ${quote(witness)} shows`, text));
+    await halt.record();
+  }
+}

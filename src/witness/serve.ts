@@ -1,0 +1,107 @@
+// The HTTP side of a C2SP tlog-witness.
+import { isUtf8 } from 'node:buffer';
+import { MAX_NOTE_LENGTH } from '../formats/c2sp/note.js';
+import type { Policy } from '../formats/c2sp/policy.js';
+import { readBody } from '../http/body.js';
+import { Budget, Loan } from '../http/budget.js';
+import { type Call, type Reply, replyOf } from '../http/exchange.js';
+import { HTTP_LIMITS } from '../http/limits.js';
+import { type Listener, type ListenOptions, listen } from '../http/listen.js';
+import { openApiDocument } from '../http/openapi.js';
+import { problemReply, publicError } from '../http/problem.js';
+import type { Api, Operation } from '../http/route.js';
+import { listenerOf, routerOf } from '../http/router.js';
+import type { Logger } from '../logger.js';
+import { Witness } from './witness.js';
+
+const TEXT = 'text/plain; charset=utf-8';
+
+export interface WitnessServeOptions extends ListenOptions {
+  /** The folder with the witness's key, and the last checkpoint of each log. */
+  data: string;
+  /** The witness's name is needed at the first start, and is fixed from then on. */
+  name?: string;
+  /** The logs for which the witness cosigns. */
+  logs: Policy['logs'];
+  logger: Logger;
+}
+
+interface WitnessRoute extends Operation {
+  handle(call: Call): Promise<Reply> | Reply;
+}
+
+export async function serveWitness(options: WitnessServeOptions): Promise<Listener & { verifierKey: string }> {
+  const { application, ...listener } = await listen(options, () => {
+    const witness = new Witness(options.data, options.name, options.logs);
+    return { answer: listenerOf(routerOf(witnessApi(witness, options.logger))), close: () => witness.close(), witness };
+  });
+  return { ...listener, verifierKey: application.witness.verifierKey };
+}
+
+function witnessApi(witness: Witness, logger: Logger): Api<WitnessRoute> {
+  const budget = new Budget('requests under way', HTTP_LIMITS.requestBytes);
+  const routes: WitnessRoute[] = [
+    {
+      id: 'addCheckpoint',
+      method: 'post',
+      path: '/add-checkpoint',
+      summary: 'Cosign a checkpoint that extends the last one',
+      access: 'open',
+      body: [{ description: 'The old size, a consistency proof and the signed checkpoint.', type: 'text/plain' }],
+      responses: {
+        200: { description: 'The cosignature.', type: 'text/plain' },
+        '4XX': { description: 'A refusal, with the status that tlog-witness prescribes.', type: 'text/plain' },
+      },
+      async handle(call) {
+        const loan = new Loan(budget);
+        const bytes = await readBody(call, MAX_NOTE_LENGTH, loan).finally(() => loan.repay());
+        if (!isUtf8(bytes)) return replyOf(400, TEXT, 'the request is not UTF-8\n');
+        const { status, body, type = TEXT } = witness.addCheckpoint(Buffer.from(bytes).toString());
+        if (status === 422)
+          logger.warn({ reason: body.trim() }, 'refused a signed checkpoint that is not proven consistent');
+        return replyOf(status, type, body);
+      },
+    },
+    {
+      id: 'getCheckpoint',
+      method: 'get',
+      path: '/{originHash}/checkpoint',
+      summary: 'The last checkpoint cosigned for the origin that has this SHA-256, in hex',
+      access: 'open',
+      responses: { 200: { description: 'The cosigned note.', type: 'text/plain' } },
+      handle(call) {
+        const checkpoint = witness.checkpoint(call.param('originHash'));
+        return replyOf(checkpoint ? 200 : 404, TEXT, checkpoint ?? 'no checkpoint of that origin\n', {
+          'cache-control': 'no-cache',
+        });
+      },
+    },
+    {
+      id: 'getVerifierKey',
+      method: 'get',
+      path: '/',
+      summary: "The witness's verifier key",
+      access: 'open',
+      responses: { 200: { description: 'The key, on one line.', type: 'text/plain' } },
+      handle: () => replyOf(200, TEXT, `${witness.verifierKey}\n`),
+    },
+    {
+      id: 'getOpenApi',
+      method: 'get',
+      path: '/openapi.json',
+      summary: 'This document',
+      access: 'open',
+      responses: { 200: { description: 'OpenAPI 3.1', type: 'application/json' } },
+      handle() {
+        const document = openApiDocument(routes, { title: 'Treering witness', description: 'A C2SP tlog-witness.' });
+        return replyOf(200, 'application/json', JSON.stringify(document));
+      },
+    },
+  ];
+  return {
+    routes,
+    openApiPath: '/openapi.json',
+    answer: async (route, call) => route.handle(call),
+    refuse: (error) => problemReply(publicError(error, logger)),
+  };
+}
