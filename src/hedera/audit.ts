@@ -1,4 +1,4 @@
-// Holds a log to the checkpoints that its operator has put on the ledger.
+// Checks a log against the checkpoints that its operator has published on Hedera.
 import type { Client } from '../client/client.js';
 import { quote, TreeringError, VerificationError } from '../errors.js';
 import { type Size, toBase64 } from '../formats/hcs27/encoding.js';
@@ -14,7 +14,8 @@ import type { Head, InclusionProof } from '../formats/hcs27/proofs.js';
 import { dateOf } from './mirror-node.js';
 import { type CheckedMessage, type CheckpointTopic, checkMessages } from './topic.js';
 
-interface Place {
+/** Where a message is in its topic. */
+interface Position {
   sequenceNumber: number;
   consensusTimestamp: string;
 }
@@ -23,19 +24,19 @@ export interface LedgerReport {
   stream?: string;
   /** The payer's other streams in the topic, which were not audited. */
   otherStreams: string[];
-  accepted: (Place & { treeSize: string; rootHash: string; signed: boolean })[];
-  rejected: (Place & { reason: string })[];
-  /** Any of these means that the log has failed the audit. */
+  accepted: (Position & { treeSize: string; rootHash: string; signed: boolean })[];
+  rejected: (Position & { reason: string })[];
+  /** The log has failed the audit if there is any alarm. */
   alarms: { kind: 'contradiction' | 'withheld' | 'stale'; sequenceNumber?: number; reason: string }[];
 }
 
-/** The stream that a log publishes to, unless it is given another. */
+/** The stream that a log publishes to by default: its origin as the registry, and its raid as the log id. */
 export function defaultStream({ rootSignature }: Head): Stream {
   const { origin, raid } = decodeHead(rootSignature);
   return { registry: origin ?? 'treering', logId: raid ?? 'default' };
 }
 
-/** The topic's messages, less those of other streams. */
+/** Reads the topic, picks the log's stream, and returns every message that does not belong to another stream. */
 async function readStreamOf(
   checkpointTopic: CheckpointTopic,
   head: Head,
@@ -60,6 +61,7 @@ async function readStreamOf(
   };
 }
 
+/** Applies HCS-27's rules to a topic, and checks each root that the payer has published against the log. */
 export async function auditLedger(
   client: Client,
   checkpointTopic: CheckpointTopic,
@@ -68,18 +70,18 @@ export async function auditLedger(
   const { messages, ...streams } = await readStreamOf(checkpointTopic, await client.head(), options.stream);
   const report: LedgerReport = { ...streams, accepted: [], rejected: [], alarms: [] };
   for (const { sequenceNumber, consensusTimestamp, claim, checkpoint, reason } of messages) {
-    const place = { sequenceNumber, consensusTimestamp };
+    const position = { sequenceNumber, consensusTimestamp };
     if (checkpoint) {
       const { treeSize, root, sig } = checkpoint;
-      report.accepted.push({ ...place, treeSize: String(treeSize), rootHash: toBase64(root), signed: Boolean(sig) });
-    } else report.rejected.push({ ...place, reason: reason as string });
-    // A root that the payer has put on the ledger binds the log, even in a message that breaks the chain.
+      report.accepted.push({ ...position, treeSize: String(treeSize), rootHash: toBase64(root), signed: Boolean(sig) });
+    } else report.rejected.push({ ...position, reason: reason as string });
+    // The log must agree with every root that the payer has published, even in a message that the chain rules reject.
     const binding = checkpoint ?? claim;
     try {
       if (binding) await checkAgainstLog(client, binding);
     } catch (error) {
       if (!(error instanceof TreeringError)) throw error;
-      // A log that has gone down withholds nothing, and this then throws.
+      // A log that is down is not withholding a proof. This request then throws, and the audit ends without a verdict.
       await client.transport.request('v1/head');
       report.alarms.push({
         kind: error instanceof VerificationError ? 'contradiction' : 'withheld',
@@ -119,10 +121,10 @@ async function checkAgainstLog(
 }
 
 export interface AnchoredProof extends InclusionProof {
-  anchor: Place & { topic: string; payer: string; stream: string; time: string };
+  anchor: Position & { topic: string; payer: string; stream: string; time: string };
 }
 
-/** Makes a prover of leaves against the first checkpoint on the ledger that covers them. */
+/** Returns a function that proves a leaf against the first checkpoint on the ledger that includes it. */
 export async function anchoredProver(
   client: Client,
   checkpointTopic: CheckpointTopic,

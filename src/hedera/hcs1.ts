@@ -1,4 +1,4 @@
-// HCS-1: a file kept in a topic of its own.
+// Reads an HCS-1 file: a compressed file that is stored in the messages of a topic of its own.
 import { brotliDecompressSync } from 'node:zlib';
 import { decompress } from 'fzstd';
 import { z } from 'zod';
@@ -13,7 +13,7 @@ const MAX_PARTS = 128;
 
 const Part = z.object({ o: z.number().int().nonnegative(), c: z.string() });
 
-/** Throws a VerificationError if the file is wrong, and any other error if the mirror node is. */
+/** `pinned` is the file's expected digest. A VerificationError blames the file, and any other error the mirror node. */
 export async function readHcs1File(mirror: MirrorNode, topic: string, pinned?: Uint8Array): Promise<Uint8Array> {
   const bad = (reason: string): VerificationError =>
     new VerificationError('format', `the HCS-1 file ${topic} ${reason}`);
@@ -34,7 +34,7 @@ export async function readHcs1File(mirror: MirrorNode, topic: string, pinned?: U
     if (!part || parts.has(part.o)) continue;
     parts.set(part.o, part.c);
     file = inflate(joined(parts), algorithm.toLowerCase());
-    // Once it is whole, later messages do not count. Otherwise one more would withdraw a checkpoint.
+    // Once the file is whole, later messages are ignored. Otherwise one more message could invalidate a checkpoint.
     if (file && toHex(sha256(file)) === digest.toLowerCase()) return file;
   }
   throw bad(

@@ -1,4 +1,4 @@
-// Sending to Hedera. The caller picks each transaction's id, and the SDK is kept from ever making another.
+// Sends transactions to Hedera. The caller picks each transaction's id, and the SDK is kept from ever making another.
 import { randomInt } from 'node:crypto';
 import { messageOf, quote, TreeringError } from '../errors.js';
 import { TRANSACTION_MEMO } from '../formats/hcs27/ledger.js';
@@ -10,7 +10,7 @@ export const VALID_MS = 120_000;
 const BACKDATE_MS = 8000;
 
 export interface Account {
-  /** mainnet, testnet, previewnet, or nodes as HOST:PORT=0.0.3 with commas between */
+  /** "mainnet", "testnet", "previewnet", or a comma-separated list of nodes, each written as HOST:PORT=0.0.3. */
   network: string;
   id: string;
   key: string;
@@ -24,6 +24,7 @@ export interface Receipt {
   sequenceNumber?: number;
 }
 
+/** Returns the time, in milliseconds, from which a transaction id is valid. */
 export function startOf(transactionId: string): number {
   return Number(transactionId.split('@')[1]) * 1000;
 }
@@ -38,7 +39,7 @@ export class Ledger {
     this.#sdk = sdk;
     this.#account = id;
     this.#key = key;
-    // For a loopback node the SDK would try 1,000 times, and it would shun a node that was down for up to an hour.
+    // For a loopback node the SDK would try 1,000 times, and it would avoid a node that was down for up to an hour.
     this.#client = clientFor(sdk, network)
       .setOperator(id, key)
       .setMaxAttempts(5)
@@ -55,7 +56,7 @@ export class Ledger {
     return `${this.#account}@${seconds}.${String(randomInt(1e9)).padStart(9, '0')}`;
   }
 
-  /** Returns OK, a node's refusal, or the reason why no answer came. Only a receipt tells whether it landed. */
+  /** Returns OK, a node's refusal, or the reason why no answer came. Only a receipt tells whether it reached consensus. */
   submit(transactionId: string, topicId: string, message: string): Promise<string> {
     // Without maxChunks, a message that is too long would silently become two.
     const transaction = new this.#sdk.TopicMessageSubmitTransaction({
@@ -66,7 +67,7 @@ export class Ledger {
     return this.#send(transaction.setTransactionMemo(TRANSACTION_MEMO), transactionId);
   }
 
-  /** Only this account's key may submit to it. It has no admin key, so nobody can change or delete it. */
+  /** Creates a topic that only this account's key may submit to. It has no admin key, so nobody can change or delete it. */
   async createTopic(topicMemo: string): Promise<string> {
     const id = this.newTransactionId();
     const answer = await this.#send(
@@ -81,7 +82,7 @@ export class Ledger {
     );
   }
 
-  /** Undefined if no node has a final one. Not the SDK's getReceipt, which may submit again under a new id. */
+  /** Returns the final receipt, if a node has one. The SDK's getReceipt is avoided: it may submit again under a new id. */
   async receipt(id: string): Promise<Receipt | undefined> {
     const query = new this.#sdk.TransactionReceiptQuery({
       transactionId: this.#sdk.TransactionId.fromString(id),
@@ -111,12 +112,13 @@ export class Ledger {
       return 'OK';
     } catch (error) {
       if ((error as Error).name === 'StatusError') return String((error as { status: object }).status);
-      // That is how the SDK fails while it shuns every node.
+      // The SDK gives this misleading message when it has marked every node as down.
       return messageOf(error).includes('must have been frozen') ? 'no answer, as no node is up' : messageOf(error);
     }
   }
 }
 
+/** Adds advice to a status from the network, if there is any for it. */
 export function explain(status: string): string {
   const advice: Record<string, string> = {
     OK: 'no receipt yet',
@@ -150,7 +152,7 @@ async function readKey({ PrivateKey }: Sdk, { key, keyType }: Account): Promise<
     if (isBare) return keyType === 'ecdsa' ? PrivateKey.fromStringECDSA(text) : PrivateKey.fromStringED25519(text);
     return text.startsWith('-----') ? await PrivateKey.fromPem(text) : PrivateKey.fromStringDer(text);
   } catch {
-    // The cause may quote the key.
+    // The SDK's error is dropped, because it may quote the key.
     throw new TreeringError('invalid_argument', "the account's key is not a private key in hex, DER or PEM");
   }
 }

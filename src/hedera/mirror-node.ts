@@ -1,12 +1,12 @@
-// A Hedera mirror node's REST API.
+// Reads topics through a Hedera mirror node's REST API.
 import { z } from 'zod';
 import { Transport, type TransportOptions } from '../client/transport.js';
 import { naming, quote, TreeringError } from '../errors.js';
 
 const PAGE = 100;
-/** The SDKs' own limit is 20. */
+/** The most chunks that one message may have. Hedera's SDKs send at most 20 by default. */
 const MAX_CHUNKS = 64;
-const MAX_OPEN_MESSAGES = 1000;
+const MAX_INCOMPLETE_MESSAGES = 1000;
 const Timestamp = z.string().regex(/^\d{1,12}\.\d{1,9}$/);
 
 const Page = z.object({
@@ -25,11 +25,11 @@ const Topic = z.object({ memo: z.string(), admin_key: z.unknown().optional() });
 const Blocks = z.object({ blocks: z.array(z.object({ timestamp: z.object({ to: Timestamp }) })).min(1) });
 
 export interface TopicMessage {
-  /** For a message in chunks, those of the chunk that completed it. */
+  /** For a message sent in chunks, the sequence number and the timestamp are those of the chunk that completed it. */
   sequenceNumber: number;
   consensusTimestamp: string;
   payer: string;
-  /** Absent if its chunks are wrong or never all came. */
+  /** The content, which is absent if the message's chunks are wrong or incomplete. */
   bytes?: Uint8Array;
 }
 
@@ -54,7 +54,7 @@ export class MirrorNode {
     );
   }
 
-  /** A topic's whole messages after a sequence number, in consensus order. Those never completed come last. */
+  /** Yields a topic's messages after a sequence number, in consensus order, with chunks joined. Incomplete ones come last. */
   async *messages(topic: string, after = 0): AsyncGenerator<TopicMessage> {
     const open = new Map<string, { first: TopicMessage; chunks: Uint8Array[] }>();
     for (let last = after, hasMore = true; hasMore; ) {
@@ -64,16 +64,16 @@ export class MirrorNode {
       for (const { message, sequence_number, consensus_timestamp, payer_account_id, chunk_info } of page.messages) {
         if (sequence_number !== ++last)
           throw new TreeringError('unreachable', `the mirror node skips message ${last} of ${topic}; try another`);
-        const place = { sequenceNumber: last, consensusTimestamp: consensus_timestamp, payer: payer_account_id };
+        const position = { sequenceNumber: last, consensusTimestamp: consensus_timestamp, payer: payer_account_id };
         const bytes = Buffer.from(message, 'base64');
         if (!chunk_info || chunk_info.total === 1) {
-          yield { ...place, bytes };
+          yield { ...position, bytes };
           continue;
         }
         // With the payer in the key, a stranger cannot add a chunk to someone else's message.
         const { number, total, initial_transaction_id } = chunk_info;
-        const key = JSON.stringify([place.payer, initial_transaction_id, total]);
-        const group = open.get(key) ?? { first: place, chunks: [] };
+        const key = JSON.stringify([position.payer, initial_transaction_id, total]);
+        const group = open.get(key) ?? { first: position, chunks: [] };
         if (
           !Number.isInteger(number) ||
           number < 1 ||
@@ -81,14 +81,14 @@ export class MirrorNode {
           total > MAX_CHUNKS ||
           group.chunks[number - 1]
         ) {
-          yield place;
+          yield position;
           continue;
         }
         group.chunks[number - 1] = bytes;
         open.set(key, group);
         if (Object.keys(group.chunks).length === total && open.delete(key))
-          yield { ...place, bytes: Buffer.concat(group.chunks) };
-        if (open.size <= MAX_OPEN_MESSAGES) continue;
+          yield { ...position, bytes: Buffer.concat(group.chunks) };
+        if (open.size <= MAX_INCOMPLETE_MESSAGES) continue;
         const [[oldestKey, oldest]] = open;
         open.delete(oldestKey);
         yield oldest.first;
@@ -97,14 +97,14 @@ export class MirrorNode {
     for (const { first } of open.values()) yield first;
   }
 
-  /** Only a topic with an admin key can change its memo. */
+  /** Returns a topic's memo, and whether the topic has an admin key, with which that memo could be changed. */
   async describe(topic: string): Promise<{ memo: string; isMutable: boolean }> {
     const { memo, admin_key } = await this.#get(`topics/${topic}`, Topic);
     return { memo, isMutable: Boolean(admin_key) };
   }
 
-  /** The consensus time, in milliseconds, up to which the node has everything. Undefined if it does not tell. */
-  async horizon(): Promise<number | undefined> {
+  /** Returns the consensus time, in milliseconds, up to which the node has every message, if the node reports it. */
+  async completeUntil(): Promise<number | undefined> {
     try {
       return dateOf((await this.#get('blocks?limit=1&order=desc', Blocks)).blocks[0].timestamp.to).getTime();
     } catch (error) {

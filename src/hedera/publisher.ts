@@ -1,5 +1,5 @@
 // Puts each checkpoint on the ledger exactly once. A message and its transaction id are stored before they are sent,
-// only one is ever in flight, and an id is given up only when it is certain that it can never land.
+// only one is ever in flight, and an id is given up only when it is certain that it can never reach consensus.
 import { z } from 'zod';
 import type { Client } from '../client/client.js';
 import { TreeringError, VerificationError } from '../errors.js';
@@ -11,21 +11,21 @@ import { explain, type Ledger, startOf, VALID_MS } from './ledger.js';
 import { type CheckpointTopic, checkMessages } from './topic.js';
 
 const STATE_FILE = 'hedera.json';
-/** Assumed of a mirror node that does not tell how far it has come. Lags of 5 to 15 seconds are usual. */
+/** The lag assumed for a mirror node that does not report its latest block. Lags of 5 to 15 seconds are usual. */
 const ASSUMED_LAG_MS = 20_000;
 
 const Root = z.object({ treeSize: z.string().regex(DECIMAL), rootHash: z.string().regex(BASE64_HASH) });
-const Landed = Root.extend({ sequenceNumber: z.number().int() });
+const PublishedRoot = Root.extend({ sequenceNumber: z.number().int() });
 const State = z.object({
   version: z.literal(1),
-  /** The topic, the payer and the stream. */
+  /** The topic, the payer and the stream that this state belongs to. */
   target: z.string(),
-  /** Until the mirror node has passed this time, a message from a lost state folder may be on its way. */
+  /** Set in a new state. Until the mirror node has passed this time, a message sent under a lost state may still appear. */
   unsettledUntil: z.number().optional(),
   /** How far the mirror node has been read, and the stream's last accepted root there. */
-  mirrored: z.object({ sequenceNumber: z.number().int(), tip: Landed.optional() }),
-  /** Our last message that a receipt confirmed, which the mirror node may not have yet. */
-  confirmed: Landed.optional(),
+  mirrored: z.object({ sequenceNumber: z.number().int(), tip: PublishedRoot.optional() }),
+  /** The publisher's last message that a receipt confirmed, which the mirror node may not have yet. */
+  confirmed: PublishedRoot.optional(),
   pending: z.object({ transactionId: z.string(), message: z.string(), root: Root }).optional(),
 });
 type Root = z.infer<typeof Root>;
@@ -43,10 +43,10 @@ export interface PublisherOptions extends CheckpointTopic {
 export type Step =
   | ({ event: 'published'; sequenceNumber: number } & Root)
   | ({ event: 'unchanged' } & Partial<Root>)
-  /** `isRefusal`: the network said no, so trying again at once is unlikely to help. */
+  /** `isRefusal` means that the network refused the transaction, so trying again at once is unlikely to help. */
   | { event: 'waiting'; detail: string; isRefusal?: boolean };
 
-/** The message that would follow `tip`, after checking that the log extends it. Nothing if the log has not grown. */
+/** Checks that the log extends `tip`, and returns the message that follows it, or undefined if the log has not grown. */
 export async function nextMessage(
   client: Client,
   stream: Stream,
@@ -66,7 +66,7 @@ export async function nextMessage(
     );
   }
   if (size === (tip?.treeSize ?? 0n)) return;
-  // The first head of that size, since anyone can fetch that very JWS later.
+  // The signature is taken from the first head of this size, because the log keeps that head and auditors can fetch it.
   const head = await client.head(size);
   const message = writeMessage({ stream, ...readHead(head), prev: tip, sig: ledgerSignatureOf(head.rootSignature) });
   return { message, root: { treeSize: head.treeSize, rootHash: head.rootHash } };
@@ -95,7 +95,7 @@ export class Publisher {
     }
   }
 
-  /** Does what can be done now towards having the log's latest head on the ledger. */
+  /** Resolves the pending message if there is one, and then sends a new checkpoint if the log has grown. */
   async step(): Promise<Step> {
     const state = this.#state;
     if (state.pending) {
@@ -127,7 +127,7 @@ export class Publisher {
     return this.#send(state.pending, true);
   }
 
-  /** Finds out what became of a message that was sent before. Gives nothing if it is now certain that it never landed. */
+  /** Finds out what became of a message that was sent before. Returns undefined if it is certain to have failed. */
   async #resume(pending: NonNullable<State['pending']>): Promise<Step | undefined> {
     const settled = await this.#askForReceipt(pending);
     if (settled) return settled.event === 'published' ? settled : undefined;
@@ -138,15 +138,15 @@ export class Publisher {
     // A receipt is kept for three minutes only. After that, only a mirror node that has passed the expiry can tell.
     const hasPassed = await this.#readMirrorPast(expiry);
     const { tip } = this.#state.mirrored;
-    const hasLanded = tip?.treeSize === pending.root.treeSize && tip.rootHash === pending.root.rootHash;
-    if (!hasLanded && !hasPassed)
+    const isPublished = tip?.treeSize === pending.root.treeSize && tip.rootHash === pending.root.rootHash;
+    if (!isPublished && !hasPassed)
       return {
         event: 'waiting',
         detail: `the mirror node must catch up, to tell whether ${pending.transactionId} landed`,
       };
     this.#state.pending = undefined;
     this.#save();
-    return hasLanded ? { event: 'published', ...tip } : undefined;
+    return isPublished ? { event: 'published', ...tip } : undefined;
   }
 
   async #send(pending: NonNullable<State['pending']>, isFirstTime: boolean): Promise<Step> {
@@ -163,7 +163,7 @@ export class Publisher {
     return { event: 'waiting', detail: `the transaction ${pending.transactionId} got ${explain(answer)}`, isRefusal };
   }
 
-  /** A receipt is final either way, and so ends the pending message. */
+  /** A receipt is final, whether it reports success or failure, so getting one clears the pending message. */
   async #askForReceipt({ transactionId, root }: NonNullable<State['pending']>): Promise<Step | undefined> {
     const receipt = await this.#options.ledger.receipt(transactionId);
     if (!receipt) return;
@@ -179,11 +179,11 @@ export class Publisher {
     };
   }
 
-  /** Reads the topic, and returns whether that reading holds everything up to `time`. */
+  /** Reads the topic, and returns whether the mirror node already had every message up to `time`. */
   async #readMirrorPast(time: number): Promise<boolean> {
-    const horizon = (await this.#options.mirror.horizon()) ?? Date.now() - ASSUMED_LAG_MS;
+    const completeUntil = (await this.#options.mirror.completeUntil()) ?? Date.now() - ASSUMED_LAG_MS;
     await this.#readMirror();
-    return horizon >= time;
+    return completeUntil >= time;
   }
 
   async #readMirror(): Promise<void> {

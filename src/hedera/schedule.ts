@@ -3,8 +3,8 @@ import { TreeringError, VerificationError } from '../errors.js';
 import type { Publisher, Step } from './publisher.js';
 
 export const RETRY_MS = 2000;
-/** With `once`, how long to keep at a checkpoint that is on its way. Longer than a transaction is valid. */
-const PATIENCE_MS = 180_000;
+/** With `once`, how long to wait for a checkpoint that has been sent. It is longer than a transaction stays valid. */
+const MAX_WAIT_MS = 180_000;
 
 export interface Schedule {
   once: boolean;
@@ -18,12 +18,13 @@ export async function keepPublishing(
   publisher: Publisher,
   { once, intervalSeconds, signal, report }: Schedule,
 ): Promise<Step | undefined> {
-  const deadline = performance.now() + PATIENCE_MS;
+  const deadline = performance.now() + MAX_WAIT_MS;
   let last: Step | undefined;
-  let hasWorked = false;
-  /** A topic that was made a moment ago may not have reached the mirror node. */
+  let hasSucceeded = false;
+  // These errors are the user's mistake only if no step has succeeded yet. A missing topic gets until the deadline,
+  // because a new topic may not have reached the mirror node.
   const isWrongCall = ({ code }: TreeringError): boolean =>
-    !hasWorked &&
+    !hasSucceeded &&
     (code === 'invalid_argument' || code === 'unauthorized' || (code === 'not_found' && performance.now() > deadline));
   for (let waits = 0; !signal.aborted; ) {
     const step = await publisher.step().catch((error): Step => {
@@ -37,7 +38,7 @@ export async function keepPublishing(
     if (signal.aborted && step.event === 'waiting') break;
     if (JSON.stringify(step) !== JSON.stringify(last)) await report(step);
     last = step;
-    hasWorked ||= step.event !== 'waiting';
+    hasSucceeded ||= step.event !== 'waiting';
     const isUnderWay = step.event === 'waiting' && !step.isRefusal;
     waits = isUnderWay ? waits + 1 : 0;
     if (once && (!isUnderWay || performance.now() > deadline)) break;

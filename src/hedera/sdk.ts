@@ -1,5 +1,5 @@
-// @hiero-ledger/sdk is large, so it is an optional peer, and the little that is used of it is typed here.
-// The interop tests run this against the real package.
+// @hiero-ledger/sdk is large, so it is an optional peer, and the few parts that Treering uses are typed here.
+// The interop tests run those parts against the real package.
 import { createRequire } from 'node:module';
 import { TreeringError } from '../errors.js';
 

@@ -13,28 +13,30 @@ import { sameHash, sha256 } from '../formats/merkle/hash.js';
 import { readHcs1File } from './hcs1.js';
 import type { MirrorNode, TopicMessage } from './mirror-node.js';
 
-/** Where a log's checkpoints are. The publisher is the account that paid for a message, never a field in it. */
+/** Where a log's checkpoints are published. A message counts only if `payer` paid for it, whatever its fields say. */
 export interface CheckpointTopic {
   mirror: MirrorNode;
   topic: string;
   payer: string;
 }
 
+/** A topic's message, with the result of applying HCS-27's rules to it. */
 export interface CheckedMessage {
   sequenceNumber: number;
   consensusTimestamp: string;
-  /** Known once a message is from the payer and well formed. */
+  /** The stream's name, if the message is from the payer and is well formed. */
   stream?: string;
-  /** Known then too, whether or not the chain rules accept it. */
+  /** The size and root that such a message states, whether or not the chain rules accept it. */
   claim?: LedgerRoot;
-  /** One of these two */
+  /** The checkpoint, if the message is accepted. */
   checkpoint?: LedgerCheckpoint;
+  /** Why the message is rejected, if it is. */
   reason?: string;
 }
 
 /**
- * Applies the message and chain rules to a topic's messages after a sequence number. A bad message is rejected alone.
- * `tips` holds the last accepted root of each stream, by name, and is kept up to date.
+ * Applies the message and chain rules to a topic's messages after a sequence number. Rejecting a message does not
+ * affect later ones. `tips` holds the last accepted root of each stream, by name, and is updated in place.
  */
 export async function* checkMessages(
   { mirror, topic, payer }: CheckpointTopic,
@@ -52,7 +54,7 @@ export async function* checkMessages(
       checked.stream = streamName(checkpoint.stream);
       checked.claim = { treeSize: checkpoint.treeSize, root: checkpoint.root };
       checkLink(tips.get(checked.stream), checkpoint);
-      // A checkpoint that is its own prev passes the chain rules however often it comes.
+      // A checkpoint whose `prev` equals its own root would pass the chain rules each time that it is replayed.
       const digest = sha256(message.bytes as Uint8Array);
       if (sameHash(digest, lastMessages.get(checked.stream) ?? new Uint8Array(0))) {
         throw new VerificationError('consistency', 'it repeats the last accepted message');
