@@ -14,7 +14,17 @@ export default defineConfig({
     projects: [
       {
         extends: true,
-        test: { name: 'quick', include: ['test/**/*.test.ts'], exclude: SLOW.map((name) => `test/${name}/**`) },
+        test: {
+          name: 'quick',
+          include: ['test/**/*.test.ts'],
+          exclude: SLOW.map((name) => `test/${name}/**`),
+          // Loading the source again for each file would take longer than most files' tests. Files therefore share
+          // their modules, and spies and stubs are undone before each test.
+          isolate: false,
+          restoreMocks: true,
+          unstubGlobals: true,
+          unstubEnvs: true,
+        },
       },
       ...SLOW.map((name) => ({
         extends: true as const,

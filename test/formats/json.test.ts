@@ -101,22 +101,20 @@ describe('the fast path', () => {
   test('never accepts a damaged text that the plain path reads otherwise', () => {
     const byte = fc.oneof(fc.nat(255), fc.constantFrom(...Buffer.from('{}[]",:\\-+.eE01 a')));
     let taken = 0;
+    // Making an object costs far more than reading it, so each one is damaged in ten ways.
+    const damages = fc.array(fc.tuple(fc.nat(), byte, fc.nat(1)), { minLength: 10, maxLength: 10 });
     fc.assert(
-      fc.property(
-        objectsOf(fc.constantFrom('a', 'b', 'ab', '')),
-        fc.nat(),
-        byte,
-        fc.nat(1),
-        (value, at, inserted, removed) => {
+      fc.property(objectsOf(fc.constantFrom('a', 'b', 'ab', '')), damages, (value, tenDamages) => {
+        for (const [at, inserted, removed] of tenDamages) {
           const bytes = [...Buffer.from(JSON.stringify(value))];
           bytes.splice(at % bytes.length, removed, inserted);
           const quick = canonicalizeQuickly(Buffer.from(bytes));
-          if (!quick) return;
+          if (!quick) continue;
           taken++;
           expect(text(quick)).toBe(text(canonicalizePlainly(Buffer.from(bytes))));
-        },
-      ),
-      { ...SEEDED, numRuns: 10_000 },
+        }
+      }),
+      { ...SEEDED, numRuns: 1000 },
     );
     expect(taken).toBeGreaterThan(300);
   });

@@ -68,13 +68,13 @@ test('a dry run prints the message that the standard describes, and needs no acc
     stderr: expect.stringContaining('too long'),
   });
 
-  const create = (...flags) =>
-    spawnTreering(['hedera', 'create-topic', '--account', PAYER, ...flags], {
+  const create = (runner, ...flags) =>
+    runner(['hedera', 'create-topic', '--account', PAYER, ...flags], {
       cwd: tempFolder(),
       env: { TREERING_HEDERA_KEY: '00', NODE_PATH: '' },
     });
-  expect(await create()).toMatchObject({ code: 2, stderr: expect.stringContaining('there is no default') });
-  expect(await create('--network', '127.0.0.1:1=0.0.3')).toMatchObject({
+  expect(await create(treering)).toMatchObject({ code: 2, stderr: expect.stringContaining('there is no default') });
+  expect(await create(spawnTreering, '--network', '127.0.0.1:1=0.0.3')).toMatchObject({
     code: 2,
     stderr: expect.stringContaining('npm install @hiero-ledger/sdk'),
   });

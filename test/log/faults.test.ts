@@ -5,7 +5,17 @@ import { DataFolder } from '../../src/log/open/data-folder.js';
 import { createToken, revokeToken } from '../../src/log/records/tokens.js';
 import { Tree } from '../../src/log/tree/tree.js';
 import { verify } from '../../src/verify/index.js';
-import { expectSound, failure, flipStoredBit, sql, storeOf, tempLog, tempServer, text } from '../support/logs.js';
+import {
+  copyOf,
+  expectSound,
+  failure,
+  flipStoredBit,
+  sql,
+  storeOf,
+  tempLog,
+  tempServer,
+  text,
+} from '../support/logs.js';
 import { base64, numbered, treeOf } from '../support/reference.js';
 
 /** Makes the `nth` call of one operation fail: before it happens, or after it has. */
@@ -42,11 +52,11 @@ describe.each([false, true])('when a store operation fails, having happened: %s'
   test.each(Object.entries(OPERATIONS))('retries get past %s, and the log is whole', async (operation, calls) => {
     const entries = numbered(60);
     const tree = treeOf(entries);
+    const first = await tempLog();
+    await first.log.appendBatch(entries.slice(0, 20));
+    await first.log.close();
     async function story(nth) {
-      const first = await tempLog();
-      const { data } = first;
-      await first.log.appendBatch(entries.slice(0, 20));
-      await first.log.close();
+      const data = copyOf(first.data);
       const { state, wrapStore } = fault(operation, nth, isStored);
       const retried = (step) => step().catch(step);
       const { log } = await retried(() => tempLog({ data, wrapStore }));
@@ -63,10 +73,11 @@ describe.each([false, true])('when a store operation fails, having happened: %s'
       await retried(async () => store.replaceTiles((await checkLog(store)).repairs));
 
       const keys = await retried(() => log.keys());
-      for (const [i, { proof }] of receipts.entries()) {
+      for (const [i, { proof }] of receipts.entries())
         expect(proof).toMatchObject(tree.inclusionProof(10 + i, proof.treeSize));
+      // Proofs from one commit share their signed head, so one of them shows that the signature is right.
+      for (const proof of new Map(receipts.map(({ proof }) => [proof.treeSize + proof.rootSignature, proof])).values())
         await verify(proof, { keys });
-      }
       expect(text(await retried(() => log.entry(35)))).toBe('{"n":35}');
       expect((await retried(() => log.head(20))).rootHash).toBe(base64(tree.root(20)));
       expect(state.hasStruck, `call ${nth}`).toBe(true);

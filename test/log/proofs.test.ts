@@ -1,3 +1,4 @@
+import { deepStrictEqual } from 'node:assert';
 import { expect, test, vi } from 'vitest';
 import { Frontier } from '../../src/formats/merkle/frontier.js';
 import { History } from '../../src/log/history.js';
@@ -8,6 +9,7 @@ import { base64, leaf, numbered, treeOf } from '../support/reference.js';
 
 const unsigned = ({ rootSignature: _, ...proof }) => proof;
 
+// The two tests below make 40,000 comparisons, for which `expect` is slow.
 test('as a log grows to 130, every proof at every size is the one that RFC 9162 defines, and verifies', async () => {
   const { log } = await tempLog();
   const entries = numbered(130);
@@ -16,14 +18,14 @@ test('as a log grows to 130, every proof at every size is the one that RFC 9162 
     expect(unsigned((await log.append(entries[size - 1])).proof)).toEqual(reference.inclusionProof(size - 1, size));
     for (let i = 0; i <= size; i++) {
       const consistency = await log.consistencyProof(i);
-      expect(consistency).toEqual(reference.consistencyProof(i, size));
+      deepStrictEqual(consistency, reference.consistencyProof(i, size));
       await verify(consistency, { root: reference.root(i) });
       if (i === size) continue;
       const inclusion = await log.inclusionProof(i);
-      expect(unsigned(inclusion)).toEqual(reference.inclusionProof(i, size));
+      deepStrictEqual(unsigned(inclusion), reference.inclusionProof(i, size));
       await verify(inclusion, { root: reference.root(size), entry: entries[i] });
       const path = inclusion.path.map((hash) => Buffer.from(hash, 'base64'));
-      expect(base64(Frontier.before(i, size, path).root())).toBe(consistency.oldRootHash);
+      deepStrictEqual(base64(Frontier.before(i, size, path).root()), consistency.oldRootHash);
     }
   }
 });
@@ -37,8 +39,8 @@ test('after a restart, every proof at every past size up to 130 is still the sam
   const { log } = await tempLog({ data: first.data });
   for (let size = 0; size <= 130; size++) {
     for (let i = 0; i <= size; i++) {
-      expect(await log.consistencyProof(i, size)).toEqual(reference.consistencyProof(i, size));
-      if (i < size) expect(await log.inclusionProof(i, size)).toEqual(reference.inclusionProof(i, size));
+      deepStrictEqual(await log.consistencyProof(i, size), reference.consistencyProof(i, size));
+      if (i < size) deepStrictEqual(await log.inclusionProof(i, size), reference.inclusionProof(i, size));
     }
   }
 });

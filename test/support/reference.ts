@@ -1,13 +1,13 @@
 // RFC 9162 §2.1 word for word, recursive and slow. It shares no code with the product.
-import { createHash } from 'node:crypto';
+import { hash } from 'node:crypto';
 import canonicalize from 'canonicalize';
 
-export const sha256 = (...parts) => createHash('sha256').update(Buffer.concat(parts)).digest();
+export const sha256 = (...parts) => hash('sha256', Buffer.concat(parts), 'buffer');
 export const leaf = (bytes) => sha256(Buffer.of(0), Buffer.from(bytes));
 export const node = (left, right) => sha256(Buffer.of(1), left, right);
 export const leafOf = (entry) => leaf(canonicalize(entry));
-export const base64 = (hash) => Buffer.from(hash).toString('base64');
-export const hex = (hash) => Buffer.from(hash).toString('hex');
+export const base64 = (bytes) => Buffer.from(bytes).toString('base64');
+export const hex = (bytes) => Buffer.from(bytes).toString('hex');
 
 function split(n) {
   let k = 1n;
@@ -20,11 +20,13 @@ export function referenceTree(leafAt, shortcut?) {
   const known = new Map();
   function mth(start, n) {
     if (n === 0n) return sha256();
-    if (n === 1n) return leafAt(start);
     const key = `${start}+${n}`;
-    const k = split(n);
-    if (!known.has(key)) known.set(key, shortcut?.(start, n) ?? node(mth(start, k), mth(start + k, n - k)));
+    if (!known.has(key)) known.set(key, n === 1n ? leafAt(start) : (shortcut?.(start, n) ?? inner(start, n)));
     return known.get(key);
+  }
+  function inner(start, n) {
+    const k = split(n);
+    return node(mth(start, k), mth(start + k, n - k));
   }
   function path(m, start, n) {
     if (n === 1n) return [];
@@ -42,7 +44,7 @@ export function referenceTree(leafAt, shortcut?) {
   return {
     root,
     inclusionProof: (index, size) => ({
-      leafHash: hex(leafAt(BigInt(index))),
+      leafHash: hex(mth(BigInt(index), 1n)),
       leafIndex: String(index),
       treeSize: String(size),
       path: path(BigInt(index), 0n, BigInt(size)).map(base64),
