@@ -15,9 +15,10 @@ export async function readBody(call: Call, limit: number, loan: Loan): Promise<U
   loan.take(declared);
 
   // A small body has usually arrived with its headers, and can be taken without waiting for events.
+  // `read` must be given the size: without it, Node 26 returns only the first of the buffered chunks.
   const isHere = declared > 0 && call.incoming?.readableLength === declared;
   const body: Uint8Array = isHere
-    ? call.incoming?.read()
+    ? call.incoming?.read(declared)
     : await collect(await call.body(), limit, loan, declared).catch((error) => {
         if (error instanceof TreeringError) throw error;
         throw new TreeringError('invalid_argument', `the request's body was cut off: ${messageOf(error)}`);
