@@ -1,9 +1,12 @@
 #!/usr/bin/env node
 import { printable } from '../errors.js';
 import { EXIT } from './exit.js';
+import { fetchThroughProxy } from './proxy.js';
 import { run } from './run.js';
 
 const { stdout, stderr, env } = process;
+
+globalThis.fetch = fetchThroughProxy(env, fetch);
 
 stdout.on('error', (error: NodeJS.ErrnoException) => {
   // EPIPE means that the reader has left, as `head` does. That needs no message, but the work is not done.
