@@ -57,7 +57,10 @@ export class Batch {
   }
 
   /** With `canonical: 'python'`, give records as JSON text: a JavaScript value cannot tell 10.0 from 10. */
-  static ofRecords(records: Iterable<Entry>, { canonical = 'rfc8785' }: { canonical?: Spelling } = {}): Batch {
+  static ofRecords(
+    records: Iterable<Entry>,
+    { canonical = 'rfc8785' }: { canonical?: Spelling | undefined } = {},
+  ): Batch {
     if (canonical !== 'rfc8785' && canonical !== 'python') {
       throw new TreeringError('invalid_argument', `canonical must be "rfc8785" or "python", got ${quote(canonical)}`);
     }

@@ -1,8 +1,11 @@
 import { type Command, Option } from 'commander';
 import { Client, type ClientOptions } from '../client/client.js';
-import { naming } from '../errors.js';
-import { es256KeysIn, type Jwks } from '../formats/hcs27/keys.js';
-import { type Input, jsonOf } from '../io/input.js';
+import { about } from '../errors.js';
+import { decodeHead } from '../formats/hcs27/head.js';
+import { type Jwks, readKeys } from '../formats/hcs27/keys.js';
+import type { Head } from '../formats/hcs27/proofs.js';
+import { bytesOf, type Input } from '../io/input.js';
+import { ORIGIN_NOT_CHECKED } from '../verify/describe.js';
 import type { Io } from './io.js';
 import { numberFrom } from './options.js';
 import { setting } from './settings.js';
@@ -21,6 +24,7 @@ export function addConnectionFlags(
   command: Command,
   {
     needsUrl = true,
+    hasUrlVariable = true,
     hasKeys = true,
     needsKeys = false,
     origin = 'refuse heads that name another origin',
@@ -28,22 +32,23 @@ export function addConnectionFlags(
     tokenPrefix = 'TREERING',
   } = {},
 ): Command {
+  const url = ['--url <url>', `${service} base URL`] as const;
   command
-    .addOption(setting('--url <url>', `${service} base URL`).makeOptionMandatory(needsUrl))
+    .addOption((hasUrlVariable ? setting(...url) : new Option(...url)).makeOptionMandatory(needsUrl))
     .addOption(
       setting('--token <token>', 'the token to send; the variable keeps it out of process lists', tokenPrefix),
     );
-  const keys = `a file with the log's public keys${needsKeys ? '' : ' (default: those that the log shows)'}`;
-  if (hasKeys) command.addOption(new Option('--keys <jwks>', keys).makeOptionMandatory(needsKeys));
+  const keys = `a file with the log's public keys, as a JWKS or PEM${needsKeys ? '' : ' (default: those that the log shows)'}`;
+  if (hasKeys) command.addOption(new Option('--keys <file>', keys).makeOptionMandatory(needsKeys));
   if (origin) command.option('--origin <fqdn>', origin);
   return command
     .option('--timeout <seconds>', 'for each request', numberFrom(0.001, 86_400, false), 30)
     .option('--retries <count>', 'when the log is busy or cannot be reached', numberFrom(0, 1000), 4);
 }
 
+/** Reads the file of --keys, which holds a JWKS, one JWK, or PEM public keys. */
 export async function readJwks(input: Input): Promise<Jwks> {
-  const jwks = await jsonOf(input);
-  return { keys: naming(input.name, () => es256KeysIn(jwks)) };
+  return readKeys(await bytesOf(input)).catch((error) => Promise.reject(about(input.name, error)));
 }
 
 export async function clientOptions(
@@ -62,4 +67,21 @@ export async function connect(io: Io, flags: ConnectionFlags): Promise<Client> {
 export function noteIfKeysAreServed(io: Io, flags: ConnectionFlags): void {
   if (flags.keys === undefined)
     io.note('Checked against the keys that the log itself shows; give --keys to use your own copy.');
+}
+
+/** Says what a verified head or proof does not show: that the keys are the log's, or that --origin was checked. */
+export function noteWhatWasTrusted(io: Io, flags: ConnectionFlags, signed: Signed | undefined): void {
+  noteIfKeysAreServed(io, flags);
+  noteIfOriginIsUnchecked(io, flags, signed);
+}
+
+export function noteIfOriginIsUnchecked(io: Io, flags: ConnectionFlags, signed: Signed | undefined): void {
+  const jws = signed?.rootSignature ?? signed?.signedHead?.rootSignature;
+  if (flags.origin !== undefined && jws && decodeHead(jws).origin === undefined) io.note(ORIGIN_NOT_CHECKED);
+}
+
+/** A head, or a proof that carries one. */
+export interface Signed {
+  rootSignature?: string;
+  signedHead?: Head;
 }

@@ -5,6 +5,8 @@ import { defineAudit } from './commands/audit.js';
 import { defineBackup } from './commands/backup.js';
 import { defineBatch } from './commands/batch.js';
 import { defineCheck } from './commands/check.js';
+import { defineGet } from './commands/get.js';
+import { defineHead } from './commands/head.js';
 import { defineHedera } from './commands/hedera.js';
 import { defineImport } from './commands/import.js';
 import { defineKeys } from './commands/keys.js';
@@ -42,6 +44,8 @@ export function createProgram(io: Io): Command {
   for (const define of [
     defineServe,
     defineAdd,
+    defineHead,
+    defineGet,
     defineProve,
     defineVerify,
     defineKeys,

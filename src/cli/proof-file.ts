@@ -7,6 +7,8 @@ import { isC2sp, readProof } from '../verify/recognise.js';
 
 /** This many bytes are enough to tell JSON from the first two lines of a checkpoint. */
 const PEEK_BYTES = 1024;
+/** The largest proof in JSON is the answer to a batch, with up to 10,000 paths. */
+const MAX_PROOF_BYTES = 32 * 1024 * 1024;
 
 /** Yields the proofs of an input, a few at a time: any number in JSON, or one in a C2SP or OpenTimestamps format. */
 export async function* proofsOf({ name, chunks }: Input): AsyncGenerator<unknown[]> {
@@ -27,5 +29,5 @@ export async function* proofsOf({ name, chunks }: Input): AsyncGenerator<unknown
     const bytes = await bytesOf(input);
     return yield [naming(name, () => readProof(bytes))];
   }
-  yield* recordsOf(input, (record) => parseJson(decodeUtf8(record.utf8, record), { start: record }));
+  yield* recordsOf(input, (record) => parseJson(decodeUtf8(record.utf8, record), { start: record }), MAX_PROOF_BYTES);
 }

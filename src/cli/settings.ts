@@ -3,18 +3,33 @@
 import { Command, Help, InvalidArgumentError, Option, type ParseOptionsResult } from 'commander';
 import type { Io } from './io.js';
 
-class Setting extends Option {
-  readonly variable: string;
-
-  constructor(flags: string, description: string, prefix: string) {
-    super(flags, description);
-    this.variable = variableName(`${prefix}-${this.name()}`);
-  }
-}
+/** The variable of each option that has one. */
+const variables = new WeakMap<Option, string>();
+/** The prefix of the variables of each command that runs a server. */
+const serverPrefixes = new WeakMap<Command, string>();
 
 /** An option that the environment can set too: TREERING_RATE_LIMIT sets `--rate-limit`. The command line wins. */
 export function setting(flags: string, description: string, prefix = 'TREERING'): Option {
-  return new Setting(flags, description, prefix);
+  const option = new Option(flags, description);
+  variables.set(option, variableName(`${prefix}-${option.name()}`));
+  return option;
+}
+
+/** Adds a command that runs a server. Each of its flags that has no variable of its own gets one with `prefix`. */
+export function serverCommand(parent: Command, name: string, prefix = 'TREERING'): Command {
+  const command = parent.command(name);
+  serverPrefixes.set(command, prefix);
+  return command;
+}
+
+function variableOf(option: Option, command: Command): string | undefined {
+  const prefix = command.options.includes(option) ? serverPrefixes.get(command) : undefined;
+  return variables.get(option) ?? (prefix && variableName(`${prefix}-${option.name()}`));
+}
+
+/** Commander keeps the names that were given to `conflicts` in a property that its types leave out. */
+function conflictsWith(option: Option, other: Option): boolean {
+  return (option as Option & { conflictsWith: string[] }).conflictsWith.includes(other.attributeName());
 }
 
 /**
@@ -46,19 +61,23 @@ export class CommandWithSettings extends Command {
   }
 
   override createHelp(): Help {
-    return new HelpWithSettings();
+    return new HelpWithSettings(this);
   }
 
   override parseOptions(args: string[]): ParseOptionsResult {
     const parsed = super.parseOptions(args);
+    const given = this.options.filter((option) => this.getOptionValueSource(option.attributeName()) === 'cli');
     for (const option of this.options) {
-      if (option instanceof Setting && this.getOptionValueSource(option.attributeName()) !== 'cli') this.#read(option);
+      const variable = variableOf(option, this);
+      const isOverridden = given.some(
+        (flag) => flag === option || conflictsWith(flag, option) || conflictsWith(option, flag),
+      );
+      if (variable && !isOverridden) this.#read(option, variable);
     }
     return parsed;
   }
 
-  #read(option: Setting): void {
-    const { variable } = option;
+  #read(option: Option, variable: string): void {
     const text = this.#io.env[variable];
     if (!text || (option.isBoolean() && /^(0|false|no|off)$/i.test(text))) return;
     if (isServiceLink(variable, text)) {
@@ -77,7 +96,15 @@ export class CommandWithSettings extends Command {
 
 /** Lists each setting's variable where Commander would list one of its own. */
 class HelpWithSettings extends Help {
+  readonly #command: Command;
+
+  constructor(command: Command) {
+    super();
+    this.#command = command;
+  }
+
   override optionDescription(option: Option): string {
-    return super.optionDescription(option instanceof Setting ? Object.create(option).env(option.variable) : option);
+    const variable = variableOf(option, this.#command);
+    return super.optionDescription(variable ? Object.create(option).env(variable) : option);
   }
 }

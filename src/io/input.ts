@@ -69,8 +69,12 @@ export function jsonOf(input: Input): Promise<unknown> {
 }
 
 /** Streams the JSON objects of an input of any size. For each chunk, yields what `read` returns for its objects. */
-export async function* recordsOf<T>({ name, chunks }: Input, read: (record: JsonRecord) => T): AsyncGenerator<T[]> {
-  const splitter = new RecordSplitter();
+export async function* recordsOf<T>(
+  { name, chunks }: Input,
+  read: (record: JsonRecord) => T,
+  maxRecordBytes?: number,
+): AsyncGenerator<T[]> {
+  const splitter = new RecordSplitter(maxRecordBytes);
   let total = 0;
   const take = (chunk: Uint8Array, isLast: boolean): T[] => {
     const items = naming(name, () => Array.from(splitter.push(chunk, isLast), read));

@@ -29,18 +29,18 @@ import { type Finding, findingAt, hasFailure, type StacNode, walk } from './walk
 
 export interface StampOptions {
   /** Default: v1.1 */
-  profile?: 'v1.1' | 'draft';
+  profile?: 'v1.1' | 'draft' | undefined;
   /** Default: sha256 */
-  function?: HashFunction;
+  function?: HashFunction | undefined;
   /** Default: ascending */
-  ordering?: 'ascending' | 'descending';
+  ordering?: 'ascending' | 'descending' | undefined;
   /** Where the folder is published. Links to proofs are then absolute. */
-  baseUrl?: string;
+  baseUrl?: string | undefined;
   /** Adds file:checksum to the assets within the folder. */
-  checksums?: boolean;
+  checksums?: boolean | undefined;
   /** A log to seal the root in. */
-  log?: Pick<Client, 'append'>;
-  progress?(done: number, total?: number): void;
+  log?: Pick<Client, 'append'> | undefined;
+  progress?: ((done: number, total?: number) => void) | undefined;
 }
 
 export interface StampReport {

@@ -18,17 +18,17 @@ const API_COLLECTION = /^https?:.*\/collections\/[^/]+$/;
 
 export interface StacVerifyOptions {
   /** The root that you trust, in hex. */
-  root?: string;
+  root?: string | undefined;
   /** In place of `root`: the keys of the log in which the root was sealed. */
-  keys?: Jwks;
-  origin?: string;
+  keys?: Jwks | undefined;
+  origin?: string | undefined;
   /** Default: the catalog's merkle-seal.json, or the seal that an item's collection links to. */
-  seal?: object;
+  seal?: object | undefined;
   /** Also checks each asset within the catalog against its file:checksum. */
-  assets?: boolean;
+  assets?: boolean | undefined;
   /** Where a local catalog is published, for its absolute links. */
-  baseUrl?: string;
-  progress?(done: number, total?: number): void;
+  baseUrl?: string | undefined;
+  progress?: ((done: number, total?: number) => void) | undefined;
 }
 
 export interface StacReport extends Recomputation {

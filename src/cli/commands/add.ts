@@ -2,7 +2,13 @@ import type { Command } from 'commander';
 import { count } from '../../errors.js';
 import { batchesOf, checkEntries } from '../../io/entry-batches.js';
 import { canBeReadTwice, fileInput } from '../../io/input.js';
-import { addConnectionFlags, type ConnectionFlags, connect, noteIfKeysAreServed } from '../connection-flags.js';
+import {
+  addConnectionFlags,
+  type ConnectionFlags,
+  connect,
+  noteWhatWasTrusted,
+  type Signed,
+} from '../connection-flags.js';
 import type { Io } from '../io.js';
 import { example, jsonOption } from '../options.js';
 import { ProgressBar, withProgress } from '../progress.js';
@@ -25,11 +31,13 @@ async function add(io: Io, files: string[], flags: ConnectionFlags): Promise<voi
   const bar = new ProgressBar(io.stderr);
   let added = 0;
   let duplicates = 0;
+  let lastProof: Signed | undefined;
   try {
     for await (const batch of batchesOf(files.map((file) => io.input(file)))) {
       const receipts = await client.appendCanonical(batch);
       if (io.stdout.isTTY) bar.clear();
       await io.printJson(...receipts.map(({ proof }) => proof));
+      lastProof = receipts[0].proof;
       added += receipts.length;
       duplicates += receipts.filter(({ duplicate }) => duplicate).length;
       bar.show(total && added / total, `${count(added, 'entry', 'entries')} logged`);
@@ -43,5 +51,5 @@ async function add(io: Io, files: string[], flags: ConnectionFlags): Promise<voi
   io.note(
     `Logged ${count(added, 'entry', 'entries')}${duplicates > 0 ? `, of which the log already held ${duplicates}` : ''}.`,
   );
-  noteIfKeysAreServed(io, flags);
+  noteWhatWasTrusted(io, flags, lastProof);
 }

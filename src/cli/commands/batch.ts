@@ -5,7 +5,7 @@ import { checkStoredProof, readBatch, writeBatch, writeSeal } from '../../batch/
 import { buildBatch, proveRecords } from '../../batch/records.js';
 import { about, count, quote, TreeringError } from '../../errors.js';
 import type { MerkleProof, Spelling } from '../../formats/trackforge/proof.js';
-import { addConnectionFlags, type ConnectionFlags, connect, noteIfKeysAreServed } from '../connection-flags.js';
+import { addConnectionFlags, type ConnectionFlags, connect, noteWhatWasTrusted } from '../connection-flags.js';
 import type { Io } from '../io.js';
 import { example, jsonOption } from '../options.js';
 import { withProgress } from '../progress.js';
@@ -70,7 +70,7 @@ async function seal(io: Io, dir: string, batch: Batch, flags: ConnectionFlags): 
     throw about(`the batch is built, but not sealed ("treering batch seal" tries again)`, error);
   });
   io.note(`Sealed as entry ${sealed.proof.leafIndex} of the log, in ${writeSeal(dir, sealed)}.`);
-  noteIfKeysAreServed(io, flags);
+  noteWhatWasTrusted(io, flags, sealed.proof);
 }
 
 async function prove(io: Io, dir: string, leaf: string | undefined, { all }: { all?: boolean }): Promise<void> {

@@ -1,19 +1,32 @@
 import type { Command } from 'commander';
+import { TreeringError } from '../../errors.js';
+import { type Jwks, thumbprint } from '../../formats/hcs27/keys.js';
+import { addConnectionFlags, type ConnectionFlags, connect, noteIfOriginIsUnchecked } from '../connection-flags.js';
 import type { Io } from '../io.js';
 import { example, jsonOption } from '../options.js';
 import { addStorageFlags, readKeyFile, type StorageFlags } from '../storage-flags.js';
 
 export function defineKeys(program: Command, io: Io): void {
   const keys = program.command('keys').description("export or rotate a log's keys");
-  addStorageFlags(keys.command('export'))
-    .description('print the public keys as a JWKS, for those who verify')
+  // TREERING_URL is often set for other commands, and must not replace the keys of a data folder with a server's word.
+  const connection = { needsUrl: false, hasUrlVariable: false, hasKeys: false };
+  addConnectionFlags(addStorageFlags(keys.command('export')), connection)
+    .description('print the public keys as a JWKS, from the data folder or, with --url, from a running log')
     .addOption(jsonOption().hideHelp())
-    .addHelpText('after', example('treering keys export --data ./data > keys.json'))
-    .action(async (flags: StorageFlags) => {
-      const { readRecords } = await import('../../log/records/records.js');
-      const { withStore } = await import('../../log/admin/stored-log.js');
-      const { keys } = await withStore(flags, 'read', readRecords);
-      await io.print(...JSON.stringify({ keys }, null, 2).split('\n'));
+    .addHelpText(
+      'after',
+      example(
+        'treering keys export --data ./data > keys.json',
+        'treering keys export --url https://log.example.com > keys.json',
+      ),
+    )
+    .action(async (flags: StorageFlags & ConnectionFlags, command: Command) => {
+      const isRemote = flags.url !== undefined;
+      const otherFlags = isRemote ? ['data', 'database', 'log'] : ['origin'];
+      const stray = otherFlags.find((name) => command.getOptionValueSource(name) === 'cli');
+      if (stray) throw new TreeringError('invalid_argument', `--${stray} goes ${isRemote ? 'without' : 'with'} --url`);
+      const jwks = await (isRemote ? fetchKeys(io, flags) : readStoredKeys(flags));
+      await io.print(...JSON.stringify(jwks, null, 2).split('\n'));
     });
   addStorageFlags(keys.command('rotate'))
     .description('sign from now on with a new key, endorsed by the old one; a running server follows')
@@ -29,4 +42,24 @@ export function defineKeys(program: Command, io: Io): void {
         ? io.printJson(key)
         : io.print(`The log now signs with key ${key.kid}. Back up keys/*.pem again, but never the guard.`));
     });
+}
+
+async function readStoredKeys(flags: StorageFlags): Promise<Jwks> {
+  const { readRecords } = await import('../../log/records/records.js');
+  const { withStore } = await import('../../log/admin/stored-log.js');
+  return { keys: (await withStore(flags, 'read', readRecords)).keys };
+}
+
+/** Fetches a log's keys, checks that one of them signed its latest head, and shows their fingerprints. */
+async function fetchKeys(io: Io, flags: ConnectionFlags): Promise<Jwks> {
+  const client = await connect(io, flags);
+  const head = await client.head();
+  const jwks = await client.keys();
+  // A fingerprint is computed from the key itself, since a server can give any key any kid.
+  for (const key of jwks.keys) io.note(`Key fingerprint: ${await thumbprint(key)}`);
+  io.note(
+    "These keys are the server's own word. Compare each fingerprint with those that the log's operator publishes.",
+  );
+  noteIfOriginIsUnchecked(io, flags, head);
+  return jwks;
 }

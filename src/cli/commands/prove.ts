@@ -10,7 +10,8 @@ import {
   type ConnectionFlags,
   clientOptions,
   connect,
-  noteIfKeysAreServed,
+  noteWhatWasTrusted,
+  type Signed,
 } from '../connection-flags.js';
 import { addTopicFlags, checkpointTopicOf, type TopicFlags } from '../hedera-flags.js';
 import type { Io } from '../io.js';
@@ -57,10 +58,12 @@ async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promi
   if (flags.policy ?? flags.vkey)
     throw new TreeringError('invalid_argument', '--policy and --vkey go with --format tlog-proof');
   const client = await connect(io, flags);
+  let proof: Signed | undefined;
   if (flags.from !== undefined) {
     if (leaf !== undefined && flags.size !== undefined)
       throw new TreeringError('invalid_argument', 'give the new size only once');
-    await io.printJson(await client.consistencyProof(flags.from, flags.size ?? leaf));
+    proof = await client.consistencyProof(flags.from, flags.size ?? leaf);
+    await io.printJson(proof);
   } else if (leaf === undefined) {
     throw new TreeringError(
       'invalid_argument',
@@ -75,10 +78,11 @@ async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promi
         )
       : (name: string) => client.inclusionProof(name, flags.size);
     for await (const { name, subject } of leavesNamedBy(io, leaf)) {
-      await io.printJson(await proofOf(name).catch((error) => Promise.reject(about(subject, error))));
+      proof = await proofOf(name).catch((error) => Promise.reject(about(subject, error)));
+      await io.printJson(proof);
     }
   }
-  noteIfKeysAreServed(io, flags);
+  noteWhatWasTrusted(io, flags, proof);
 }
 
 async function proveFromTiles(io: Io, leaf: string | undefined, flags: ProveFlags): Promise<void> {

@@ -4,7 +4,7 @@ import { type Io, whenAborted } from '../io.js';
 import { createLogger } from '../logger.js';
 import { example, jsonOption, numberFrom } from '../options.js';
 import { readPolicyText } from '../policy-flags.js';
-import { setting } from '../settings.js';
+import { serverCommand, setting } from '../settings.js';
 import { addStorageFlags, readKeyFile } from '../storage-flags.js';
 
 interface ServeFlags {
@@ -25,7 +25,7 @@ interface ServeFlags {
 }
 
 export function defineServe(program: Command, io: Io): void {
-  addStorageFlags(program.command('serve'), { hasLogFlag: false })
+  addStorageFlags(serverCommand(program, 'serve'), { hasLogFlag: false })
     .description('run a log, creating it first if the data folder has none')
     .addOption(setting('--host <address>', 'the address to listen on').default('127.0.0.1'))
     .addOption(setting('--port <port>', '0 picks a free one').argParser(numberFrom(0, 65_535)).default(8027))

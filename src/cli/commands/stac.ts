@@ -10,15 +10,16 @@ import {
   type ConnectionFlags,
   clientOptions,
   connect,
-  noteIfKeysAreServed,
+  noteWhatWasTrusted,
   readJwks,
+  type Signed,
 } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
 import { type Io, whenAborted } from '../io.js';
 import { createLogger } from '../logger.js';
 import { example, jsonOption, numberFrom } from '../options.js';
 import { withProgress } from '../progress.js';
-import { setting } from '../settings.js';
+import { serverCommand, setting } from '../settings.js';
 
 /** At most this many findings are printed as text, and the rest are counted. --json prints them all. */
 const MAX_LISTED = 200;
@@ -57,7 +58,7 @@ export function defineStac(program: Command, io: Io): void {
     .description('recompute a static catalog from its documents, or check one item of an API')
     .argument('<target>', "a catalog's folder, root document or URL, or an item's URL")
     .option('--root <hash>', 'the root that you trust')
-    .option('--keys <jwks>', 'or the keys of the log in which the root is sealed')
+    .option('--keys <file>', 'or the keys of the log in which the root is sealed')
     .option('--seal <file>', "with --keys (default: the catalog's or the collection's own)")
     .option('--origin <fqdn>', 'refuse a seal that names another origin')
     .option('--assets', 'also check assets against their file:checksum')
@@ -65,7 +66,7 @@ export function defineStac(program: Command, io: Io): void {
     .addOption(jsonOption())
     .addHelpText('after', example('treering stac verify https://example.com/catalog.json --root "$ROOT" --assets'))
     .action(verify.bind(null, io));
-  addConnectionFlags(stac.command('serve'), { needsUrl: false, tokenPrefix: 'TREERING_LOG' })
+  addConnectionFlags(serverCommand(stac, 'serve', PREFIX), { needsUrl: false, tokenPrefix: 'TREERING_LOG' })
     .description('run a STAC API with Merkle proofs; with --url, seal each new root in that log')
     .addOption(setting('--data <dir>', "the API's data folder", PREFIX).default('./stac-data'))
     .addOption(setting('--host <address>', 'the address to listen on', PREFIX).default('127.0.0.1'))
@@ -100,7 +101,15 @@ function linesOf(findings: Finding[]): string[] {
 
 async function stamp(io: Io, path: string, flags: ConnectionFlags & StampOptions & { json?: boolean }): Promise<void> {
   const { stampCatalog } = await import('../../stac/stamp.js');
-  const log = flags.url ? await connect(io, flags) : undefined;
+  const client = flags.url ? await connect(io, flags) : undefined;
+  let sealProof: Signed | undefined;
+  const log: StampOptions['log'] = client && {
+    async append(entry) {
+      const receipt = await client.append(entry);
+      sealProof = receipt.proof;
+      return receipt;
+    },
+  };
   const report = await withProgress(io, 'objects', (progress) => stampCatalog(path, { ...flags, log, progress }));
   if (!report.root) io.exitCode = EXIT.wrongCall;
   if (flags.json) return io.printJson(report);
@@ -109,7 +118,7 @@ async function stamp(io: Io, path: string, flags: ConnectionFlags & StampOptions
   await io.print(
     `Stamped ${count(report.objects, 'object')}, changing ${count(report.filesWritten, 'file')}. The ${log ? 'sealed ' : ''}root is ${report.root}`,
   );
-  if (log) noteIfKeysAreServed(io, flags);
+  if (log) noteWhatWasTrusted(io, flags, sealProof);
 }
 
 async function verify(

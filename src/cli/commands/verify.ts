@@ -1,7 +1,8 @@
 import type { Command } from 'commander';
-import { about, TreeringError, VerificationError } from '../../errors.js';
+import { about, naming, TreeringError, VerificationError } from '../../errors.js';
 import { bytesOf, jsonOf, recordTextsOf } from '../../io/input.js';
 import { describeVerdict } from '../../verify/describe.js';
+import { proofsListedIn } from '../../verify/lists.js';
 import { verifyAny } from '../../verify/recognise.js';
 import { Trust } from '../../verify/trust.js';
 import { readJwks } from '../connection-flags.js';
@@ -27,7 +28,7 @@ export function defineVerify(program: Command, io: Io): void {
   addPolicyFlags(program.command('verify'))
     .description('check proofs offline, against keys or a root that you trust')
     .argument('<proof>', 'a file with a proof, or with one a line; "-" is standard input')
-    .option('--keys <jwks>', "a file with the log's public keys")
+    .option('--keys <file>', "the log's public keys, as a JWKS or PEM")
     .option('--root <hash>', 'a root in hex, base64 or base64url; for a consistency proof, the old root')
     .option('--size <size>', 'the size of the tree that has that root')
     .option('--entry <file>', 'the entry that the proof must be of; for several proofs, their entries in order')
@@ -37,7 +38,7 @@ export function defineVerify(program: Command, io: Io): void {
     )
     .option('--seal <file>', 'for a proof without a signature: the seal that ties its root to a log')
     .option('--header <hex>', 'for an .ots file: the header of the Bitcoin block')
-    .option('--origin <fqdn>', 'refuse a signed head that names another origin')
+    .option('--origin <origin>', 'refuse a signed head or a checkpoint that names another origin')
     .addOption(jsonOption())
     .addHelpText('after', example('treering verify proof.json --keys keys.json --entry entry.json'))
     .action(verify.bind(null, io));
@@ -58,7 +59,8 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
 
   const input = io.input(file);
   let position = 0;
-  for await (const items of proofsOf(input)) {
+  for await (const values of proofsOf(input)) {
+    const items = values.flatMap((value) => naming(input.name, () => proofsListedIn(value)) ?? [value]);
     for (const proof of items) {
       const subject = `${input.name}${position++ > 0 || items.length > 1 ? `, proof ${position}` : ''}`;
       const entry = await entries?.next();

@@ -5,7 +5,7 @@ import { type Io, whenAborted } from '../io.js';
 import { createLogger } from '../logger.js';
 import { example, jsonOption, numberFrom } from '../options.js';
 import { addPolicyFlags, type PolicyFlags, readPolicyText } from '../policy-flags.js';
-import { setting } from '../settings.js';
+import { serverCommand, setting } from '../settings.js';
 
 const PREFIX = 'TREERING_WITNESS';
 
@@ -18,8 +18,9 @@ interface WitnessFlags extends PolicyFlags {
 }
 
 export function defineWitness(program: Command, io: Io): void {
-  addPolicyFlags(program.command('witness'))
+  addPolicyFlags(serverCommand(program, 'witness', PREFIX))
     .description("cosign other logs' checkpoints, as a C2SP tlog-witness; --vkey or --policy names the logs")
+    .option('--origin <origin>', "the origin of the one log, if that is not its key's name")
     .addOption(setting('--data <dir>', "the folder with the witness's key and memory", PREFIX).default('./witness'))
     .addOption(
       setting('--name <name>', 'such as witness.example.com; needed at the first start, and then fixed', PREFIX),
@@ -35,7 +36,7 @@ async function witness(io: Io, flags: WitnessFlags): Promise<void> {
   const stopping = io.stopSignal();
   const { serveWitness } = await import('../../witness/serve.js');
   const text = await readPolicyText(io, flags);
-  const logs = text === undefined ? [] : readPolicy(text).logs;
+  const logs = text === undefined ? [] : readPolicy(text, flags.origin).logs;
   const { url, verifierKey, close } = await serveWitness({ ...flags, logs, logger: await createLogger(io) });
   const greeting = flags.json
     ? io.printJson({ url, verifierKey })

@@ -1,0 +1,16 @@
+import type { Command } from 'commander';
+import { addConnectionFlags, type ConnectionFlags, connect, noteWhatWasTrusted } from '../connection-flags.js';
+import type { Io } from '../io.js';
+import { example, jsonOption } from '../options.js';
+
+export function defineHead(program: Command, io: Io): void {
+  addConnectionFlags(program.command('head'))
+    .description("fetch a log's latest signed head, verify it and print it as JSON")
+    .addOption(jsonOption().hideHelp())
+    .addHelpText('after', example('treering head --url https://log.example.com --keys keys.json > head.json'))
+    .action(async (flags: ConnectionFlags) => {
+      const head = await (await connect(io, flags)).head();
+      await io.printJson(head);
+      noteWhatWasTrusted(io, flags, head);
+    });
+}
