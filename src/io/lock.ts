@@ -1,4 +1,5 @@
 import { type Database, openSqlite, sqliteCodeOf } from './sqlite.js';
+import { expectWritable } from './writable.js';
 
 /** A connection that is garbage collected closes, and would give up its lock. */
 const held = new Set<Database>();
@@ -8,6 +9,7 @@ const held = new Set<Database>();
  * so this borrows SQLite's, which the system releases when a process dies.
  */
 export function tryLock(path: string): (() => void) | undefined {
+  expectWritable(path);
   const database = openSqlite(path, { timeout: 0 });
   try {
     database.pragma('journal_mode = MEMORY');

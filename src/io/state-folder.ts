@@ -1,9 +1,10 @@
-import { existsSync, mkdirSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import type { z } from 'zod';
 import { messageOf, TreeringError } from '../errors.js';
 import { writeDurably } from './files.js';
 import { tryLock } from './lock.js';
+import { makeWritableFolder } from './writable.js';
 
 /** A folder in which one process at a time keeps small JSON files, each replaced atomically. */
 export class StateFolder {
@@ -13,9 +14,9 @@ export class StateFolder {
   /** `user` names the lock, so that different commands may share a folder. */
   constructor(path: string, user: string) {
     this.path = resolve(path);
+    makeWritableFolder(this.path);
     let release: (() => void) | undefined;
     try {
-      mkdirSync(this.path, { recursive: true });
       release = tryLock(join(this.path, `.${user}.lock`));
     } catch (error) {
       throw new TreeringError('cannot_open', `cannot use the folder ${this.path}: ${messageOf(error)}`);

@@ -1,6 +1,6 @@
 // A C2SP tlog-witness: it cosigns a log's checkpoint only if that extends the last one it cosigned.
 import { createPrivateKey, createPublicKey, generateKeyPairSync, type KeyObject, sign } from 'node:crypto';
-import { closeSync, mkdirSync, openSync } from 'node:fs';
+import { closeSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf, quote, TreeringError, VerificationError } from '../errors.js';
 import {
@@ -18,6 +18,7 @@ import { toHex } from '../formats/hcs27/encoding.js';
 import { checkConsistency } from '../formats/merkle/check.js';
 import { EMPTY_ROOT, sameHash, sha256 } from '../formats/merkle/hash.js';
 import { type Database, openSqlite } from '../io/sqlite.js';
+import { expectWritable, makeWritableFolder } from '../io/writable.js';
 
 const FORMAT_VERSION = 1;
 
@@ -129,8 +130,9 @@ function open(
 ): { database: Database; identity: { name: string; private_key: string } } {
   const path = join(folder, 'witness.db');
   let database: Database | undefined;
+  makeWritableFolder(folder, 0o700);
+  expectWritable(path);
   try {
-    mkdirSync(folder, { recursive: true, mode: 0o700 });
     try {
       closeSync(openSync(path, 'wx', 0o600));
     } catch {

@@ -2,14 +2,16 @@ import { request } from 'node:http';
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { Hono } from 'hono';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Client } from '../../src/client/index.js';
+import { HonoCall } from '../../src/http/hono-call.js';
 import { createApp } from '../../src/index.js';
+import { createNamedLog } from '../../src/log/admin/named-logs.js';
 import { createToken, revokeToken } from '../../src/log/records/tokens.js';
 import { inclusionProofJson } from '../../src/server/proof-json.js';
 import { verify } from '../../src/verify/index.js';
 import { ACCEPTED, REFUSED } from '../support/entry-cases.js';
-import { served, storeOf, TOKEN, tempLog, tempServer } from '../support/logs.js';
+import { served, storeOf, TOKEN, tempFolder, tempLog, tempServer } from '../support/logs.js';
 import { hex, leaf, leafOf, numbered, treeOf } from '../support/reference.js';
 
 async function expectProblem(answer, status, code, detail = /./) {
@@ -174,6 +176,21 @@ test('the quick spelling of a proof equals JSON.stringify', async () => {
     }),
     { seed: 1, numRuns: 300 },
   );
+});
+
+test('a named log takes the short cut too, with its own path', async () => {
+  const data = tempFolder();
+  const authorization = `Bearer ${await createNamedLog(data, 'a', 'log.example', undefined)}`;
+  const { get, post } = await tempServer({}, { data });
+  const throughHono = vi.spyOn(HonoCall.prototype, 'header');
+  onTestFinished(() => throughHono.mockRestore());
+  const added = await post('/logs/a/v1/entries', '{"n":0}', { authorization });
+  expect(new URL(added.headers.get('location'), added.url).pathname).toBe('/logs/a/v1/entries/0');
+  expect(await (await get('/logs/a/v1/proofs/inclusion/0')).json()).toEqual(await added.json());
+  expect((await post('/logs/a/v1/entries', '{"n":1}')).status).toBe(401);
+  expect(throughHono).not.toHaveBeenCalled();
+  expect((await post('/logs/a/v1/entries/batch', '{"n":1}', { authorization })).status).toBe(200);
+  expect(throughHono).toHaveBeenCalled();
 });
 
 test('the short cut around Hono answers as the app does', async () => {

@@ -1,7 +1,8 @@
-import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
+import { existsSync, readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf, TreeringError } from '../../errors.js';
 import { renameDurably, syncPath } from '../../io/files.js';
+import { makeWritableFolder } from '../../io/writable.js';
 import { SqliteStore } from '../../store/sqlite/store.js';
 import type { Store } from '../../store/store.js';
 import { DataFolder } from '../open/data-folder.js';
@@ -37,7 +38,7 @@ async function copyAndCheck(source: Store, target: DataFolder, progress?: Progre
   try {
     if (existsSync(target.path) && readdirSync(target.path).length > 0)
       throw new Error('it is not empty; name a new folder');
-    mkdirSync(draft.path, { recursive: true, mode: 0o700 });
+    for (const { path } of [target, draft]) makeWritableFolder(path, 0o700);
     try {
       if (source instanceof SqliteStore) source.copyTo(draft.database);
       else {

@@ -12,7 +12,7 @@ import { KeyFolder } from '../keys/key-folder.js';
 import { logKeyOf, unixTime } from '../keys/keyring.js';
 import { checkedSign, generateKey, type Signer, signerOf } from '../keys/signer.js';
 import { type Identity, RECORD_NAMES } from '../records/records.js';
-import { writeGuard } from '../safety/guard-file.js';
+import { expectRoomForGuard, writeGuard } from '../safety/guard-file.js';
 import type { DataFolder } from './data-folder.js';
 import type { DatabaseLocation } from './location.js';
 
@@ -52,6 +52,8 @@ export async function createIfAbsent(
         `${location.description} is missing, but ${trace} shows that there was a log. An empty one in its place would fork it. Check --database, restore the newest copy, or start a new log in another folder`,
       );
     }
+    // Creating the log fixes its origin, so a start that is bound to fail must fail before that.
+    if (options.guard !== undefined) expectRoomForGuard(options.guard);
     rmSync(draftKeys.path, { recursive: true, force: true });
     await draft(folder, location, draftKeys, options);
   }

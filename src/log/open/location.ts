@@ -3,6 +3,7 @@ import { existsSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { TreeringError } from '../../errors.js';
 import { renameDurably, syncPath } from '../../io/files.js';
+import { expectWritable } from '../../io/writable.js';
 import type { PostgresStore } from '../../store/postgres/store.js';
 import { createDatabase } from '../../store/sqlite/schema.js';
 import { SqliteStore } from '../../store/sqlite/store.js';
@@ -52,7 +53,9 @@ class SqliteLocation implements DatabaseLocation {
 
   async open(access: 'read' | 'write'): Promise<Store> {
     if (!(await this.exists())) throw absent(this.description);
-    return new SqliteStore(this.description, access);
+    const path = this.description;
+    if (access === 'write') expectWritable(dirname(path), path, `${path}-wal`, `${path}-shm`);
+    return new SqliteStore(path, access);
   }
 }
 

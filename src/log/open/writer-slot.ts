@@ -1,7 +1,7 @@
-import { mkdirSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { TreeringError } from '../../errors.js';
 import { tryLock } from '../../io/lock.js';
+import { makeWritableFolder } from '../../io/writable.js';
 import type { DataFolder } from './data-folder.js';
 
 /** This many servers may share one data folder, when the log is in PostgreSQL. */
@@ -17,7 +17,7 @@ export interface WriterSlot {
 
 /** Takes the first free slot of a folder. A log in SQLite has only one. */
 export function takeWriterSlot(folder: DataFolder, slots = 1): WriterSlot {
-  mkdirSync(folder.path, { recursive: true, mode: 0o700 });
+  makeWritableFolder(folder.path, 0o700);
   for (let number = 0; number < slots; number++) {
     const release = tryLock(number === 0 ? folder.lock : `${folder.lock}-${number}`);
     if (release) return { number, release };

@@ -3,9 +3,11 @@
 import { hash } from 'node:crypto';
 import { closeSync, existsSync, fdatasyncSync, openSync, readFileSync, statSync, writeSync } from 'node:fs';
 import { open } from 'node:fs/promises';
+import { dirname, resolve } from 'node:path';
 import { TreeringError } from '../../errors.js';
 import { decodeHead, type HeadClaims } from '../../formats/hcs27/head.js';
 import { writeDurably } from '../../io/files.js';
+import { expectWritable } from '../../io/writable.js';
 
 // The file has three slots, each a line "<JWS> <its SHA-256>" padded to a disk block. Heads go to one slot, while the
 // one before it is being synced and the third is already safe. So a power cut can tear a slot but never all three,
@@ -38,7 +40,15 @@ export function readGuard(path: string): HeadClaims | undefined {
   );
 }
 
+/** Throws unless a guard file could be made at `path`. A missing folder is not created: its disk may not be mounted. */
+export function expectRoomForGuard(path: string): void {
+  const folder = dirname(resolve(path));
+  if (!existsSync(folder)) throw new TreeringError('cannot_open', `the folder ${folder} for the guard does not exist`);
+  expectWritable(folder);
+}
+
 export function writeGuard(path: string, jws: string): void {
+  expectRoomForGuard(path);
   writeDurably(path, slotFor(jws).repeat(SLOTS));
 }
 
@@ -52,6 +62,7 @@ export class GuardFile {
   /** Opens an existing file. */
   constructor(path: string) {
     this.#path = path;
+    expectWritable(path);
     this.#descriptor = openSync(path, 'r+');
   }
 

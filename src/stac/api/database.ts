@@ -1,8 +1,8 @@
 // The layout of stac.db.
-import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf, TreeringError } from '../../errors.js';
 import { type Database, openSqlite, type Statement } from '../../io/sqlite.js';
+import { expectWritable, makeWritableFolder } from '../../io/writable.js';
 
 const FORMAT_VERSION = 1;
 
@@ -27,8 +27,9 @@ export class StacDatabase {
   readonly #statements = new Map<string, Statement>();
 
   constructor(folder: string) {
+    makeWritableFolder(folder);
+    expectWritable(join(folder, 'stac.db'));
     try {
-      mkdirSync(folder, { recursive: true });
       this.#database = openSqlite(join(folder, 'stac.db'));
       const version = (): unknown => this.#database.pragma('user_version', { simple: true });
       if (version() !== 0 && version() !== FORMAT_VERSION)
