@@ -36,7 +36,11 @@ export function readCondition(text: string): Condition {
 /** Everything that a field reaches in a parsed entry, in order, including objects, arrays and `null`. */
 export function reachedBy({ segments }: Field, entry: unknown): unknown[] {
   let reached = [entry];
-  for (const segment of segments) reached = reached.flatMap((parent) => childrenOf(parent, segment));
+  for (const segment of segments) {
+    // Most fields reach one thing, and `flatMap` would then be most of the cost of indexing an entry.
+    reached =
+      reached.length === 1 ? childrenOf(reached[0], segment) : reached.flatMap((parent) => childrenOf(parent, segment));
+  }
   return reached;
 }
 
@@ -56,8 +60,9 @@ function childrenOf(parent: unknown, segment: string): unknown[] {
  * valuesOf(readField('/ids/*'), { ids: [1, '1', true, null] }); // ['1', 'true']
  */
 export function valuesOf(field: Field, entry: unknown): string[] {
-  const scalars = reachedBy(field, entry).filter((item) => typeof item !== 'object');
-  return [...new Set(scalars.map(String))];
+  const values: string[] = [];
+  for (const item of reachedBy(field, entry)) if (typeof item !== 'object') values.push(String(item));
+  return values.length > 1 ? [...new Set(values)] : values;
 }
 
 /** Tells whether a value equals a pattern. A final `*` in the pattern matches any rest, and any other `*` is literal. */
