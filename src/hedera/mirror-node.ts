@@ -54,7 +54,7 @@ export class MirrorNode {
     );
   }
 
-  /** Yields a topic's messages after a sequence number, in consensus order, with chunks joined. Incomplete ones come last. */
+  /** Yields a topic's messages after a sequence number, in order, with chunks joined. Incomplete ones come last. */
   async *messages(topic: string, after = 0): AsyncGenerator<TopicMessage> {
     const open = new Map<string, { first: TopicMessage; chunks: Uint8Array[] }>();
     for (let last = after, hasMore = true; hasMore; ) {
