@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache';
 import { TreeringError } from '../errors.js';
 import { readLeaf, readSize, type Size, toBase64, toHex } from '../formats/hcs27/encoding.js';
 import type { Jwks } from '../formats/hcs27/keys.js';
@@ -7,6 +8,7 @@ import {
   type InclusionProof,
   inclusionProofUnder,
   type Receipt,
+  type SignedHeadFields,
 } from '../formats/hcs27/proofs.js';
 import { canonicalBatch } from '../formats/json/batch.js';
 import { canonicalEntry, type Entry } from '../formats/json/entry.js';
@@ -48,6 +50,8 @@ export class Log {
   /** @internal Whether other servers may commit to this log too. */
   readonly isShared: boolean;
   readonly #parts: LogParts;
+  /** The results of `#firstHeadFrom`, which never change. Many monitors ask about the same few sizes. */
+  readonly #firstHeads = new LRUCache<number, Head>({ max: 1024 });
   readonly #sequencer: Sequencer;
   readonly #upkeep: Upkeep;
   readonly #witnessing: Witnessing | undefined;
@@ -93,8 +97,9 @@ export class Log {
   async head(treeSize?: Size): Promise<Head> {
     if (treeSize === undefined) return { ...this.#parts.history.current.head.wire };
     const tree = await this.#treeAt(treeSize, 'the tree size');
-    const head = await this.#firstHeadOf(tree);
-    if (!head) throw new TreeringError('not_found', `no head was signed at size ${tree.size}`);
+    const head = await this.#firstHeadFrom(tree.size);
+    if (head.treeSize !== String(tree.size))
+      throw new TreeringError('not_found', `no head was signed at size ${tree.size}`);
     return head;
   }
 
@@ -115,9 +120,13 @@ export class Log {
     if (index === undefined)
       throw new TreeringError('not_found', `no leaf has that hash in the tree of size ${tree.size}`);
     const { leafHash, path } = await tree.inclusion(index);
-    const head = treeSize === undefined ? latest.head.wire : await this.#firstHeadOf(tree);
-    const under = head ?? { treeSize: String(tree.size), rootHash: toBase64(tree.root) };
-    return inclusionProofUnder(under, toHex(leafHash), String(index), path);
+    const head = treeSize === undefined ? latest.head.wire : await this.#firstHeadFrom(tree.size);
+    if (head.treeSize === String(tree.size)) return inclusionProofUnder(head, toHex(leafHash), String(index), path);
+    const unsigned = { treeSize: String(tree.size), rootHash: toBase64(tree.root) };
+    return {
+      ...inclusionProofUnder(unsigned, toHex(leafHash), String(index), path),
+      ...(await this.#linkTo(head, tree)),
+    };
   }
 
   /** Proves that the latest tree, or the one of `newSize`, extends the tree of `oldSize`. */
@@ -126,7 +135,9 @@ export class Log {
       throw new TreeringError('invalid_argument', `the old size ${oldSize} is larger than the new size ${newSize}`);
     }
     const old = await this.#treeAt(oldSize, 'the old size');
-    const tree = newSize === undefined ? this.#parts.history.current.tree : await this.#treeAt(newSize, 'the new size');
+    const latest = this.#parts.history.current;
+    const tree = newSize === undefined ? latest.tree : await this.#treeAt(newSize, 'the new size');
+    const head = newSize === undefined ? { ...latest.head.wire } : await this.#firstHeadFrom(tree.size);
     return {
       oldTreeSize: String(old.size),
       newTreeSize: String(tree.size),
@@ -134,6 +145,7 @@ export class Log {
       newRootHash: toBase64(tree.root),
       consistencyPath: await tree.consistency(old.size),
       treeVersion: 1,
+      ...(await this.#linkTo(head, tree)),
     };
   }
 
@@ -279,12 +291,25 @@ export class Log {
     return tree.at(Number(size));
   }
 
-  async #firstHeadOf(tree: Tree): Promise<Head | undefined> {
-    const [stored] = await this.#parts.store.heads(tree.size, 1);
-    if (stored?.treeSize !== tree.size) return;
-    const { wire, root } = await this.#parts.keyring.verify(stored);
-    if (!sameHash(root, tree.root)) throw damaged(`the head of size ${tree.size} is not of this tree`);
-    return wire;
+  /** The first head that was signed at `size` or above, for a size that the log has reached. */
+  async #firstHeadFrom(size: number): Promise<Head> {
+    const known = this.#firstHeads.get(size);
+    if (known) return { ...known };
+    const { store, keyring, history } = this.#parts;
+    const { tree } = history.current;
+    const stored = await store.firstHeadFrom(size);
+    if (!stored || stored.treeSize > tree.size) throw damaged(`the head of size ${tree.size} is missing`);
+    const { wire, root } = await keyring.verify(stored);
+    if (!sameHash(root, (await tree.at(stored.treeSize)).root))
+      throw damaged(`the head of size ${stored.treeSize} is not of this tree`);
+    this.#firstHeads.set(size, wire);
+    return { ...wire };
+  }
+
+  /** The fields that tie an unsigned proof's `tree` to `signedHead`, a head of that tree or of a larger one. */
+  async #linkTo(signedHead: Head, tree: Tree): Promise<SignedHeadFields> {
+    const signed = await this.#parts.history.current.tree.at(Number(signedHead.treeSize));
+    return { signedHead, signedHeadPath: await signed.consistency(tree.size) };
   }
 }
 

@@ -20,6 +20,11 @@ export const Head = z.object({
 
 export const Heads = z.object({ heads: z.array(Head) });
 
+const SignedHeadFields = {
+  signedHead: Head.optional().describe("Not part of HCS-27: a signed head of the proof's tree, or of a larger one"),
+  signedHeadPath: z.array(Base64Hash).optional().describe("The consistency path from the proof's tree to signedHead"),
+};
+
 export const InclusionProof = z.object({
   leafHash: HexHash,
   leafIndex: Decimal,
@@ -28,6 +33,7 @@ export const InclusionProof = z.object({
   rootHash: Base64Hash,
   rootSignature: RootSignature.optional(),
   treeVersion: TreeVersion,
+  ...SignedHeadFields,
 });
 
 export const ConsistencyProof = z.object({
@@ -37,6 +43,7 @@ export const ConsistencyProof = z.object({
   newRootHash: Base64Hash,
   consistencyPath: z.array(Base64Hash),
   treeVersion: TreeVersion,
+  ...SignedHeadFields,
 });
 
 export const BatchResult = Head.extend({

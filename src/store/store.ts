@@ -53,6 +53,8 @@ export interface Store {
   latestHead(): Promise<StoredHead | undefined>;
   /** The heads first signed at sizes up to `treeSize`, newest first. */
   heads(treeSize: number, limit: number): Promise<StoredHead[]>;
+  /** The head first signed at `treeSize` or, if none was, at the next larger size that has one. */
+  firstHeadFrom(treeSize: number): Promise<StoredHead | undefined>;
   /** Up to `count` entries from `start`. Stops at a missing one, and after the one that reaches `maxBytes`. */
   entries(start: number, count: number, maxBytes: number): Promise<Uint8Array[]>;
   /** The hashes of `count` neighbouring tiles, joined in order. A missing tile adds nothing. */

@@ -63,6 +63,31 @@ test('the answer to a batch is verified entry by entry, however large, and so is
   expect(jsonLines(heads.stdout).map(({ treeSize }) => treeSize)).toEqual(['11', '9', '5', '0']);
 });
 
+test('every proof route is verified with the keys, and one with a size gives the same bytes for ever', async () => {
+  const { log, data, get, verify } = await logOfNine();
+  const sized = [
+    'inclusion/0/2',
+    'inclusion/0/9',
+    'consistency/0/0',
+    'consistency/2/3',
+    'consistency/5/7',
+    'consistency/2/9',
+  ];
+  const textsOf = (paths, from = get) =>
+    Promise.all(paths.map(async (path) => (await from(`/v1/proofs/${path}`)).text()));
+  const before = await textsOf(sized);
+  const { code, stdout } = await verify([...before, ...(await textsOf(['consistency/2']))].join(''), ' --json');
+  const signedSizes = jsonLines(stdout).map(({ signedTreeSize }) => signedTreeSize);
+  expect([code, signedSizes]).toEqual([0, ['5', undefined, '0', '5', '9', '9', '9']]);
+
+  // A new key makes the log sign size 9 again, and a restart empties what it keeps in memory.
+  await log.close();
+  await treering(['keys', 'rotate', '--data', data]);
+  const restarted = await tempServer({}, { data });
+  await restarted.log.append({ n: 9 });
+  expect(await textsOf(sized, restarted.get)).toEqual(before);
+});
+
 test('get prints the bytes that were hashed, and nothing that the log cannot prove', async () => {
   const { log, keys, call } = await logOfNine();
   const entry = { z: '\u200bé', a: 1 };

@@ -7,7 +7,7 @@ import { verify } from '../../src/verify/index.js';
 import { copyOf, failure, storeOf, tempLog } from '../support/logs.js';
 import { base64, leaf, numbered, treeOf } from '../support/reference.js';
 
-const unsigned = ({ rootSignature: _, ...proof }) => proof;
+const unsigned = ({ rootSignature: _, signedHead: _head, signedHeadPath: _path, ...proof }) => proof;
 
 // The two tests below make 40,000 comparisons, for which `expect` is slow.
 test('as a log grows to 130, every proof at every size is the one that RFC 9162 defines, and verifies', async () => {
@@ -18,7 +18,7 @@ test('as a log grows to 130, every proof at every size is the one that RFC 9162 
     expect(unsigned((await log.append(entries[size - 1])).proof)).toEqual(reference.inclusionProof(size - 1, size));
     for (let i = 0; i <= size; i++) {
       const consistency = await log.consistencyProof(i);
-      deepStrictEqual(consistency, reference.consistencyProof(i, size));
+      deepStrictEqual(unsigned(consistency), reference.consistencyProof(i, size));
       await verify(consistency, { root: reference.root(i) });
       if (i === size) continue;
       const inclusion = await log.inclusionProof(i);
@@ -39,8 +39,8 @@ test('after a restart, every proof at every past size up to 130 is still the sam
   const { log } = await tempLog({ data: first.data });
   for (let size = 0; size <= 130; size++) {
     for (let i = 0; i <= size; i++) {
-      deepStrictEqual(await log.consistencyProof(i, size), reference.consistencyProof(i, size));
-      if (i < size) deepStrictEqual(await log.inclusionProof(i, size), reference.inclusionProof(i, size));
+      deepStrictEqual(unsigned(await log.consistencyProof(i, size)), reference.consistencyProof(i, size));
+      if (i < size) deepStrictEqual(unsigned(await log.inclusionProof(i, size)), reference.inclusionProof(i, size));
     }
   }
 });
@@ -76,7 +76,7 @@ test('proofs are right where tiles fill, and each reads at most two tiles a tier
       const { leafHash, ...rest } = reference.inclusionProof(i, size);
       expect(unsigned(await log.inclusionProof(leafHash, size))).toEqual({ leafHash, ...rest });
       expect(tilesRead).toBeLessThanOrEqual(10);
-      expect(await log.consistencyProof(i + 1, size)).toEqual(reference.consistencyProof(i + 1, size));
+      expect(unsigned(await log.consistencyProof(i + 1, size))).toEqual(reference.consistencyProof(i + 1, size));
     }
   }
 });

@@ -33,9 +33,13 @@ test('proofs come by index or hash, at any size, signed where a head was', async
   });
   expect(await json('inclusion/2')).toEqual(await signedAt(10));
   expect(await json(`inclusion/${hex(leafOf({ n: 2 }))}/3`)).toEqual(await signedAt(3));
-  expect(await json('inclusion/2/7')).toEqual(tree.inclusionProof(2, 7));
-  expect(await json('consistency/4')).toEqual(tree.consistencyProof(4, 10));
-  expect(await json('consistency/0/0')).toEqual(tree.consistencyProof(0, 0));
+  const under = async (size, signedSize) => ({
+    signedHead: await log.head(signedSize),
+    signedHeadPath: tree.consistencyProof(size, signedSize).consistencyPath,
+  });
+  expect(await json('inclusion/2/7')).toEqual({ ...tree.inclusionProof(2, 7), ...(await under(7, 10)) });
+  expect(await json('consistency/4')).toEqual({ ...tree.consistencyProof(4, 10), ...(await under(10, 10)) });
+  expect(await json('consistency/0/0')).toEqual({ ...tree.consistencyProof(0, 0), ...(await under(0, 0)) });
 });
 
 test('only what can never change is immutable, and each wrong request has its status', async () => {

@@ -69,6 +69,9 @@ export function testStoreContract(newDatabase) {
       ['one'],
       [],
     ]);
+    const firstFrom = await Promise.all([0, 1, 2, 3, 4].map((size) => store.firstHeadFrom(size)));
+    expect(firstFrom.map((head) => head?.signature)).toEqual(['empty', 'one', 'three', 'three', undefined]);
+    expect(firstFrom[2].treeSize).toBe(3);
   });
 
   test('replaces tiles, and joins them by tier and in order', async () => {

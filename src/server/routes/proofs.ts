@@ -27,7 +27,7 @@ export const PROOF_ROUTES: Route[] = [
     summary: 'Prove that a leaf is in the tree of a given size',
     access: 'read',
     params: { leaf: Leaf, treeSize: Decimal },
-    responses: { 200: { description: 'The proof, signed if a head was signed at that size.', schema: InclusionProof } },
+    responses: { 200: { description: 'The proof, with rootSignature or else signedHead.', schema: InclusionProof } },
     async handle(call, service) {
       const proof = await service.log.inclusionProof(call.param('leaf'), call.param('treeSize'));
       return service.reply(inclusionProofJson(proof), { cache: 'immutable' });

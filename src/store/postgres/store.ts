@@ -146,6 +146,11 @@ export class PostgresStore implements Store {
     return this.#rows<StoredHead>(sql, [treeSize, limit]);
   }
 
+  async firstHeadFrom(treeSize: number): Promise<StoredHead | undefined> {
+    const sql = `SELECT tree_size::float8 AS "treeSize", signature FROM ${this.#schema}.heads WHERE tree_size >= $1 ORDER BY tree_size LIMIT 1`;
+    return (await this.#rows<StoredHead>(sql, [treeSize]))[0];
+  }
+
   async entries(start: number, count: number, maxBytes: number): Promise<Uint8Array[]> {
     const rows = await this.#rows<{ index: number; bytes: Uint8Array }>(
       `SELECT leaf_index::float8 AS index, bytes FROM (

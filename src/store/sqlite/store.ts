@@ -8,6 +8,7 @@ const QUERIES = {
   latestHead: `SELECT tree_size AS treeSize, coalesce(latest_signature, signature) AS signature
                FROM heads ORDER BY tree_size DESC LIMIT 1`,
   heads: 'SELECT tree_size AS treeSize, signature FROM heads WHERE tree_size <= ? ORDER BY tree_size DESC LIMIT ?',
+  firstHeadFrom: 'SELECT tree_size AS treeSize, signature FROM heads WHERE tree_size >= ? ORDER BY tree_size LIMIT 1',
   entries: 'SELECT leaf_index, bytes FROM entries WHERE leaf_index >= ? ORDER BY leaf_index LIMIT ?',
   tile: 'SELECT hashes FROM tiles WHERE id = ?',
   tiles: 'SELECT hashes FROM tiles WHERE id >= ? AND id < ? ORDER BY id',
@@ -58,6 +59,10 @@ export class SqliteStore implements Store {
 
   async heads(treeSize: number, limit: number): Promise<StoredHead[]> {
     return this.#read('heads', (query) => query.all(treeSize, limit) as StoredHead[]);
+  }
+
+  async firstHeadFrom(treeSize: number): Promise<StoredHead | undefined> {
+    return this.#read('firstHeadFrom', (query) => query.get(treeSize) as StoredHead | undefined);
   }
 
   async entries(start: number, count: number, maxBytes: number): Promise<Uint8Array[]> {
