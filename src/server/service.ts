@@ -18,11 +18,11 @@ export interface Route extends Operation {
 
 export interface AppOptions {
   /** A write token to accept besides those stored in the log. */
-  token?: string;
+  token?: string | undefined;
   /** Reads need a token too. */
-  private?: boolean;
+  private?: boolean | undefined;
   /** Entries a second that each token may write. Default: no limit. */
-  rateLimit?: number;
+  rateLimit?: number | undefined;
 }
 
 interface ReplyOptions {

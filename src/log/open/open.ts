@@ -24,20 +24,20 @@ export interface LogOptions {
   /** The data folder. A log is created there if it holds none. */
   data: string;
   /** A postgres:// URL. The log is then kept there, and any number of processes may open it. */
-  database?: string;
+  database?: string | undefined;
   /** Opens this named log of the data folder, in place of the default one. */
-  name?: string;
+  name?: string | undefined;
   /** The log's host name, fixed at creation. Default: "localhost". An existing log must have this one. */
-  origin?: string;
+  origin?: string | undefined;
   /** Serves what is there and never signs. It needs no keys, and may run beside the writer. */
-  readOnly?: boolean;
+  readOnly?: boolean | undefined;
   /** A second guard file, best on another disk. */
-  guard?: string;
+  guard?: string | undefined;
   /** Opens a log whose guard is lost. You vouch that the database is the newest copy. */
-  newGuard?: boolean;
+  newGuard?: boolean | undefined;
   /** Signs in place of a key in the data folder. Give it at creation and at every later start. */
-  signer?: Signer;
-  logger?: Logger;
+  signer?: Signer | undefined;
+  logger?: Logger | undefined;
   /** @internal The key for a new log. An existing log must have used it. */
   key?: KeyObject;
   /** @internal The witnesses to ask. A checkpoint is published once it has their quorum. */
