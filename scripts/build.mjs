@@ -22,9 +22,12 @@ function packagesIn(path) {
 /** The version of better-sqlite3 that suits this Node, by the rule in src/io/sqlite.ts. */
 const SQLITE = Number(process.versions.napi) >= 10 ? 'better-sqlite3-13' : 'better-sqlite3';
 
-/** npm writes its record of node_modules last, so an interrupted install counts as none. @returns {boolean} */
+/** npm writes this record of node_modules last, so an interrupted install counts as none. */
+const INSTALL_RECORD = 'node_modules/.package-lock.json';
+
+/** @returns {boolean} */
 function isInstalled() {
-  const present = packagesIn('node_modules/.package-lock.json');
+  const present = packagesIn(INSTALL_RECORD);
   return Object.entries(packagesIn('package-lock.json')).every(([path, wanted]) => {
     const isNeeded = path !== '' && (!wanted.optional || path === `node_modules/${SQLITE}`);
     return !isNeeded || (present[path]?.version === wanted.version && existsSync(path));
@@ -44,8 +47,10 @@ function hasSqliteBinary() {
 
 function install() {
   console.error('Installing dependencies.');
+  // `npm ci` would empty node_modules, and a SQLite that took minutes to compile would go with it.
+  const command = existsSync(INSTALL_RECORD) ? 'install --no-save' : 'ci';
   // Without install scripts, every version of npm does the same and needs no compiler.
-  run('npm ci --global=false --include=dev --include=optional --ignore-scripts --no-audit --no-fund');
+  run(`npm ${command} --global=false --include=dev --include=optional --ignore-scripts --no-audit --no-fund`);
 }
 
 /** Before version 12, npm links a global git dependency to a temporary clone, and then deletes the clone. */
