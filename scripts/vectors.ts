@@ -11,6 +11,7 @@ import { proveInclusion } from '../src/formats/merkle/prove.js';
 import { logKeyOf } from '../src/log/keys/keyring.js';
 import { signerOf } from '../src/log/keys/signer.js';
 import { type TileSource, Tree } from '../src/log/tree/tree.js';
+import { lookupVectors } from './lookup-vectors.js';
 
 const ENTRIES = [
   ['The empty object', '{}'],
@@ -175,3 +176,7 @@ write(
   'must-fail',
   MUST_FAIL.map(([name, step, proof, given]) => ({ name, step, proof, given })),
 );
+
+const [lookups, falseLookups] = await lookupVectors({ ...claims, sign: signer.sign }, keys);
+write('lookup', lookups);
+write('lookup-must-fail', falseLookups);

@@ -66,7 +66,17 @@ export class TreeringError extends Error {
 
 /** The checks that a proof goes through. docs/verifying.md says what each one means. */
 type VerificationStep =
-  'format' | 'entry' | 'inclusion' | 'consistency' | 'root' | 'head' | 'key' | 'signature' | 'origin' | 'quorum';
+  | 'format'
+  | 'entry'
+  | 'inclusion'
+  | 'consistency'
+  | 'root'
+  | 'head'
+  | 'key'
+  | 'signature'
+  | 'origin'
+  | 'quorum'
+  | 'index';
 
 /** A proof, a head or an answer from a log is wrong. `step` is the check that it failed. */
 export class VerificationError extends TreeringError {

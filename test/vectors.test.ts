@@ -5,6 +5,7 @@ import { expect, test } from 'vitest';
 import { canonicalEntry } from '../src/formats/json/entry.js';
 import { verify } from '../src/verify/index.js';
 import { text } from './support/logs.js';
+import { plainIndex, plainKey, plainLeaves, plainTrie } from './support/plain-index.js';
 import { ROOT } from './support/process.js';
 import { hex, leaf, node, treeOf } from './support/reference.js';
 
@@ -47,6 +48,27 @@ test('the signed head verifies, with jose and with our verifier', async () => {
   expect(await verify(proof, { keys, root: tree.root(7) })).toMatchObject({ leafIndex: '4' });
 });
 
-test.each(vectors('must-fail'))('$name fails at $step', async ({ proof, given, step }) => {
-  await expect(verify(proof, given)).rejects.toMatchObject({ step });
+test('the published lookups are those of the plain implementation, and they verify', async () => {
+  const { keys, entries, leaves, lookups, paged, emptyTrie, evidence } = vectors('lookup');
+  const { fields, root } = entries.at(-1).index;
+  const index = plainIndex(fields, entries.slice(0, -1), { raid: 'test-vectors', ...keys });
+  expect(root).toBe(index.root);
+  expect(leaves).toMatchObject(plainLeaves(index.histories));
+  for (const { hash, ...leaf } of leaves) expect(hash).toBe(plainTrie([leaf]).root);
+  for (const { where, answer } of lookups) {
+    expect(answer).toMatchObject(index.prove(plainKey(where)));
+    const history = (index.histories.get(plainKey(where)) ?? []).toReversed();
+    const expected = history.map(({ leafIndex, entry }) => ({ leafIndex: String(leafIndex), entry }));
+    expect((await verify(answer, { keys, where })).entries).toEqual(expected);
+  }
+  expect((await verify([paged.answer, paged.olderPage], { keys, where: paged.where })).entries).toHaveLength(3);
+  expect(await verify(emptyTrie.answer, { keys, where: emptyTrie.where })).toMatchObject({ found: false });
+  for (const { fault, proof } of evidence) expect(await verify(proof, { keys })).toMatchObject({ fault });
 });
+
+test.each([...vectors('must-fail'), ...vectors('lookup-must-fail')])(
+  '$name fails at $step',
+  async ({ proof, given, step }) => {
+    await expect(verify(proof, given)).rejects.toMatchObject({ step });
+  },
+);

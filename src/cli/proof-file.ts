@@ -3,7 +3,7 @@ import { parseJson } from '../formats/json/parse.js';
 import { decodeUtf8, Utf8Transcoder } from '../formats/json/text.js';
 import { isOts } from '../formats/opentimestamps/codec.js';
 import { bytesOf, type Input, recordsOf } from '../io/input.js';
-import { isC2sp, readProof } from '../verify/recognise.js';
+import { isC2sp, PROOF_NESTING, readProof } from '../verify/recognise.js';
 
 /** This many bytes are enough to tell JSON from the first two lines of a checkpoint. */
 const PEEK_BYTES = 1024;
@@ -29,5 +29,9 @@ export async function* proofsOf({ name, chunks }: Input): AsyncGenerator<unknown
     const bytes = await bytesOf(input);
     return yield [naming(name, () => readProof(bytes))];
   }
-  yield* recordsOf(input, (record) => parseJson(decodeUtf8(record.utf8, record), { start: record }), MAX_PROOF_BYTES);
+  yield* recordsOf(
+    input,
+    (record) => parseJson(decodeUtf8(record.utf8, record), { start: record, nesting: PROOF_NESTING }),
+    MAX_PROOF_BYTES,
+  );
 }

@@ -1,5 +1,6 @@
 import { quote } from '../errors.js';
 import type { CheckedSignature } from '../formats/hcs27/head.js';
+import type { VerifiedLookup } from './lookup.js';
 import type { Verified } from './recognise.js';
 
 export const ORIGIN_NOT_CHECKED = 'The origin was not checked, because the signed head names none.';
@@ -73,9 +74,25 @@ export function describeVerdict(verdict: Verified, given: Given): string {
         ? `${extension} with root ${oldRootHash}. The new tree is ${signers} To show that the old root is one that you saw before, give it as --root.`
         : `${extension}, which has the trusted root. The new tree is ${signers}`;
     }
+    case 'lookup':
+      return `Verified: ${describeLookup(verdict)} The index is in the tree of size ${verdict.treeSize}, ${describeTrust(verdict)}`;
+    case 'rules':
+      return `Verified: the log set the rules ${JSON.stringify(verdict.rules)} at index ${verdict.leafIndex} of the tree of size ${verdict.treeSize}, ${describeTrust(verdict)} It may have set others since.`;
+    case 'false-index':
+      return `Verified: the evidence holds. THE LOG'S INDEX IS FALSE: ${verdict.signature.origin ?? 'it'} signed the notice at index ${verdict.leafIndex}, and ${verdict.detail}.${originCaveat(verdict.signature)}`;
     case 'list':
       return `Verified: every proof in the list of ${verdict.items.length}. The first: ${describeVerdict(verdict.items[0], given).replace('Verified: ', '')}`;
   }
+}
+
+/** Says in one sentence what a lookup found, and as of when. */
+export function describeLookup({ where, count, entries, asOf }: VerifiedLookup, shown = entries.length): string {
+  const conditions = Object.entries(where).map(([field, value]) => `${field}=${quote(value)}`);
+  const have = `${count === '1' || count === '0' ? 'has' : 'have'} ${conditions.join(' and ')}`;
+  const when = `as of size ${asOf.treeSize} at ${isoTime(asOf.timestamp)}`;
+  if (count === '0') return `absent: no entry ${have}, ${when}.`;
+  const part = String(shown) === count ? '' : ` Only the newest${shown === 1 ? ' is' : ` ${shown} are`} shown.`;
+  return `found: ${count} ${count === '1' ? 'entry' : 'entries'} ${have}, ${when}.${part}`;
 }
 
 interface Signed {

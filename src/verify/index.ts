@@ -5,6 +5,7 @@ import { Trust, type TrustOptions } from './trust.js';
 export { TreeringError, VerificationError } from '../errors.js';
 export type { Jwks } from '../formats/hcs27/keys.js';
 export type { ConsistencyProof, Head, InclusionProof } from '../formats/hcs27/proofs.js';
+export type { LookupAnswer } from '../formats/rules/lookup.js';
 export type { Verified };
 
 export interface VerifyOptions extends TrustOptions, Subject {}

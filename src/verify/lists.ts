@@ -38,3 +38,28 @@ export function entriesListedIn(entries: Entry): Entry[] {
     return Array.isArray(entries) ? entries : [entries];
   return Array.from(new RecordSplitter().push(toUtf8(entries), true), ({ utf8 }) => utf8);
 }
+
+/** Takes the record after a proof from its list or file, if that record has the given `type`. */
+export type Following = (type: string) => Promise<unknown>;
+
+/** The records of a list or a file. Most are proofs, but a long lookup or a piece of evidence takes several. */
+export class ProofRecords {
+  readonly #source: Iterator<unknown> | AsyncIterator<unknown>;
+  #ahead: IteratorResult<unknown> | undefined;
+
+  constructor(source: Iterator<unknown> | AsyncIterator<unknown>) {
+    this.#source = source;
+  }
+
+  async next(): Promise<IteratorResult<unknown>> {
+    const record = this.#ahead ?? (await this.#source.next());
+    this.#ahead = undefined;
+    return record;
+  }
+
+  readonly following: Following = async (type) => {
+    const record = await this.next();
+    if (isJsonObject(record.value) && record.value.type === type) return record.value;
+    this.#ahead = record;
+  };
+}

@@ -3,11 +3,24 @@ import { TLOG_PROOF_HEADER } from '../formats/c2sp/messages.js';
 import { trimmedLines } from '../formats/c2sp/white-space.js';
 import type { Receipt } from '../formats/hcs27/proofs.js';
 import { canonicalEntry, type Entry } from '../formats/json/entry.js';
+import { LIMITS } from '../formats/json/limits.js';
 import { isJsonObject, parseJson, readJson } from '../formats/json/parse.js';
 import { decodeUtf8, toUtf8 } from '../formats/json/text.js';
 import { isOts, readOts } from '../formats/opentimestamps/codec.js';
 import { apply } from '../formats/opentimestamps/tree.js';
+import { LOOKUP, LOOKUP_PAGE } from '../formats/rules/lookup.js';
+import { readQuestion, type Where } from '../formats/rules/question.js';
 import { type VerifiedCheckpoint, type VerifiedTlogProof, verifyCheckpoint, verifyTlogProof } from './c2sp.js';
+import {
+  ENTRY_RUN,
+  INDEX_EVIDENCE,
+  type IndexEvidence,
+  OMISSION_EVIDENCE,
+  type OmissionEvidence,
+  type VerifiedFalseIndex,
+  verifyFalseIndex,
+  verifyOmission,
+} from './false-index.js';
 import { type VerifiedFork, verifyFork } from './fork.js';
 import {
   type VerifiedConsistency,
@@ -17,7 +30,9 @@ import {
   verifyHead,
   verifyInclusion,
 } from './hcs27.js';
-import { entriesListedIn, proofsListedIn } from './lists.js';
+import { entriesListedIn, type Following, ProofRecords, proofsListedIn } from './lists.js';
+import { type VerifiedLookup, verifyLookup } from './lookup.js';
+import { checkProvedNotice, rulesIn, signerIn, type VerifiedRules } from './notice.js';
 import { type VerifiedTimestamp, verifyTimestamp } from './opentimestamps.js';
 import { type VerifiedSeal, verifySeal } from './seal.js';
 import { type VerifiedStacProof, verifyStacProof } from './stac.js';
@@ -36,6 +51,9 @@ export type Verified =
   | VerifiedStacProof
   | VerifiedSeal
   | VerifiedTimestamp
+  | VerifiedLookup
+  | VerifiedRules
+  | VerifiedFalseIndex
   | VerifiedList;
 
 /** Every proof of a list holds, such as those in the answer to a batch of entries. */
@@ -52,7 +70,12 @@ export interface Subject {
   leaf?: Uint8Array | undefined;
   /** For a batch or STAC proof, which has no signature: the seal, or its text, that ties the proof's root to a log. */
   seal?: object | string | Uint8Array | undefined;
+  /** For the answer to a lookup: the conditions that it must answer, such as `{'/name': 'left-pad'}`. */
+  where?: Where | undefined;
 }
+
+/** A proof may hold entries, a few levels down. */
+export const PROOF_NESTING = LIMITS.nesting + 10;
 
 /** Whether a text starts like one of the C2SP formats, which are not JSON. */
 export function isC2sp(start: string): boolean {
@@ -66,32 +89,57 @@ export function readProof(input: string | Uint8Array): unknown {
   if (typeof input !== 'string' && isOts(input)) return input;
   const text = decodeUtf8(toUtf8(input));
   // Signed notes have no CR and end in one newline, but shells and editors change both.
-  return isC2sp(text) ? `${text.replaceAll('\r\n', '\n').trimEnd()}\n` : parseJson(text);
+  return isC2sp(text) ? `${text.replaceAll('\r\n', '\n').trimEnd()}\n` : parseJson(text, { nesting: PROOF_NESTING });
 }
 
-/** Recognises the format of a proof, or of each proof in a list, by its shape, and verifies it. */
-export async function verifyAny(value: unknown, trust: Trust, subject: Subject = {}): Promise<Verified> {
+/**
+ * Recognises the format of a proof, or of each proof in a list, by its shape, and verifies it. `following` gives the
+ * records that come after `value` in its file.
+ */
+export async function verifyAny(
+  value: unknown,
+  trust: Trust,
+  subject: Subject = {},
+  following: Following = async () => undefined,
+): Promise<Verified> {
   const proofs = proofsListedIn(value);
-  if (!proofs) return verifyOne(value, trust, subject);
+  if (!proofs) return verifyOne(value, trust, subject, following);
   const entries = subject.entry === undefined ? undefined : entriesListedIn(subject.entry);
   if (entries && entries.length !== proofs.length) {
     const counts = `the number of proofs is ${proofs.length}, and of entries ${entries.length}`;
     throw new TreeringError('invalid_argument', `${counts}; give one entry for each proof`);
   }
   const items: Verified[] = [];
-  for (const [i, proof] of proofs.entries()) {
-    const verified = verifyOne(proof, trust, { ...subject, entry: entries?.[i] });
-    items.push(await verified.catch((error) => Promise.reject(about(`proof ${i + 1}`, error))));
+  const records = new ProofRecords(proofs.values());
+  for (let next = await records.next(); !next.done; next = await records.next()) {
+    const verified = verifyOne(next.value, trust, { ...subject, entry: entries?.[items.length] }, records.following);
+    items.push(await verified.catch((error) => Promise.reject(about(`proof ${items.length + 1}`, error))));
   }
-  return { kind: 'list', items };
+  const isOneLongProof = items.length === 1 && proofs.length > 1;
+  return isOneLongProof ? items[0] : { kind: 'list', items };
 }
 
-async function verifyOne(proof: unknown, trust: Trust, { entry, leaf, seal }: Subject): Promise<Verified> {
+async function verifyOne(
+  proof: unknown,
+  trust: Trust,
+  { entry, leaf, seal, where }: Subject,
+  following: Following,
+): Promise<Verified> {
   if (entry !== undefined && leaf !== undefined)
     throw new TreeringError('invalid_argument', 'give an entry or a leaf, not both');
   const has = (...fields: string[]): boolean => isJsonObject(proof) && fields.some((field) => field in proof);
   const leafBytes = (): Uint8Array | undefined => (entry === undefined ? leaf : canonicalEntry(entry));
   const sealValue = typeof seal === 'string' || seal instanceof Uint8Array ? readJson(seal) : seal;
+  const type = isJsonObject(proof) ? proof.type : undefined;
+  if (type === LOOKUP_PAGE || type === ENTRY_RUN)
+    throw wrongCall('this record continues an answer or a piece of evidence, and proves nothing without it');
+  if (type === LOOKUP || where !== undefined) {
+    if (type !== LOOKUP) throw wrongCall('conditions can be checked only against the answer to a lookup');
+    if (where === undefined)
+      throw wrongCall('an answer cannot vouch for its own question: give the conditions that were asked (--where)');
+    if ((entry ?? leaf ?? seal) !== undefined) throw wrongCall('the answer to a lookup takes no entry, leaf or seal');
+    return verifyLookup(proof, readQuestion(where), signerIn(trust), following);
+  }
   if (proof instanceof Uint8Array) return verifyOts(proof, trust, leaf);
   if (has('leaf_hash', 'proof_hashes', 'siblings', 'target_hash')) {
     if (leaf)
@@ -101,11 +149,20 @@ async function verifyOne(proof: unknown, trust: Trust, { entry, leaf, seal }: Su
   if (seal !== undefined) throw new TreeringError('invalid_argument', 'this kind of proof takes no seal');
   const text = typeof proof === 'string' && isC2sp(proof) ? proof : undefined;
   if (text?.trimStart().startsWith(TLOG_PROOF_HEADER)) return verifyTlogProof(text, trust, leafBytes());
-  if (has('leafHash', 'leafIndex', 'path')) return verifyInclusion(proof, trust, leafBytes());
+  if (has('leafHash', 'leafIndex', 'path') && !has('noticeProof')) return verifyInclusion(proof, trust, leafBytes());
   if (has('proof') && has('duplicate')) return verifyInclusion((proof as Receipt).proof, trust, leafBytes());
 
   let verify: (() => Verified | Promise<Verified>) | undefined;
   if (text) verify = () => verifyCheckpoint(text, trust);
+  else if (type === OMISSION_EVIDENCE || type === INDEX_EVIDENCE) {
+    const evidence = proof as OmissionEvidence | IndexEvidence;
+    const signer = signerIn(trust, evidence.keys);
+    verify = () =>
+      evidence.type === OMISSION_EVIDENCE
+        ? verifyOmission(evidence, signer, following)
+        : verifyFalseIndex(evidence, signer, following);
+  } else if (has('noticeProof') && !has('entries', 'leaf'))
+    verify = async () => rulesIn(await checkProvedNotice(proof, signerIn(trust)));
   else if (has('entry') && has('proof')) verify = () => verifySeal(proof, trust);
   else if (has('smaller', 'larger')) verify = () => verifyFork(proof, trust);
   else if (has('consistencyPath', 'oldRootHash')) verify = () => verifyConsistency(proof, trust);
@@ -120,6 +177,8 @@ async function verifyOne(proof: unknown, trust: Trust, { entry, leaf, seal }: Su
     throw new TreeringError('invalid_argument', 'an entry can be checked only against an inclusion proof');
   return verify();
 }
+
+const wrongCall = (problem: string): TreeringError => new TreeringError('invalid_argument', problem);
 
 function verifyOts(bytes: Uint8Array, trust: Trust, file: Uint8Array | undefined): Promise<VerifiedTimestamp> {
   if (!file) throw new TreeringError('invalid_argument', 'give the exact bytes of the timestamped file, as the leaf');

@@ -82,6 +82,11 @@ export class Trust {
     return (this.#keys ?? this.#policy) !== undefined;
   }
 
+  /** The keys as they were given, for evidence against a log. Evidence may hold both a head and a checkpoint. */
+  get signers(): { keys: KeySet | undefined; policy: Policy | undefined; origin: string | undefined } {
+    return { keys: this.#keys, policy: this.#policy, origin: this.#origin };
+  }
+
   /** Checks a size and root against everything that the user trusts. Returns the signature, if keys checked one. */
   async vouchFor(claim: TreeClaim): Promise<CheckedSignature | undefined> {
     this.checkRoot(claim);

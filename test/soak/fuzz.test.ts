@@ -22,6 +22,7 @@ import { canonicalRecord, RecordSplitter } from '../../src/formats/json/records.
 import { decodeUtf8, toUtf8 } from '../../src/formats/json/text.js';
 import { MAGIC, readOts, writeOts } from '../../src/formats/opentimestamps/codec.js';
 import { claimsOf } from '../../src/formats/opentimestamps/tree.js';
+import { readRules } from '../../src/formats/rules/rules.js';
 import { foldSiblings } from '../../src/formats/stac/api-tree.js';
 import { ContainerTree } from '../../src/formats/stac/static-tree.js';
 import { generateKey, readPrivateKey } from '../../src/log/keys/signer.js';
@@ -130,6 +131,50 @@ test('proofs: what verifies says what the original said', async () => {
     );
   }
 });
+
+test('lookups: what verifies says what the original said, and no change convicts an honest log', async () => {
+  const { keys, lookups, paged, emptyTrie, evidence } = json('vectors/lookup.json');
+  const long = { where: paged.where, answer: [paged.answer, paged.olderPage] };
+  for (const { where, answer } of [lookups[0], lookups.at(-1), emptyTrie, long]) {
+    const original = await verify(answer, { keys, where });
+    await fuzz(
+      [JSON.stringify(answer)],
+      async (input) => {
+        const verdict = await verify(input, { keys, where });
+        // An answer that has lost its older page is still true of the newest entries.
+        for (const item of verdict.items ?? [verdict])
+          same(
+            item,
+            answer === long.answer
+              ? { ...original, entries: original.entries.slice(0, item.entries.length) }
+              : original,
+          );
+      },
+      1500,
+    );
+  }
+  for (const { proof } of evidence) {
+    const original = await verify(proof, { keys });
+    const check = async (input) => {
+      const verdict = await verify(input, { keys });
+      if (verdict.kind === original.kind) same(verdict, original);
+    };
+    await fuzz([JSON.stringify(proof)], check, 500);
+  }
+  const accusations = json('vectors/lookup-must-fail.json').filter(({ name }) => name.startsWith('Evidence'));
+  await fuzz(
+    accusations.map(({ proof }) => JSON.stringify(proof)),
+    async (input) => {
+      const verdict = await verify(input, { keys }).catch((error) => {
+        if (!accusations.some(({ proof }) => JSON.stringify(proof) === text(input))) throw error;
+      });
+      same(JSON.stringify(verdict)?.includes('false-index') ?? false, false);
+    },
+    2000,
+  );
+});
+
+test('rules', () => fuzz(['{"indexes": [["/name"], ["/a~1b/*", "/version"]]}'], (input) => readRules(input), 5000));
 
 test('the header and payload of a head', () => {
   const { header, payload } = json('vectors/signed-head.json');

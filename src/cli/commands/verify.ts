@@ -1,14 +1,16 @@
 import type { Command } from 'commander';
 import { about, naming, TreeringError, VerificationError } from '../../errors.js';
+import { LOOKUP_PAGE } from '../../formats/rules/lookup.js';
 import { bytesOf, jsonOf, recordTextsOf } from '../../io/input.js';
 import { describeVerdict } from '../../verify/describe.js';
-import { proofsListedIn } from '../../verify/lists.js';
+import { ENTRY_RUN } from '../../verify/false-index.js';
+import { ProofRecords, proofsListedIn } from '../../verify/lists.js';
 import { verifyAny } from '../../verify/recognise.js';
 import { Trust } from '../../verify/trust.js';
 import { readJwks } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
 import type { Io } from '../io.js';
-import { example, jsonOption } from '../options.js';
+import { example, jsonOption, repeatable } from '../options.js';
 import { addPolicyFlags, type PolicyFlags, readPolicyText } from '../policy-flags.js';
 import { proofsOf } from '../proof-file.js';
 
@@ -20,6 +22,7 @@ interface VerifyFlags extends PolicyFlags {
   root?: string;
   size?: string;
   entry?: string;
+  where?: string[];
   origin?: string;
   json?: boolean;
 }
@@ -36,6 +39,7 @@ export function defineVerify(program: Command, io: Io): void {
       '--leaf <file>',
       'in place of --entry: the exact bytes of a leaf that is not JSON, or of a timestamped file',
     )
+    .option('--where <condition>', 'for the answer to a lookup: a condition that was asked; repeatable', repeatable)
     .option('--seal <file>', 'for a proof without a signature: the seal that ties its root to a log')
     .option('--header <hex>', 'for an .ots file: the header of the Bitcoin block')
     .option('--origin <origin>', 'refuse a signed head or a checkpoint that names another origin')
@@ -45,7 +49,7 @@ export function defineVerify(program: Command, io: Io): void {
 }
 
 async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
-  const { root, size, header, origin } = flags;
+  const { root, size, header, origin, where } = flags;
   const seal = flags.seal === undefined ? undefined : ((await jsonOf(io.input(flags.seal))) as object);
   const keys = flags.keys === undefined ? undefined : await readJwks(io.input(flags.keys));
   const policy = await readPolicyText(io, flags);
@@ -58,22 +62,34 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
   const mismatch = (more: string): TreeringError => new TreeringError('invalid_argument', `there are more ${more}`);
 
   const input = io.input(file);
-  let position = 0;
-  for await (const values of proofsOf(input)) {
-    const items = values.flatMap((value) => naming(input.name, () => proofsListedIn(value)) ?? [value]);
-    for (const proof of items) {
-      const subject = `${input.name}${position++ > 0 || items.length > 1 ? `, proof ${position}` : ''}`;
-      const entry = await entries?.next();
-      if (entry?.done) throw mismatch(`proofs in ${input.name} than entries in ${flags.entry}`);
-      try {
-        const verdict = await verifyAny(proof, trust, { entry: entry?.value, leaf, seal });
-        await (flags.json ? io.printJson({ verified: true, ...verdict }) : io.print(describeVerdict(verdict, flags)));
-      } catch (error) {
-        if (!(error instanceof VerificationError)) throw about(subject, error);
-        io.exitCode = EXIT.failed;
-        io.note(`FAILED at step "${error.step}": ${subject}: ${error.message}`);
-        if (flags.json) await io.printJson({ verified: false, step: error.step, detail: error.message });
-      }
+  let isList = false;
+  async function* eachRecord(): AsyncGenerator<unknown> {
+    for await (const values of proofsOf(input)) {
+      const items = values.flatMap((value) => naming(input.name, () => proofsListedIn(value)) ?? [value]);
+      isList ||= items.length > 1;
+      yield* items;
+    }
+  }
+  const records = new ProofRecords(eachRecord());
+  for (let position = 1, proof = await records.next(); !proof.done; position++, proof = await records.next()) {
+    const subject = `${input.name}${position > 1 || isList ? `, proof ${position}` : ''}`;
+    const entry = await entries?.next();
+    if (entry?.done) throw mismatch(`proofs in ${input.name} than entries in ${flags.entry}`);
+    try {
+      const verdict = await verifyAny(
+        proof.value,
+        trust,
+        { entry: entry?.value, leaf, seal, where },
+        records.following,
+      );
+      await (flags.json ? io.printJson({ verified: true, ...verdict }) : io.print(describeVerdict(verdict, flags)));
+    } catch (error) {
+      if (!(error instanceof VerificationError)) throw about(subject, error);
+      io.exitCode = EXIT.failed;
+      io.note(`FAILED at step "${error.step}": ${subject}: ${error.message}`);
+      if (flags.json) await io.printJson({ verified: false, step: error.step, detail: error.message });
+      // The records that continue a false proof fail with it.
+      while ((await records.following(LOOKUP_PAGE)) ?? (await records.following(ENTRY_RUN)));
     }
   }
   if (entries && !(await entries.next()).done) throw mismatch(`entries in ${flags.entry} than proofs in ${input.name}`);

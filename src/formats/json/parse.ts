@@ -23,6 +23,8 @@ export interface MemberSpan {
 export interface ParseOptions {
   /** Where the text begins in its file, for messages. */
   start?: TextPosition;
+  /** The limit on the depth of nested objects and arrays. By default it is that of an entry. */
+  nesting?: number;
   /** Converts the text of each number. By default a number becomes a double, as RFC 8785 requires. */
   readNumber?(literal: string): unknown;
   /** Called after each member of an object or an array has been read. */
@@ -70,7 +72,8 @@ class Parser {
     const first = this.#next();
     if (first === '"') return this.#string();
     if (first === '{' || first === '[') {
-      if (depth > LIMITS.nesting) throw this.#error('too_deep', `nesting passes the limit of ${LIMITS.nesting} levels`);
+      const { nesting = LIMITS.nesting } = this.#options;
+      if (depth > nesting) throw this.#error('too_deep', `nesting passes the limit of ${nesting} levels`);
       this.#at++;
       return first === '{' ? this.#object(depth) : this.#array(depth);
     }

@@ -45,12 +45,12 @@ function conditionsIn(where: unknown): Condition[] {
   });
 }
 
-export function isIndexed(question: Question, indexes: readonly Index[]): boolean {
+export function isIndexed(question: Pick<Question, 'index'>, indexes: readonly Index[]): boolean {
   return indexes.some((index) => sameIndex(index, question.index));
 }
 
 /** Throws an error that lists the indexes, unless one has exactly the question's fields. */
-export function checkIndexed(question: Question, indexes: readonly Index[]): void {
+export function checkIndexed(question: Pick<Question, 'index'>, indexes: readonly Index[]): void {
   if (isIndexed(question, indexes)) return;
   const others = indexes.length === 0 ? 'the log has no indexes' : `its indexes are ${describeIndexes(indexes)}`;
   const problem = `the log has no index of exactly the fields ${describeIndexes([question.index])}`;

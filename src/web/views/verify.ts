@@ -94,7 +94,7 @@ export const verifyView: View = async ({ session, show }) => {
     const isJson = !isOts(given) && entry?.subarray(0, 64).includes(0x7b);
     const shown = await verify(given, { ...options, seal: sealed, ...(isJson ? { entry } : { leaf: entry }) });
     const detail = describeVerdict(shown, { entry: entry && 'given', header: options.header });
-    if (shown.kind === 'fork') return verdict('bad', 'The evidence holds', detail);
+    if (shown.kind === 'fork' || shown.kind === 'false-index') return verdict('bad', 'The evidence holds', detail);
     return shown.kind === 'consistency' && shown.vacuous
       ? verdict('unsure', 'It shows nothing', detail)
       : verdict('good', 'Verified', detail.replace('Verified: ', ''));
