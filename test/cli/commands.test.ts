@@ -97,6 +97,7 @@ test('verify reads files as PowerShell saves them, and its exit code tells failu
   write('keys', powershell((await call('keys export')).stdout));
   write('entry', powershell('{"n":1}'));
   write('growth', JSON.stringify(await log.consistencyProof(2)));
+  write('unsigned-growth', JSON.stringify(treeOf(numbered(3)).consistencyProof(2, 3)));
   const oldRoot = treeOf(numbered(2)).root(2);
   const cases = [
     ['proof --keys keys --entry entry --origin localhost', 0, /^$/],
@@ -105,7 +106,8 @@ test('verify reads files as PowerShell saves them, and its exit code tells failu
     [`proof --root ${base64(oldRoot)}`, 1, /step "root"/],
     ['proof --keys keys --entry keys', 1, /step "entry"/],
     ['proof --keys keys --origin other.example', 1, /step "origin"/],
-    ['growth --keys keys', 1, /step "signature"/],
+    ['growth --keys keys', 0, /^$/],
+    ['unsigned-growth --keys keys', 1, /step "signature"/],
     ['proof', 2, /cannot vouch for itself/],
     ['proof --root abc', 2, /32 bytes/],
     ['proof --keys entry', 2, /entry: cannot use these keys/],
