@@ -6,7 +6,7 @@ import { EXIT, exitCodeOf } from './exit.js';
 import type { Io } from './io.js';
 import type { StorageFlags } from './storage-flags.js';
 
-export const EVERY_LOG = { log: 'only this named log (default: every log of the folder)' };
+export const EVERY_LOG = { log: 'only this named log (default: every log)' };
 
 /** Calls `work` for each log that the flags cover. A named log that fails is noted, and sets the exit code. */
 export async function visitLogs(io: Io, flags: StorageFlags, work: (each: StoredLog) => Promise<void>): Promise<void> {
@@ -40,6 +40,6 @@ export async function printCheckReport(
     ...damage.map(({ detail }) => `  ${detail}`),
     repairable
       ? 'The entries are whole, so "treering check --repair" can mend this.'
-      : 'This cannot be rebuilt. Restore it from a backup.',
+      : `This cannot be rebuilt. Restore it from ${damage[0].kind === 'guard' ? 'a newer copy' : 'a backup'}.`,
   );
 }

@@ -16,6 +16,7 @@ import { defineMirror } from './commands/mirror.js';
 import { defineMonitor } from './commands/monitor.js';
 import { defineOts } from './commands/ots.js';
 import { defineProve } from './commands/prove.js';
+import { defineRecovery } from './commands/recover.js';
 import { defineServe } from './commands/serve.js';
 import { defineStac } from './commands/stac.js';
 import { defineTokens } from './commands/tokens.js';
@@ -23,6 +24,7 @@ import { defineVerify } from './commands/verify.js';
 import { defineWitness } from './commands/witness.js';
 import type { Io } from './io.js';
 import { CommandWithSettings } from './settings.js';
+import { warnOfPlainDatabases } from './storage-flags.js';
 
 export function createProgram(io: Io): Command {
   const program = new CommandWithSettings('treering', io)
@@ -35,6 +37,7 @@ export function createProgram(io: Io): Command {
       getOutHelpWidth: () => io.stdout.columns ?? 80,
       getErrHelpWidth: () => io.stderr.columns ?? 80,
     })
+    .hook('preAction', (_program, command) => warnOfPlainDatabases(io, command))
     .showHelpAfterError('(add --help for usage)')
     .addHelpText(
       'after',
@@ -54,6 +57,7 @@ export function createProgram(io: Io): Command {
     defineBackup,
     defineLogs,
     defineMigrate,
+    defineRecovery,
     defineMonitor,
     defineAudit,
     defineMirror,

@@ -26,3 +26,12 @@ export async function readKeyFile(io: Io, file: string | undefined): Promise<Key
   const input = io.input(file);
   return readPrivateKey(await bytesOf(input), input.name);
 }
+
+/** Warns if a command is about to reach a remote database without verified TLS. `serve` does so in its own log. */
+export async function warnOfPlainDatabases(io: Io, command: Command): Promise<void> {
+  const { database, to } = command.name() === 'serve' ? {} : command.opts<{ database?: string; to?: string }>();
+  for (const url of [database, to].filter((each) => each?.startsWith('postgres'))) {
+    const warning = (await import('../store/postgres/tls.js')).tlsWarning(url as string);
+    if (warning) io.note(`Warning: ${warning}.`);
+  }
+}

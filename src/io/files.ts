@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { closeSync, fsyncSync, openSync, readdirSync, renameSync, writeFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 
@@ -18,10 +19,18 @@ export function renameDurably(from: string, to: string): void {
   syncPath(dirname(to));
 }
 
-/** After a crash the file is whole, or as it was before. By default only its owner can read it. */
-export function writeDurably(path: string, content: string | Uint8Array, mode = 0o600): void {
-  // No user's file has this name, and the next write clears up after an interrupted one.
-  const draft = join(dirname(path), `.${basename(path).slice(-200)}.treering-new`);
+/**
+ * Replaces a file. After a crash the file is whole, or as it was before. By default only its owner can read it.
+ * `isContended` is for a file that several processes may write at once.
+ */
+export function writeDurably(
+  path: string,
+  content: string | Uint8Array,
+  mode = 0o600,
+  { isContended = false } = {},
+): void {
+  // No user's file has such a name. With a fixed name, the next write clears up after an interrupted one.
+  const draft = join(dirname(path), `.${basename(path).slice(-200)}.treering-${isContended ? randomUUID() : 'new'}`);
   writeFileSync(draft, content, { mode, flush: true });
   renameDurably(draft, path);
 }

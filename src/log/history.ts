@@ -1,9 +1,11 @@
 import { HASH_SIZE, sameHash } from '../formats/merkle/hash.js';
 import { damaged } from '../store/damage.js';
-import type { StoredHead } from '../store/store.js';
+import type { LatestHead, StoredHead } from '../store/store.js';
 import type { Keyring } from './keys/keyring.js';
-import type { GuardFile } from './safety/guard-file.js';
+import type { RecordCache } from './records/records.js';
+import { durableHead } from './safety/durable-head.js';
 import { Rollback } from './safety/halt.js';
+import type { Safety } from './safety/safety.js';
 import { LeafIndex } from './tree/leaf-index.js';
 import { conflictWith, readSnapshot, type Snapshot } from './tree/snapshot.js';
 import { TILE_WIDTH } from './tree/tile.js';
@@ -17,26 +19,30 @@ async function expectExtends(next: Snapshot, { tree, head }: Snapshot): Promise<
   if (conflict) throw new Rollback(`the database has lost commits that a server saw: ${conflict}`);
 }
 
+export interface HistoryParts {
+  source: TileSource;
+  records: RecordCache;
+  keyring: Keyring;
+  /** `safety` is undefined when the log is read-only. */
+  safety: Safety | undefined;
+}
+
 /** Holds the latest snapshot that the log may show. It only moves forward, and writes each head to the guards first. */
 export class History {
-  readonly #source: TileSource;
-  readonly #keyring: Keyring;
-  readonly #guards: GuardFile[];
+  readonly #parts: HistoryParts;
   readonly #index = new LeafIndex();
   readonly #watchers = new Set<() => void>();
   #current: Snapshot;
 
-  private constructor(source: TileSource, keyring: Keyring, guards: GuardFile[], current: Snapshot) {
-    this.#source = source;
-    this.#keyring = keyring;
-    this.#guards = guards;
+  private constructor(current: Snapshot, parts: HistoryParts) {
+    this.#parts = parts;
     this.#current = current;
   }
 
-  static async from(snapshot: Snapshot, source: TileSource, keyring: Keyring, guards: GuardFile[]): Promise<History> {
-    const history = new History(source, keyring, guards, snapshot);
+  static async from(snapshot: Snapshot, parts: HistoryParts): Promise<History> {
+    const history = new History(snapshot, parts);
     await history.#indexUpTo(snapshot.tree.size);
-    history.advance(snapshot, []);
+    parts.safety?.guards.keep(snapshot.tree.size, snapshot.head.wire.rootSignature);
     return history;
   }
 
@@ -44,12 +50,13 @@ export class History {
     return this.#current;
   }
 
-  /** Moves to a snapshot that has been committed. */
+  /** Moves to a snapshot that has been durably committed. */
   advance(next: Snapshot, newLeafHashes: readonly Uint8Array[]): void {
-    const { tree, head } = this.#current;
+    const { tree } = this.#current;
     if (next.tree.size < tree.size) return;
-    next.head.timestamp = Math.max(next.head.timestamp, head.timestamp);
-    for (const guard of this.#guards) guard.keep(next.head.wire.rootSignature);
+    const { safety } = this.#parts;
+    safety?.guards.keep(next.tree.size, next.head.wire.rootSignature);
+    safety?.databaseCheck.expectStillApproved();
     // A catch-up may have indexed some of the new leaves already.
     const unindexed = next.tree.size - this.#index.size;
     if (unindexed > 0) for (const hash of newLeafHashes.slice(-unindexed)) this.#index.add(hash);
@@ -58,22 +65,31 @@ export class History {
   }
 
   /**
-   * Moves to the store's latest head. Throws `Rollback` if that does not extend what has been shown.
-   * @param latest that head, if the caller holds the commit lock and so knows it
+   * Moves to the store's latest durable head. Throws `Rollback` if that does not extend what has been shown.
+   * @param seen the latest head when the caller took the commit lock, which saves a query
    * @param isSuspect reads the tree again even if the head is the same, because what is in memory may be wrong
    */
-  async catchUp(latest?: StoredHead, isSuspect = false): Promise<void> {
+  async catchUp(seen?: LatestHead, isSuspect = false): Promise<void> {
     const from = this.#current;
-    const { store } = this.#source;
-    const stored = latest ?? (await store.latestHead());
-    if (!isSuspect && stored?.signature === from.head.wire.rootSignature) return;
-    const grown = isSuspect || !stored ? undefined : await this.#replay(from.tree, stored);
+    const { source, records, keyring } = this.#parts;
+    const { store } = source;
+    const isShown = (head?: StoredHead): boolean => head?.signature === from.head.wire.rootSignature;
+    // A caller that stalled has lost its lock, and other servers have gone on. So only a head that is read after `from`
+    // was shown can prove that the database has gone back.
+    const latest = seen && (isShown(seen) || seen.treeSize > from.tree.size) ? seen : await store.latestHead();
+    if (isShown(latest) && !isSuspect) return;
+    const stored = latest && isShown(latest) ? latest : await durableHead(store, records, latest);
+    // A replica may have newer heads, none of which is confirmed yet.
+    if (latest && latest.treeSize > from.tree.size && stored.treeSize <= from.tree.size) return;
+    const grown = isSuspect ? undefined : await this.#replay(from.tree, stored);
     if (grown) return this.#advanceFrom(from, grown.snapshot, grown.leafHashes);
     // Tiles that were cached from the history shown so far would hide a different one.
-    const next = await readSnapshot(tileSourceOf(store), this.#keyring, stored);
+    const next = await readSnapshot(tileSourceOf(store), keyring, stored);
     await expectExtends(next, from);
+    // The database may lack only later signatures of the same tree. Time must still not go back.
+    if (next.tree.size === from.tree.size) next.head.timestamp = Math.max(next.head.timestamp, from.head.timestamp);
     await this.#indexUpTo(next.tree.size);
-    await this.#advanceFrom(from, { tree: next.tree.from(this.#source), head: next.head }, []);
+    await this.#advanceFrom(from, { tree: next.tree.from(source), head: next.head }, []);
   }
 
   /**
@@ -83,7 +99,7 @@ export class History {
   async #replay(tree: Tree, stored: StoredHead): Promise<{ snapshot: Snapshot; leafHashes: Uint8Array[] } | undefined> {
     if (stored.treeSize <= tree.size || stored.treeSize - tree.size > MAX_LEAVES_TO_REPLAY) return;
     const [head, hashes] = await Promise.all([
-      this.#keyring.verify(stored),
+      this.#parts.keyring.verify(stored),
       this.#leafHashes(tree.size, stored.treeSize),
     ]);
     const leafHashes: Uint8Array[] = [];
@@ -138,7 +154,7 @@ export class History {
   /** Reads leaf hashes from the store, side by side in one array. Nothing vouches for them yet. */
   async #leafHashes(start: number, end: number): Promise<Uint8Array> {
     const first = Math.floor(start / TILE_WIDTH);
-    const hashes = await this.#source.store.tiles(0, first, Math.ceil(end / TILE_WIDTH) - first);
+    const hashes = await this.#parts.source.store.tiles(0, first, Math.ceil(end / TILE_WIDTH) - first);
     const [from, to] = [start, end].map((index) => (index - first * TILE_WIDTH) * HASH_SIZE);
     if (hashes.length < to) throw damaged(`leaf hashes from ${start} to ${end} are missing`);
     return hashes.subarray(from, to);

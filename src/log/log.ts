@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { TreeringError } from '../errors.js';
+import type { ClockReset } from '../formats/hcs27/clock-reset.js';
 import { readLeaf, readSize, type Size, toBase64, toHex } from '../formats/hcs27/encoding.js';
 import type { Jwks } from '../formats/hcs27/keys.js';
 import {
@@ -17,16 +18,16 @@ import type { Logger } from '../logger.js';
 import { damaged } from '../store/damage.js';
 import type { Identity, StoredToken } from './records/records.js';
 import { createFirstToken } from './records/tokens.js';
-import { type Witnesses, Witnessing, type WitnessStatus } from './safety/witnessing.js';
+import type { Witnessing, WitnessStatus } from './safety/witnessing.js';
 import { type CommitReport, type Sequenced, Sequencer, type SequencerParts } from './sequencer.js';
 import { TILE_HEIGHT } from './tree/tile.js';
 import type { Tree } from './tree/tree.js';
-import { Upkeep, type UpkeepParts } from './upkeep.js';
+import { type Freshness, Upkeep, type UpkeepParts } from './upkeep.js';
 
 /** @internal */
 export interface LogParts extends SequencerParts, Omit<UpkeepParts, 'sequencer'> {
   identity: Identity;
-  witnesses: Witnesses | undefined;
+  witnessing: Witnessing | undefined;
   /** Gives up the data folder. It is called last, when the log closes. */
   release(): void;
 }
@@ -54,7 +55,6 @@ export class Log {
   readonly #firstHeads = new LRUCache<number, Head>({ max: 1024 });
   readonly #sequencer: Sequencer;
   readonly #upkeep: Upkeep;
-  readonly #witnessing: Witnessing | undefined;
   #isStopping = false;
   #closing: Promise<void> | undefined;
 
@@ -66,7 +66,6 @@ export class Log {
     this.#parts = parts;
     this.#sequencer = new Sequencer(parts);
     this.#upkeep = new Upkeep({ ...parts, sequencer: this.#sequencer });
-    this.#witnessing = parts.witnesses && new Witnessing(parts.witnesses, parts);
   }
 
   /**
@@ -151,7 +150,11 @@ export class Log {
 
   /** Returns every public key that the log has used, oldest first. */
   async keys(): Promise<Jwks> {
-    return structuredClone({ keys: (await this.#parts.records.current()).keys });
+    const { kid } = this.#parts.history.current.head;
+    const { keys } = await this.#parts.records.withKey(kid);
+    // In a shared store, a rotation is known to have reached the replicas only once the new key has signed a head.
+    const count = this.isShared ? keys.findIndex((key) => key.kid === kid) + 1 : keys.length;
+    return structuredClone({ keys: keys.slice(0, count) });
   }
 
   /** Finishes the appends already made, then releases the data folder. */
@@ -168,7 +171,7 @@ export class Log {
 
   /** @internal Throws if no entry would be taken now. */
   admit(): void {
-    if (this.#parts.isReadOnly) throw new TreeringError('read_only', 'this log is read-only, and takes no entries');
+    if (!this.#parts.safety) throw new TreeringError('read_only', 'this log is read-only, and takes no entries');
     this.#sequencer.admit(1, 0);
   }
 
@@ -213,13 +216,18 @@ export class Log {
       signedAt: this.#parts.history.current.head.timestamp,
       queuedEntries: this.#sequencer.queuedEntries,
       problem: this.#sequencer.problem ?? this.#upkeep.problem,
-      witnesses: this.#witnessing?.status,
+      witnesses: this.#parts.witnessing?.status,
     };
   }
 
   /** @internal Whether the log refuses all entries, because it was opened read-only or has been frozen. */
   async isReadOnly(): Promise<boolean> {
-    return this.#parts.isReadOnly || (await this.#parts.records.current()).isFrozen;
+    return !this.#parts.safety || (await this.#parts.records.current()).isFrozen;
+  }
+
+  /** @internal */
+  async clockResets(): Promise<ClockReset[]> {
+    return (await this.#parts.records.current()).clockResets;
   }
 
   /** @internal Returns the stored tokens by name. It is the same Map for as long as no record changes. */
@@ -229,7 +237,7 @@ export class Log {
 
   /** @internal Makes a token and returns it, if the log has never had a token or an entry. */
   async createFirstToken(): Promise<string | undefined> {
-    return this.#parts.isReadOnly || this.size > 0 ? undefined : createFirstToken(this.#parts.store);
+    return !this.#parts.safety || this.size > 0 ? undefined : createFirstToken(this.#parts.store);
   }
 
   /** @internal */
@@ -253,7 +261,7 @@ export class Log {
   }
 
   /** @internal Takes in all that other servers had committed when it was called. It never rejects. */
-  refresh(): Promise<void> {
+  refresh(): Promise<Freshness> {
     return this.#upkeep.refresh();
   }
 
@@ -264,20 +272,21 @@ export class Log {
 
   /** @internal Takes no more entries, answers those in the queue, and ends every `waitForGrowth`. Reads go on. */
   async stop(): Promise<void> {
-    const stopped = [this.#upkeep.stop(), this.#sequencer.drain(), this.#witnessing?.stop()];
+    const stopped = [this.#upkeep.stop(), this.#sequencer.drain()];
+    this.#parts.witnessing?.stop();
     this.#isStopping = true;
     this.#parts.history.wakeWatchers();
     await Promise.all(stopped);
   }
 
   async #close(): Promise<void> {
-    const { store, checkpoints, guards, release } = this.#parts;
+    const { store, checkpoints, safety, release } = this.#parts;
     try {
       await this.stop();
       // If this fails, the stored checkpoint is a second older, and no less true.
-      await checkpoints.save(store).catch(() => {});
+      if (!this.#upkeep.problem) await checkpoints.save(store).catch(() => {});
       await store.close();
-      for (const guard of guards) guard.close();
+      safety?.guards.close();
     } finally {
       release();
     }

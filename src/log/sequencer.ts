@@ -1,14 +1,17 @@
 // The write path: hash → queue → drop duplicates → extend the tree → verify → sign → one durable commit → answer.
-import { setImmediate as letOthersRun } from 'node:timers/promises';
 import { messageOf, TreeringError } from '../errors.js';
 import { toHex } from '../formats/hcs27/encoding.js';
 import { hashLeaf } from '../formats/merkle/hash.js';
+import type { Clock } from '../io/clock.js';
 import type { Logger } from '../logger.js';
 import { type CommitLock, pack, type Store } from '../store/store.js';
 import type { History } from './history.js';
 import type { Keyring } from './keys/keyring.js';
 import type { RecordCache } from './records/records.js';
+import { Unconfirmed } from './safety/database-check.js';
 import { type Halt, stoppedSigning } from './safety/halt.js';
+import type { Safety } from './safety/safety.js';
+import type { SigningClock } from './safety/signing-clock.js';
 import { verifyCommit } from './safety/verify-commit.js';
 import { MAX_ENTRIES } from './tree/leaf-index.js';
 import type { Snapshot } from './tree/snapshot.js';
@@ -51,6 +54,9 @@ export interface SequencerParts {
   history: History;
   keyring: Keyring;
   records: RecordCache;
+  clock: Clock;
+  signingClock: SigningClock;
+  safety: Safety | undefined;
   halt: Halt;
   logger: Logger;
   /** An import keeps equal entries, since it must reach the root of its source. */
@@ -113,7 +119,7 @@ export class Sequencer {
     const { store, halt } = this.#parts;
     do {
       // This is no batching timer. It only lets the requests that have already arrived join the commit.
-      await letOthersRun();
+      await this.#parts.clock.letOthersRun();
       let jobs: Job[] | undefined;
       try {
         if (halt.reason) throw halt.reason;
@@ -135,12 +141,13 @@ export class Sequencer {
   }
 
   async #sequence(jobs: Job[], lock: CommitLock): Promise<void> {
-    const { records, history, logger } = this.#parts;
-    const started = performance.now();
+    const { records, history, safety, clock, logger } = this.#parts;
+    const started = clock.monotonic();
     const { isFrozen, halted, retired } = await records.current();
     const stop = halted ?? retired;
     if (stop) throw stoppedSigning(stop.reason);
     if (isFrozen) throw new TreeringError('read_only', 'this log is frozen, and takes no entries');
+    await safety?.databaseCheck.approve(lock.instance);
     if (lock.latest || this.#failure) await history.catchUp(lock.latest, this.#failure !== undefined);
     const previous = history.current;
     const { placements, entries, leafHashes } = await this.#place(jobs, previous.tree);
@@ -152,7 +159,7 @@ export class Sequencer {
     }
     const snapshot = history.current;
     const duplicates = placements.reduce((sum, ofJob) => sum + ofJob.length, -entries.length);
-    const report = { entries: entries.length, duplicates, seconds: (performance.now() - started) / 1000 };
+    const report = { entries: entries.length, duplicates, seconds: (clock.monotonic() - started) / 1000 };
     for (const listener of this.commitListeners) listener(report);
     for (const [i, job] of jobs.entries()) job.resolve({ snapshot, placements: placements[i] });
   }
@@ -172,7 +179,7 @@ export class Sequencer {
       const ofJob: Placement[] = [];
       placements.push(ofJob);
       for (let i = 0; i < job.entries.length; i++) {
-        if (++placed % ENTRIES_PER_STEP === 0) await letOthersRun();
+        if (++placed % ENTRIES_PER_STEP === 0) await this.#parts.clock.letOthersRun();
         const hash = job.hashes[i];
         const leafHash = toHex(hash);
         let known = keepsDuplicates ? undefined : added.get(leafHash);
@@ -194,14 +201,15 @@ export class Sequencer {
     leafHashes: Uint8Array[],
     lock: CommitLock,
   ): Promise<void> {
-    const { store, keyring, history } = this.#parts;
+    const { store, keyring, history, records, signingClock } = this.#parts;
     const { tree, tiles } = previous.tree.extend(leafHashes);
     if (tree.size > MAX_ENTRIES) throw new Error(`the log is at its limit of ${MAX_ENTRIES} entries; start a new one`);
     const entries = pack(newEntries);
-    if (newEntries.length >= ENTRIES_PER_STEP) await letOthersRun();
+    if (newEntries.length >= ENTRIES_PER_STEP) await this.#parts.clock.letOthersRun();
     verifyCommit({ previous: previous.tree, previousRoot: previous.head.root, entries, tiles, root: tree.root });
-    const head = await keyring.sign(tree.size, tree.root, previous.head.timestamp);
-    // Nobody sees this signature unless the commit is known to have happened.
+    const timestamp = signingClock.timestampAfter(previous, (await records.current()).clockResets);
+    const head = await keyring.sign(tree.size, tree.root, timestamp);
+    // No client sees this signature unless the commit is known to have happened. docs/security.md says who else can.
     const signed = { treeSize: tree.size, signature: head.wire.rootSignature };
     await store.commit({ previousSize: previous.tree.size, entries, tiles, head: signed }, lock);
     history.advance({ tree, head }, leafHashes);
@@ -209,8 +217,15 @@ export class Sequencer {
 
   /** Only a conflict with a signed head is fatal. After any other error, the next commit asks the store what happened. */
   #fail(error: unknown): TreeringError {
+    if (error instanceof Unconfirmed) {
+      if (this.#failure?.message !== error.message) this.#parts.logger.error({ reason: error.message }, 'halted');
+      this.#failure = error;
+      return error;
+    }
     if (error instanceof TreeringError && error.code === 'halted') {
       this.#parts.halt.raise(error);
+      // If marking the database fails, the upkeep tries again and reports it.
+      this.#parts.halt.record().catch(() => {});
       return error;
     }
     if (error instanceof TreeringError && error.code === 'read_only') return error;

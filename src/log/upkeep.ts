@@ -1,45 +1,52 @@
 import { messageOf, TreeringError } from '../errors.js';
+import { type Clock, repeat, within } from '../io/clock.js';
 import type { Logger } from '../logger.js';
 import type { Store } from '../store/store.js';
 import type { History } from './history.js';
 import type { Checkpoints } from './keys/checkpoints.js';
-import { type Keyring, unixTime } from './keys/keyring.js';
+import type { Keyring } from './keys/keyring.js';
 import type { RecordCache } from './records/records.js';
-import type { GuardFile } from './safety/guard-file.js';
+import { saveConfirmedHead } from './safety/durable-head.js';
 import { type Halt, Rollback } from './safety/halt.js';
+import type { Safety } from './safety/safety.js';
+import type { SigningClock } from './safety/signing-clock.js';
 import type { Sequencer } from './sequencer.js';
 
-/** An idle log signs its head again at this age, which leaves time for retries within the promised minute. */
-const REFRESH_SECONDS = 30;
 const INTERVAL_MS = 1000;
+/** A read waits this long for a database that does not answer. */
+const REFRESH_MS = 3000;
 
 export interface UpkeepParts {
   store: Store;
+  clock: Clock;
+  signingClock: SigningClock;
   records: RecordCache;
   keyring: Keyring;
   history: History;
   sequencer: Sequencer;
   checkpoints: Checkpoints;
-  guards: GuardFile[];
+  /** `safety` is undefined when the log is read-only. */
+  safety: Safety | undefined;
   halt: Halt;
   logger: Logger;
-  isReadOnly: boolean;
 }
+
+/** `behind` means that the database gave an error, and `silent` that it gave no answer in time. */
+export type Freshness = 'current' | 'behind' | 'silent';
 
 /** Does a log's work that no request asks for: it follows other servers' commits, and keeps the head fresh. */
 export class Upkeep {
   readonly #parts: UpkeepParts;
-  readonly #timer: NodeJS.Timeout;
-  readonly #unlisten: () => void;
+  readonly #stopTimers: (() => void)[];
   #running: Promise<void> | undefined;
   #problem: TreeringError | undefined;
-  #refreshing: Promise<void> = Promise.resolve();
-  #nextRefresh: Promise<void> | undefined;
+  #warnings: string[] = [];
+  #refreshing: Promise<unknown> = Promise.resolve();
+  #nextRefresh: Promise<Freshness> | undefined;
 
   constructor(parts: UpkeepParts) {
     this.#parts = parts;
-    this.#unlisten = parts.store.onCommit(() => this.refresh());
-    this.#timer = setInterval(() => this.run(), INTERVAL_MS).unref();
+    this.#stopTimers = [parts.store.onCommit(() => this.refresh()), repeat(parts.clock, INTERVAL_MS, () => this.run())];
   }
 
   /** Why the last run failed, if it did. */
@@ -48,8 +55,8 @@ export class Upkeep {
   }
 
   /**
-   * Runs each second: syncs the guards, signs a stale head again and stores the checkpoint. It never rejects. A
-   * failure shows in `problem` until a later run succeeds.
+   * Runs each second: compares the database with the guards, signs a stale head again and stores the checkpoint. It
+   * never rejects. A failure shows in `problem` until a later run succeeds.
    */
   run(): Promise<void> {
     this.#running ??= this.#run().finally(() => {
@@ -58,31 +65,32 @@ export class Upkeep {
     return this.#running;
   }
 
-  /**
-   * Takes in all that other servers had committed when it was called. Callers that wait at the same time share one
-   * query. It never rejects: while the database is down, reads go on from what is known.
-   */
-  refresh(): Promise<void> {
-    this.#nextRefresh ??= this.#refreshing.then(() => {
+  /** Takes in all that other servers had committed when it was called. Callers that wait together share one query. */
+  refresh(): Promise<Freshness> {
+    if (this.#nextRefresh) return this.#nextRefresh;
+    const refreshing = this.#refreshing.then(async (): Promise<Freshness> => {
       this.#nextRefresh = undefined;
-      this.#refreshing = this.#catchUp().catch(() => {});
-      return this.#refreshing;
+      return this.#haltOnRollback(this.#parts.history.catchUp()).then(
+        () => 'current',
+        () => 'behind',
+      );
     });
+    this.#refreshing = refreshing;
+    this.#nextRefresh = within(this.#parts.clock, REFRESH_MS, refreshing).then((freshness) => freshness ?? 'silent');
     return this.#nextRefresh;
   }
 
   async stop(): Promise<void> {
-    clearInterval(this.#timer);
-    this.#unlisten();
+    for (const stop of this.#stopTimers) stop();
     await Promise.all([this.#running, this.#refreshing]);
   }
 
-  async #catchUp(): Promise<void> {
-    const { history, halt, isReadOnly } = this.#parts;
+  async #haltOnRollback(work: Promise<unknown>): Promise<void> {
+    const { halt, safety } = this.#parts;
     try {
-      await history.catchUp();
+      await work;
     } catch (error) {
-      if (error instanceof Rollback && !isReadOnly) {
+      if (error instanceof Rollback && safety) {
         halt.raise(error);
         await halt.record();
       }
@@ -91,28 +99,49 @@ export class Upkeep {
   }
 
   async #run(): Promise<void> {
-    const { store, guards, checkpoints, sequencer, halt, isReadOnly, logger } = this.#parts;
+    const { store, history, safety, sequencer, halt, logger } = this.#parts;
     try {
+      await safety?.guards.sync();
       await halt.record();
-      for (const guard of guards) await guard.sync();
-      if (isReadOnly || store.isShared) await this.#catchUp();
-      if (!isReadOnly && (await this.#needsFreshHead())) await sequencer.submit([]);
-      await checkpoints.save(store);
+      if (safety && !halt.reason) await this.#haltOnRollback(this.#keepSigning(safety));
+      if (!safety) {
+        this.#warn(store.warnings);
+        await history.catchUp();
+      }
       this.#problem = undefined;
     } catch (error) {
-      const isNews = error !== sequencer.problem && messageOf(error) !== this.#problem?.message;
+      const isNews = ![sequencer.problem, this.#problem].some((known) => known?.message === messageOf(error));
       if (isNews) logger.error({ reason: messageOf(error) }, 'upkeep failed');
-      this.#problem = new TreeringError('unavailable', messageOf(error));
+      const isHalt = error instanceof TreeringError && error.code === 'halted';
+      this.#problem = isHalt ? error : new TreeringError('unavailable', messageOf(error));
     }
   }
 
+  async #keepSigning({ databaseCheck, rollbackCheck }: Safety): Promise<void> {
+    const { store, records, history, sequencer, checkpoints } = this.#parts;
+    const instance = await store.instance();
+    this.#warn(store.warnings);
+    await databaseCheck.approve(instance);
+    if (store.isShared) await history.catchUp();
+    await rollbackCheck.run(history.current);
+    if (instance.isSynchronous) await saveConfirmedHead(store, records, history.current);
+    if (await this.#needsFreshHead()) await sequencer.submit([]);
+    await checkpoints.save(store);
+  }
+
   async #needsFreshHead(): Promise<boolean> {
-    const { records, history, keyring, sequencer } = this.#parts;
-    const { isFrozen, halted, retired } = await records.current();
+    const { records, history, keyring, sequencer, signingClock } = this.#parts;
+    const { isFrozen, halted, retired, clockResets } = await records.current();
     if (isFrozen) return false;
     // The attempt to sign is also how an idle log finds out that it must stop, or that its store works again.
     if (halted || retired || sequencer.problem) return true;
-    const { kid, timestamp } = history.current.head;
-    return unixTime() - timestamp >= REFRESH_SECONDS || (await keyring.signingKey()).kid !== kid;
+    const { current } = history;
+    return signingClock.isStale(current, clockResets) || (await keyring.signingKey()).kid !== current.head.kid;
+  }
+
+  /** Logs each warning once, and again only if it has gone away in between. */
+  #warn(warnings: string[]): void {
+    for (const warning of warnings) if (!this.#warnings.includes(warning)) this.#parts.logger.warn({}, warning);
+    this.#warnings = warnings;
   }
 }

@@ -70,6 +70,10 @@ export const Info = z.object({
   raid: z.string(),
   noteKeys: z.array(z.string()).describe('C2SP signed-note verifier keys'),
   readOnly: z.boolean(),
+  clockResets: z
+    .array(z.object({ treeSize: Decimal, wrongTimestamp: z.int(), timestamp: z.int() }))
+    .describe('Each time that the operator has let the timestamps of heads go back')
+    .optional(),
   limits: z.record(z.string(), z.number()),
 });
 

@@ -12,6 +12,8 @@ import { Metrics } from './metrics.js';
 
 /** One route of a log's API. */
 export interface Route extends Operation {
+  /** The answer is about this process and not about the log, so it does not wait for the database. */
+  isOfThisProcess?: boolean;
   /** `token` is the name of the caller's token, on routes that need one. */
   handle(call: Call, service: Service, token: string): Promise<Reply> | Reply;
 }
@@ -69,15 +71,31 @@ export class Service {
     try {
       const needsToken = route.access === 'write' || (route.access === 'read' && this.isPrivate);
       const token = needsToken ? this.#tokens.nameOf(bearerToken(call), await this.log.tokens()) : '';
-      // A server must be able to prove at once what another server of the same log has acknowledged.
-      if (token !== undefined && route.access === 'read' && this.log.isShared) await this.log.refresh();
-      if (token !== undefined) return await route.handle(call, this, token);
-      throw new TreeringError(
-        'unauthorized',
-        'the token is unknown or revoked; "treering tokens create" makes a new one',
-      );
+      if (token === undefined)
+        throw new TreeringError(
+          'unauthorized',
+          'the token is unknown or revoked; "treering tokens create" makes a new one',
+        );
+      const needsRefresh = this.log.isShared && route.access === 'read' && !route.isOfThisProcess;
+      return await (needsRefresh ? this.#answerFresh(route, call, token) : route.handle(call, this, token));
     } catch (error) {
       return this.refuse(error);
+    }
+  }
+
+  /** A server must be able to prove at once what another server of the same log has acknowledged. */
+  async #answerFresh(route: Route, call: Call, token: string): Promise<Reply> {
+    const freshness = await this.log.refresh();
+    if (freshness === 'silent')
+      throw new TreeringError('unavailable', 'the database does not answer; try again shortly');
+    try {
+      return await route.handle(call, this, token);
+    } catch (error) {
+      if (freshness === 'current' || (error as TreeringError).code !== 'not_found') throw error;
+      throw new TreeringError(
+        'unavailable',
+        'this server is behind its database, and cannot tell yet; try again shortly',
+      );
     }
   }
 

@@ -11,6 +11,24 @@ export interface StoredHead {
   signature: string;
 }
 
+export interface LatestHead extends StoredHead {
+  /** Is set if the store has replicas, and so a failover might still take this head back. */
+  isTentative?: boolean;
+}
+
+/** Tells a database from its copies, its replicas and its own earlier runs. */
+export interface DatabaseInstance {
+  /** A dump has another id. A replica or a copy of the files has the same. */
+  id: string;
+  /** The timeline goes up when a replica is promoted, or a backup is recovered to a point in time. */
+  timeline: number;
+  /** When the database server started. This tells apart two servers that run on copies of the same files. */
+  startedAt: string;
+  /** Whether commits wait for a replica. */
+  isSynchronous: boolean;
+  isReplica: boolean;
+}
+
 /** Entries side by side in one array, which crosses a thread or a socket far faster than many small ones. */
 export interface PackedEntries {
   bytes: Uint8Array;
@@ -32,16 +50,22 @@ export interface Commit {
 /** The lock that gives one process the right to commit next. */
 export interface CommitLock {
   /** A shared store gives its latest head here. No other process can commit until the lock is released. */
-  latest?: StoredHead;
+  latest?: LatestHead;
+  /** The database that the commit will go to. */
+  instance: DatabaseInstance;
 }
 
 /**
  * Keeps a log's bytes and knows nothing of their meaning. A write is atomic, and is durable and visible to every
- * reader when it resolves. A write that rejects may or may not have been stored.
+ * reader when it resolves, synchronous replicas included. A write that rejects may or may not have been stored, and may
+ * be visible although no replica has it.
  */
 export interface Store {
   /** Whether other processes may commit too. */
   readonly isShared: boolean;
+  /** What the operator should know about this set-up, as of the last call of `instance`. */
+  readonly warnings: string[];
+  instance(): Promise<DatabaseInstance>;
   /** Runs `work` while no other process can commit. */
   withCommitLock<T>(work: (lock: CommitLock) => Promise<T>): Promise<T>;
   /** Rejects, storing nothing, unless the latest head has `previousSize`. A commit releases its lock. */
@@ -50,7 +74,9 @@ export interface Store {
   onCommit(listener: () => void): () => void;
 
   /** The head committed last. */
-  latestHead(): Promise<StoredHead | undefined>;
+  latestHead(): Promise<LatestHead | undefined>;
+  /** Reads the latest head, and waits until the synchronous replicas have it. On a replica it gives undefined. */
+  confirmLatestHead(): Promise<StoredHead | undefined>;
   /** The heads first signed at sizes up to `treeSize`, newest first. */
   heads(treeSize: number, limit: number): Promise<StoredHead[]>;
   /** The head first signed at `treeSize` or, if none was, at the next larger size that has one. */

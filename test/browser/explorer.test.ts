@@ -135,7 +135,7 @@ describe.skipIf(!executablePath)('the explorer', () => {
       (_start, n) => ((n & (n - 1n)) === 0n ? plain(n) : undefined),
     );
     const keyring = new Keyring(new RecordCache(storeOf(log)), async (kid) => new DataFolder(data).keys.signer(kid));
-    const { wire } = await keyring.sign(10_000_000, tree.root(10_000_000), 0);
+    const { wire } = await keyring.sign(10_000_000, tree.root(10_000_000), Math.floor(Date.now() / 1000));
     const front = await dishonestServer(log);
     front.lie = (path) =>
       path.includes('inclusion')

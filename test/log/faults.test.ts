@@ -40,6 +40,7 @@ describe.each([false, true])('when a store operation fails, having happened: %s'
   const OPERATIONS = {
     withCommitLock: 3,
     commit: 3,
+    instance: 2,
     latestHead: 1,
     heads: 2,
     entries: 2,

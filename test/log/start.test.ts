@@ -131,7 +131,7 @@ describe('the guard', () => {
 
     const path = join(data, 'keys/guard');
     const guard = new GuardFile(path);
-    guard.keep(rootSignature);
+    guard.keep(4, rootSignature);
     guard.close();
     expect(readGuard(path).treeSize).toBe(4n);
     writeFileSync(path, readFileSync(path).fill(0, 300, 4096));

@@ -3,26 +3,14 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { openLog } from '../../src/index.js';
 import { randomFrom, SEED } from '../soak/scale.js';
 import { copyOf, expectSound, failure, TOKEN, tempFolder, tempLog, tempServer, text } from '../support/logs.js';
-import { cluster, hasPostgres, switchboard } from '../support/postgres.js';
+import { hasPostgres, SOON } from '../support/postgres.js';
 import { spawnServer } from '../support/process.js';
 import { base64, leaf, numbered, referenceTree } from '../support/reference.js';
-
-const SOON = { timeout: 60_000, interval: 100 };
-
-async function replicated() {
-  const primary = await cluster();
-  onTestFinished(() => primary.remove());
-  const replica = await cluster(primary);
-  onTestFinished(() => replica.remove());
-  const board = await switchboard(primary);
-  onTestFinished(() => board.close());
-  return { primary, replica, board, database: board.url, data: tempFolder() };
-}
+import { replicated } from '../support/replicated.js';
 
 describe.skipIf(!hasPostgres)('with a replica', () => {
   test('three servers lose, repeat and fork nothing through kills, freezes, a crash of the database and a failover', async () => {
-    const { primary, replica, board, database, data } = await replicated();
-    await primary.set('synchronous_standby_names', '*');
+    const { primary, replica, board, database, data } = await replicated({ synchronous: true });
     const launch = () => spawnServer(data, ['--database', database], { env: { TREERING_TOKEN: TOKEN } });
     const servers = await Promise.all([launch(), launch(), launch()]);
     onTestFinished(() => Promise.all(servers.map((server) => server.stop('SIGKILL'))));
@@ -123,7 +111,7 @@ describe.skipIf(!hasPostgres)('with a replica', () => {
       SOON,
     );
     await expect(openLog({ data: unaware, database })).rejects.toMatchObject(
-      failure('cannot_open', /database has lost/),
+      failure('cannot_open', /has signed size 310/),
     );
   });
 });

@@ -8,6 +8,7 @@ import { Client } from '../../src/client/index.js';
 import { listen } from '../../src/http/listen.js';
 import { listenerOf } from '../../src/http/router.js';
 import { createApp, openLog } from '../../src/index.js';
+import { SYSTEM_CLOCK } from '../../src/io/clock.js';
 import { openSqlite } from '../../src/io/sqlite.js';
 import { checkLog } from '../../src/log/admin/check.js';
 import { DataFolder } from '../../src/log/open/data-folder.js';
@@ -17,6 +18,8 @@ import { serveLogs } from '../../src/server/serve.js';
 export const TOKEN = 'a-token-for-tests';
 
 export const LOOPBACK = { host: '127.0.0.1', port: 0 };
+
+const BOOTED = Date.now() - SYSTEM_CLOCK.uptime();
 
 export function tempFolder() {
   const folder = mkdtempSync(join(tmpdir(), 'treering-'));
@@ -117,8 +120,7 @@ export async function freePort() {
   return Number(new URL(url).port);
 }
 
-export function copyOf(data) {
-  const copy = tempFolder();
+export function copyOf(data, copy = tempFolder()) {
   cpSync(data, copy, { recursive: true });
   return copy;
 }
@@ -143,7 +145,22 @@ export async function dishonestServer(log) {
   return front;
 }
 
-export function setClock(seconds) {
+/** Sets the time of day, and leaves the steady clocks alone, as an operator or a faulty NTP server would. */
+export function jumpClock(seconds) {
   vi.setSystemTime(seconds * 1000);
   onTestFinished(() => vi.useRealTimers());
+}
+
+/** Sets the time as if it had really passed, with the machine suspended. */
+export function setClock(seconds) {
+  jumpClock(seconds);
+  const uptime = vi.spyOn(SYSTEM_CLOCK, 'uptime').mockReturnValue(seconds * 1000 - BOOTED);
+  onTestFinished(() => uptime.mockRestore());
+}
+
+/** A logger whose `lines` are its warnings and errors. */
+export function recordingLogger() {
+  const lines = [];
+  const at = (level) => (fields, message) => void lines.push(`${level}: ${message} ${JSON.stringify(fields)}`);
+  return { lines, info() {}, warn: at('warn'), error: at('error') };
 }

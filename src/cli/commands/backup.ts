@@ -20,7 +20,9 @@ async function backup(io: Io, target: string, flags: StorageFlags): Promise<void
   await visitLogs(io, flags, async (each) => {
     // A backup of every log has the layout of the data folder. One log that --log picks goes to the top of the target.
     const to = new DataFolder(target, flags.log === undefined ? each.log : undefined);
-    const { report, database, keys } = await withProgress(io, 'entries', (progress) => backUpLog(each, to, progress));
+    const { report, database, keys } = await withProgress(io, 'entries', (progress) =>
+      backUpLog(each, to, { progress, notify: (message) => io.note(message) }),
+    );
     const success = `is copied to ${database} and checked`;
     await printCheckReport(io, report, { json: flags.json, log: each.log, success });
     io.note(

@@ -7,9 +7,10 @@ import { SqliteStore } from '../../store/sqlite/store.js';
 import type { Store } from '../../store/store.js';
 import { DataFolder } from '../open/data-folder.js';
 import { locationOf } from '../open/location.js';
-import { type CheckReport, checkLog, type Progress } from './check.js';
+import { type CheckReport, checkLog, type GuardHeads, type Progress } from './check.js';
 import { createCopy, updateCopy } from './copy.js';
-import { type StoredLog, withStore } from './stored-log.js';
+import type { CheckListener } from './repair.js';
+import { guardHeadsFor, type StoredLog, withStore } from './stored-log.js';
 
 export interface Backup {
   /** The check of the copy. If it found damage, the copy was not kept. */
@@ -24,15 +25,20 @@ export interface Backup {
  * Copies a log, which may be in use, to log.db in a new folder. The copy gets that name only once it has passed a full
  * check. The keys and the guard files are not copied: with them, an old copy could be started and would fork the log.
  */
-export function backUpLog(stored: StoredLog, target: DataFolder, progress?: Progress): Promise<Backup> {
+export function backUpLog(stored: StoredLog, target: DataFolder, { progress, notify }: CheckListener): Promise<Backup> {
   return withStore(stored, 'read', async (store, { keys }) => ({
-    report: await copyAndCheck(store, target, progress),
+    report: await copyAndCheck(store, target, await guardHeadsFor(store, keys, notify), progress),
     database: target.database,
     keys: keys.path,
   }));
 }
 
-async function copyAndCheck(source: Store, target: DataFolder, progress?: Progress): Promise<CheckReport> {
+async function copyAndCheck(
+  source: Store,
+  target: DataFolder,
+  guards: GuardHeads,
+  progress?: Progress,
+): Promise<CheckReport> {
   const draft = new DataFolder(join(target.path, 'unchecked'));
   const location = locationOf(draft, undefined);
   try {
@@ -48,7 +54,7 @@ async function copyAndCheck(source: Store, target: DataFolder, progress?: Progre
         if (existsSync(`${draft.database}-wal`)) throw new Error('the copy could not be closed; is the disk full?');
       }
       const copy = await location.open('read');
-      const report = await checkLog(copy, progress).finally(() => copy.close());
+      const report = await checkLog(copy, progress, guards).finally(() => copy.close());
       if (report.damage.length === 0) {
         syncPath(draft.database);
         renameDurably(draft.database, target.database);

@@ -2,7 +2,9 @@
 
 import { messageOf, TreeringError } from '../../errors.js';
 import { readVerifierKey } from '../../formats/c2sp/keys.js';
+import { isMisdated } from '../../formats/hcs27/clock-reset.js';
 import { followEndorsements } from '../../formats/hcs27/endorsement.js';
+import type { HeadClaims } from '../../formats/hcs27/head.js';
 import { importKeys } from '../../formats/hcs27/keys.js';
 import { concatenate } from '../../formats/json/text.js';
 import { Frontier } from '../../formats/merkle/frontier.js';
@@ -11,7 +13,7 @@ import { headsBetween, type Store, type StoredHead, type StoredTile } from '../.
 import { readOwnCheckpoint } from '../keys/checkpoints.js';
 import { Keyring, type SignedHead } from '../keys/keyring.js';
 import { RECORD_NAMES, RecordCache, type Records } from '../records/records.js';
-import type { Guards } from '../safety/rollback-check.js';
+import { conflictWithGuards } from '../safety/rollback-check.js';
 import { conflictWith, readSnapshot } from '../tree/snapshot.js';
 import { TILE_HEIGHT, TILE_WIDTH } from '../tree/tile.js';
 import { tileSourceOf } from '../tree/tree.js';
@@ -40,10 +42,13 @@ export interface CheckReport {
   falseCheckpoint?: string;
 }
 
+/** The head in each guard, by path. They must be read before the store. */
+export type GuardHeads = Map<string, HeadClaims>;
+
 export type Progress = (done: number, total: number) => void;
 
 /** Checks the log up to the head that is latest when it starts, so a server may go on writing. */
-export async function checkLog(store: Store, progress?: Progress, guards?: Guards): Promise<CheckReport> {
+export async function checkLog(store: Store, progress?: Progress, guards?: GuardHeads): Promise<CheckReport> {
   const check = new Check(store);
   await check.run(progress, guards).catch((error) => check.note('database', error));
   return check.report();
@@ -70,7 +75,7 @@ class Check {
     this.#keyring = new Keyring(this.#records);
   }
 
-  async run(progress?: Progress, guards?: Guards): Promise<void> {
+  async run(progress?: Progress, guards?: GuardHeads): Promise<void> {
     const latest = await this.#store.latestHead();
     await this.#checkKeys(await this.#records.current());
     if (!latest) return this.#add('head', 0, 'the log holds no head');
@@ -114,11 +119,13 @@ class Check {
   }
 
   /** A tree that is sound in itself may still lack what the log has signed in a checkpoint, or shown to a guard. */
-  async #checkForRollback(guards: Guards | undefined): Promise<void> {
+  async #checkForRollback(guards: GuardHeads = new Map()): Promise<void> {
     // The checkpoint is read before the head, or that of a running log could be ahead.
     const { identity, texts } = await this.#records.current();
     const snapshot = await readSnapshot(tileSourceOf(this.#store), this.#keyring);
-    const lacking = await guards?.conflictWith(snapshot, this.#records);
+    const lacking = await conflictWithGuards(guards, snapshot, this.#records).catch((error) =>
+      error.code === 'cannot_open' ? messageOf(error) : Promise.reject(error),
+    );
     if (lacking) this.#add('guard', this.#treeSize, lacking);
     const record = texts.get(RECORD_NAMES.checkpoint);
     if (record === undefined) return;
@@ -159,6 +166,7 @@ class Check {
 
   async #checkHeads(stored: StoredHead[], roots?: Map<number, Uint8Array>): Promise<void> {
     const heads = await Promise.all(stored.map((head) => this.#verified(head)));
+    const { clockResets } = await this.#records.current();
     this.#heads += heads.length;
     for (const [i, head] of heads.entries()) {
       if (!head) continue;
@@ -167,7 +175,7 @@ class Check {
         this.#add('head', size, `the entries do not give the root signed at size ${size}`);
       }
       if (head.timestamp < this.#lastTimestamp) this.#add('head', size, `the head of size ${size} goes back in time`);
-      this.#lastTimestamp = head.timestamp;
+      this.#lastTimestamp = isMisdated(clockResets, size, head.timestamp) ? 0 : head.timestamp;
     }
   }
 

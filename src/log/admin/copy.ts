@@ -4,6 +4,7 @@ import { headsBetween, pack, type Store, type StoredHead } from '../../store/sto
 import { Keyring } from '../keys/keyring.js';
 import type { DatabaseLocation } from '../open/location.js';
 import { RECORD_NAMES, RecordCache } from '../records/records.js';
+import { durableHead } from '../safety/durable-head.js';
 import { readSnapshot } from '../tree/snapshot.js';
 import { tileSourceOf } from '../tree/tree.js';
 import type { Progress } from './check.js';
@@ -22,7 +23,7 @@ export async function createCopy(source: Store, target: DatabaseLocation, marks:
 export async function updateCopy(source: Store, target: Store, progress?: Progress): Promise<void> {
   // Read in this order, the records have the key of every head, and no checkpoint that is ahead of the last.
   const checkpoint = (await source.records()).get(RECORD_NAMES.checkpoint);
-  const latest = (await source.latestHead()) as StoredHead;
+  const latest = await durableHead(source, new RecordCache(source));
   const [wanted, present] = [await portableRecords(source), await target.records()];
   for (const [name, value] of wanted)
     if (present.get(name) !== value) await target.swapRecord(name, present.get(name), value);
@@ -73,6 +74,6 @@ export async function updateCopy(source: Store, target: Store, progress?: Progre
 
 async function portableRecords(source: Store): Promise<[string, string][]> {
   return [...(await source.records())].filter(
-    ([name]) => name !== RECORD_NAMES.retired && name !== RECORD_NAMES.checkpoint,
+    ([name]) => ![RECORD_NAMES.retired, RECORD_NAMES.checkpoint, RECORD_NAMES.confirmedHead].includes(name),
   );
 }

@@ -5,16 +5,19 @@ import { TreeringError } from '../../errors.js';
 import { damaged } from '../../store/damage.js';
 import type { Store } from '../../store/store.js';
 import { DataFolder } from '../open/data-folder.js';
-import { locationOf } from '../open/location.js';
+import { locationOf, logsIn } from '../open/location.js';
 import { takeWriterSlot } from '../open/writer-slot.js';
 import { publishRecord, RECORD_NAMES, readRecords } from '../records/records.js';
+import { claimDatabase, expectKnownDatabase } from '../safety/database-check.js';
+import { GuardFolder } from '../safety/guard-folder.js';
+import { asRefusal } from '../safety/safety.js';
 import { type CheckReport, checkLog, type Progress } from './check.js';
 import { createCopy, updateCopy } from './copy.js';
 
 const { retired: RETIRED } = RECORD_NAMES;
 
 /**
- * Moves the default log of a data folder and then each named log, and yields what `migrateLog` returns for each.
+ * Moves each log that the data folder or the source has, and yields what `migrateLog` returns for each.
  * It stops after a copy that is damaged.
  */
 export async function* migrateFolder(
@@ -23,7 +26,7 @@ export async function* migrateFolder(
   to: string | undefined,
   progress?: Progress,
 ): AsyncGenerator<{ log?: string; report?: CheckReport }> {
-  for (const log of [undefined, ...new DataFolder(data).namedLogs()]) {
+  for (const log of await logsIn(data, from)) {
     const report = await migrateLog(new DataFolder(data, log), from, to, progress);
     yield { log, report };
     if (report?.damage.length) return;
@@ -47,9 +50,13 @@ export async function migrateLog(
   try {
     const source = await locationOf(folder, from).open('write');
     stores.push(source);
+    const guards = new GuardFolder(folder.keys);
+    const guarded = guards.read();
     const { retired, identity, texts } = await readRecords(source);
     const mark = { reason: 'it is an unfinished copy; run "treering migrate" again', copy: randomUUID() };
     const refusal = new TreeringError('cannot_open', `the source cannot be moved there: ${retired?.reason}`);
+    // A migration must not turn a copy that may not sign into one that may.
+    if (!retired) await expectKnownDatabase(source, guards).catch((error) => Promise.reject(asRefusal(error)));
     if (!(await location.exists())) {
       if (retired) throw refusal;
       await createCopy(source, location, [[RETIRED, JSON.stringify(mark)]]);
@@ -71,7 +78,7 @@ export async function migrateLog(
     await target.swapRecord(RETIRED, found.texts.get(RETIRED), targetMark);
 
     await updateCopy(source, target, progress);
-    const report = await checkLog(target, progress);
+    const report = await checkLog(target, progress, guarded);
     if (report.damage.length > 0) return report;
     const moved = { reason: `it has moved to ${location.description}`, movedTo: copy };
     if (!(await publishRecord(source, RETIRED, texts.get(RETIRED), moved)))
@@ -81,6 +88,7 @@ export async function migrateLog(
     await updateCopy(source, target);
     const [sourceHead, targetHead] = [await source.latestHead(), await target.latestHead()];
     if (sourceHead?.signature !== targetHead?.signature) throw damaged("the copy does not end in the source's head");
+    await claimDatabase(target, guards);
     await target.swapRecord(RETIRED, targetMark, undefined);
     return targetHead?.treeSize === report.treeSize ? report : await checkLog(target, progress);
   } finally {

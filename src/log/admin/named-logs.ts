@@ -4,7 +4,7 @@ import { TreeringError } from '../../errors.js';
 import type { Store } from '../../store/store.js';
 import { checkOrigin, createIfAbsent } from '../open/create.js';
 import { DataFolder } from '../open/data-folder.js';
-import { locationOf } from '../open/location.js';
+import { locationOf, logsIn } from '../open/location.js';
 import { takeWriterSlot } from '../open/writer-slot.js';
 import { publishRecord, RECORD_NAMES, readRecords } from '../records/records.js';
 import { createToken } from '../records/tokens.js';
@@ -54,7 +54,7 @@ async function createEmptyLog(data: string, name: string, origin: string, databa
 
 export async function listNamedLogs(stored: StoredLog): Promise<LogSummary[]> {
   const summaries: LogSummary[] = [];
-  for (const log of new DataFolder(stored.data).namedLogs())
+  for (const log of (await logsIn(stored.data, stored.database)).filter((name) => name !== undefined))
     summaries.push(await withStore({ ...stored, log }, 'read', (store) => summaryOf(log, store)));
   return summaries;
 }

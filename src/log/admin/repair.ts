@@ -1,9 +1,8 @@
 // Checks a stored log, and repairs what can be derived again from its entries.
-import { count, messageOf } from '../../errors.js';
+import { count } from '../../errors.js';
 import { RECORD_NAMES } from '../records/records.js';
-import { Guards } from '../safety/rollback-check.js';
 import { type CheckReport, checkLog, type Progress } from './check.js';
-import { type StoredLog, withStore } from './stored-log.js';
+import { guardHeadsFor, type StoredLog, withStore } from './stored-log.js';
 
 export interface CheckListener {
   progress?: Progress;
@@ -13,15 +12,9 @@ export interface CheckListener {
 
 /** Checks a log's store, and compares it with the guard files if they can be read. */
 export function checkStoredLog(stored: StoredLog, { progress, notify }: CheckListener): Promise<CheckReport> {
-  return withStore(stored, 'read', (store, { keys }) => {
-    let guards: Guards | undefined;
-    try {
-      guards = new Guards(keys, undefined);
-    } catch (error) {
-      notify(`The guard was not compared: ${messageOf(error)}`);
-    }
-    return checkLog(store, progress, guards);
-  });
+  return withStore(stored, 'read', async (store, { keys }) =>
+    checkLog(store, progress, await guardHeadsFor(store, keys, notify)),
+  );
 }
 
 export function isRepairable({ repairs, falseCheckpoint }: CheckReport): boolean {

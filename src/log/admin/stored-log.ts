@@ -1,9 +1,12 @@
 // Opens the logs of a data folder for maintenance. No writer's lock is taken, so a server may be running.
-import { TreeringError } from '../../errors.js';
+import { messageOf, TreeringError } from '../../errors.js';
 import type { Store } from '../../store/store.js';
+import type { KeyFolder } from '../keys/key-folder.js';
 import { DataFolder } from '../open/data-folder.js';
-import { locationOf } from '../open/location.js';
+import { locationOf, logsIn } from '../open/location.js';
 import { readRecords } from '../records/records.js';
+import { GuardFolder } from '../safety/guard-folder.js';
+import type { GuardHeads } from './check.js';
 
 /** Says where a log is stored. */
 export interface StoredLog {
@@ -38,20 +41,39 @@ async function refuseRetired(store: Store): Promise<void> {
   if (retired) throw new TreeringError('cannot_open', `this database is retired: ${retired.reason}. Check --database`);
 }
 
+/** Reads the guards with which a check should compare a store. `notify` is told when that comparison is not possible. */
+export async function guardHeadsFor(
+  store: Store,
+  keys: KeyFolder,
+  notify: (message: string) => void,
+): Promise<GuardHeads> {
+  const halted = (await readRecords(store).catch(() => undefined))?.halted;
+  if (halted) notify(`This database is marked as halted, and will not sign: ${halted.reason}.`);
+  const { isReplica } = await store.instance();
+  try {
+    if (isReplica) throw new Error('the database is a replica, which may lag behind it');
+    const heads = new GuardFolder(keys).read();
+    if (heads.size === 0) throw new Error(`there is none in ${keys.path}`);
+    return heads;
+  } catch (error) {
+    notify(`The guard was not compared: ${messageOf(error)}.`);
+    return new Map();
+  }
+}
+
 /**
- * Calls `work` for the log that `stored` names or, if it names none, for the default log and then for each named log.
- * In that walk, a named log that fails is passed to `onFailure`, and the remaining logs are still visited.
+ * Calls `work` for the log that `stored` names or, if it names none, for every log that the data folder or the
+ * database has. In that walk, a named log that fails is passed to `onFailure`, and the remaining logs are still visited.
  */
 export async function forEachLog(
   stored: StoredLog,
   work: (each: StoredLog) => Promise<void>,
   onFailure: (log: string, error: TreeringError) => void,
 ): Promise<void> {
-  await work(stored);
-  if (stored.log !== undefined) return;
-  for (const log of new DataFolder(stored.data).namedLogs()) {
+  if (stored.log !== undefined) return work(stored);
+  for (const log of await logsIn(stored.data, stored.database)) {
     await work({ ...stored, log }).catch((error) => {
-      if (!(error instanceof TreeringError)) throw error;
+      if (log === undefined || !(error instanceof TreeringError)) throw error;
       onFailure(log, error);
     });
   }

@@ -12,10 +12,13 @@ export class KeyFolder {
   readonly path: string;
   /** The file with the Ed25519 key that signs C2SP checkpoints. */
   readonly noteKeyFile: string;
+  /** The file that says which database the log signs on. */
+  readonly databaseFile: string;
 
   constructor(path: string) {
     this.path = path;
     this.noteKeyFile = join(path, 'note.pem');
+    this.databaseFile = join(path, 'database');
   }
 
   guard(slot: number): string {
@@ -31,6 +34,18 @@ export class KeyFolder {
     return namesIn(this.path)
       .filter((name) => /^guard(-\d+)?$/.test(name))
       .map((name) => join(this.path, name));
+  }
+
+  /** Returns the path of each guard outside this folder that the log has used. */
+  outsideGuards(): string[] {
+    return namesIn(this.path)
+      .filter((name) => name.startsWith('outside-guard-'))
+      .map((name) => readFileSync(join(this.path, name), 'utf8').slice(0, -1));
+  }
+
+  expectPresent(): void {
+    if (this.isEmpty)
+      throw new TreeringError('cannot_open', `${this.path} holds no keys; name the server's data folder with --data`);
   }
 
   get isEmpty(): boolean {

@@ -18,7 +18,7 @@ export interface SignedHead {
 }
 
 /** Finds the private key for a `kid`, or throws. */
-export type FindSigner = (kid: string) => Promise<Signer>;
+export type FindSigner = (kid: string, records: Records) => Promise<Signer>;
 
 export async function logKeyOf(publicKey: PublicKey): Promise<LogKey> {
   const { x, y } = publicKey as Required<PublicKey>;
@@ -39,10 +39,11 @@ export class Keyring {
 
   /** Returns the log's newest key. Throws if its private half is not at hand. */
   async signingKey(): Promise<{ kid: string; sign: Sign }> {
-    const { kid } = (await this.#records.current()).keys.at(-1) as LogKey;
+    const records = await this.#records.current();
+    const { kid } = records.keys.at(-1) as LogKey;
     if (this.#signing?.kid === kid) return this.#signing;
     if (!this.#findSigner) throw new TreeringError('read_only', 'this log is read-only');
-    const signer = await this.#findSigner(kid);
+    const signer = await this.#findSigner(kid, records);
     const sign = checkedSign(signer);
     const found = await thumbprint(signer.publicKey);
     if (found !== kid) {
@@ -53,11 +54,9 @@ export class Keyring {
     return this.#signing;
   }
 
-  /** Signs a head with the present time, or with `notBefore` if the clock is behind that. */
-  async sign(treeSize: number, root: Uint8Array, notBefore: number): Promise<SignedHead> {
+  async sign(treeSize: number, root: Uint8Array, timestamp: number): Promise<SignedHead> {
     const { kid, sign } = await this.signingKey();
     const { origin, raid } = (await this.#records.current()).identity;
-    const timestamp = Math.max(notBefore, unixTime());
     const rootHash = toBase64(root);
     const rootSignature = await signHead({ kid, raid, origin, timestamp, treeSize, rootHash }, sign);
     return { wire: { treeSize: String(treeSize), rootHash, rootSignature, treeVersion: 1 }, root, kid, timestamp };

@@ -8,7 +8,7 @@ import type { PostgresStore } from '../../store/postgres/store.js';
 import { createDatabase } from '../../store/sqlite/schema.js';
 import { SqliteStore } from '../../store/sqlite/store.js';
 import type { Store, StoredHead } from '../../store/store.js';
-import type { DataFolder } from './data-folder.js';
+import { DataFolder } from './data-folder.js';
 
 export interface DatabaseLocation {
   /** Names the database in messages, and never holds a password. */
@@ -95,4 +95,15 @@ class PostgresLocation implements DatabaseLocation {
     const { PostgresStore } = await import('../../store/postgres/store.js');
     return new PostgresStore(this.#url, this.#schema, access);
   }
+}
+
+/** Returns the names of all logs that the data folder or the database has. The default log's is undefined. */
+export async function logsIn(data: string, databaseUrl: string | undefined): Promise<(string | undefined)[]> {
+  const folder = new DataFolder(data);
+  const stored =
+    databaseUrl === undefined ? [] : await (await import('../../store/postgres/store.js')).listLogs(databaseUrl);
+  const named = [...new Set([...folder.namedLogs(), ...stored.filter((name) => name !== undefined)])].sort();
+  // The default log is listed unless nothing shows a sign of it, so that its loss is an error and is not passed over.
+  const hasDefault = stored.includes(undefined) || !folder.keys.isEmpty || existsSync(folder.database);
+  return hasDefault || named.length === 0 ? [undefined, ...named] : named;
 }

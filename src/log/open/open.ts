@@ -1,23 +1,19 @@
 import type { KeyObject } from 'node:crypto';
 import { messageOf, quote, TreeringError } from '../../errors.js';
 import { thumbprint } from '../../formats/hcs27/keys.js';
+import { SYSTEM_CLOCK } from '../../io/clock.js';
 import { type Logger, SILENT } from '../../logger.js';
 import type { Store } from '../../store/store.js';
-import { History } from '../history.js';
-import { Checkpoints } from '../keys/checkpoints.js';
-import { Keyring } from '../keys/keyring.js';
 import { type Signer, signerOf } from '../keys/signer.js';
 import { signerIn } from '../keys/wrapped-keys.js';
-import { Log } from '../log.js';
-import { RecordCache } from '../records/records.js';
-import { Halt, RECOVERY_ADVICE } from '../safety/halt.js';
-import { Guards } from '../safety/rollback-check.js';
+import type { Log } from '../log.js';
+import { type Records, readRecords } from '../records/records.js';
+import { GuardFolder } from '../safety/guard-folder.js';
 import type { Witnesses } from '../safety/witnessing.js';
-import { readSnapshot } from '../tree/snapshot.js';
-import { tileSourceOf } from '../tree/tree.js';
 import { checkOrigin, createIfAbsent } from './create.js';
 import { DataFolder } from './data-folder.js';
 import { locationOf } from './location.js';
+import { startLog, type Writer } from './start.js';
 import { MAX_WRITERS, oneAtATime, takeWriterSlot, type WriterSlot } from './writer-slot.js';
 
 export interface LogOptions {
@@ -71,7 +67,15 @@ export async function openLog(options: LogOptions): Promise<Log> {
     }
     store = await location.open(slot ? 'write' : 'read');
     store = options.wrapStore?.(store) ?? store;
-    return await start(store, folder, options, slot);
+    await expectSameLog(await readRecords(store), options);
+    const writer = slot && writerOf(folder, slot, options);
+    return await startLog({
+      store,
+      writer,
+      clock: SYSTEM_CLOCK,
+      logger: options.logger ?? SILENT,
+      release: () => slot?.release(),
+    });
   } catch (error) {
     await store?.close();
     slot?.release();
@@ -82,49 +86,26 @@ export async function openLog(options: LogOptions): Promise<Log> {
   }
 }
 
-/** `slot` is undefined when the log is opened read-only. */
-async function start(
-  store: Store,
-  folder: DataFolder,
-  options: LogOptions,
-  slot: WriterSlot | undefined,
-): Promise<Log> {
-  const { logger = SILENT, signer } = options;
-  const records = new RecordCache(store);
-  const { identity, keys, halted, retired } = await records.current();
-  if (slot && halted) throw new TreeringError('cannot_open', `refusing to sign: ${halted.reason}. ${RECOVERY_ADVICE}`);
-  if (slot && retired) throw new TreeringError('cannot_open', `refusing to sign with this database: ${retired.reason}`);
-  if (options.origin !== undefined && options.origin !== identity.origin) {
-    const origins = `${quote(identity.origin)}, not ${quote(options.origin)}`;
+/** Throws if the options describe another log than the stored one. */
+async function expectSameLog({ identity, keys }: Records, { origin, key }: LogOptions): Promise<void> {
+  if (origin !== undefined && origin !== identity.origin) {
+    const origins = `${quote(identity.origin)}, not ${quote(origin)}`;
     throw new TreeringError('cannot_open', `this log's origin is ${origins}; an origin is fixed when a log is created`);
   }
-  const givenKid = options.key && (await thumbprint(signerOf(options.key).publicKey));
+  const givenKid = key && (await thumbprint(signerOf(key).publicKey));
   if (givenKid && !keys.some(({ kid }) => kid === givenKid)) {
     throw new TreeringError('cannot_open', 'this log has another key; "treering keys rotate --key FILE" changes it');
   }
-  const keyring = new Keyring(
-    records,
-    slot && (async (kid) => signer ?? signerIn(folder.keys, kid, await records.current())),
-  );
-  if (slot) await keyring.signingKey();
-  const noteKey = slot && folder.keys.noteKey(identity);
+}
 
-  const seen = slot && new Guards(folder.keys, options.guard);
-  const source = tileSourceOf(store);
-  const snapshot = await readSnapshot(source, keyring);
-  await seen?.check(snapshot, records, options.newGuard);
-  const guards = slot && seen ? seen.open(slot.number, snapshot, logger) : [];
-  try {
-    const history = await History.from(snapshot, source, keyring, guards);
-    const halt = new Halt(store, logger);
-    const { witnesses, keepsDuplicates = false } = options;
-    const parts = { identity, store, records, keyring, history, guards, halt, logger, witnesses, keepsDuplicates };
-    const checkpoints = new Checkpoints({ ...parts, noteKey, isWitnessed: witnesses !== undefined });
-    const log = new Log({ ...parts, checkpoints, isReadOnly: !slot, release: () => slot?.release() });
-    await log.keepUp();
-    return log;
-  } catch (error) {
-    for (const guard of guards) guard.close();
-    throw error;
-  }
+function writerOf({ keys }: DataFolder, slot: WriterSlot, options: LogOptions): Writer {
+  const { signer, newGuard, witnesses, keepsDuplicates } = options;
+  return {
+    findSigner: async (kid, records) => signer ?? signerIn(keys, kid, records),
+    noteKey: (identity) => keys.noteKey(identity),
+    guards: new GuardFolder(keys, slot.number, options.guard),
+    newGuard,
+    witnesses,
+    keepsDuplicates,
+  };
 }

@@ -1,11 +1,12 @@
 // The small facts about a log that the store keeps as named JSON texts. docs/storage.md lists them.
-import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import { quote } from '../../errors.js';
-import { HEX_HASH } from '../../formats/hcs27/encoding.js';
+import type { ClockReset } from '../../formats/hcs27/clock-reset.js';
+import { DECIMAL, HEX_HASH } from '../../formats/hcs27/encoding.js';
 import { COORDINATE } from '../../formats/hcs27/keys.js';
+import { type Clock, SYSTEM_CLOCK } from '../../io/clock.js';
 import { damaged } from '../../store/damage.js';
-import type { Store } from '../../store/store.js';
+import type { Store, StoredHead } from '../../store/store.js';
 
 const IdentityRecord = z.object({ origin: z.string(), raid: z.string(), noteKeys: z.array(z.string()) });
 
@@ -29,6 +30,22 @@ const TokenRecord = z.object({
 /** Why a database may not sign. For a migration, `copy` names an unfinished copy and `movedTo` the one that replaced it. */
 const StopRecord = z.object({ reason: z.string(), copy: z.string().optional(), movedTo: z.string().optional() });
 
+/** The database that the log signs on. safety/database-check.ts explains it. */
+const DatabaseRecord = z.object({
+  generation: z.int().positive(),
+  id: z.string(),
+  timeline: z.int(),
+  startedAt: z.string(),
+  isSynchronous: z.boolean(),
+});
+
+const HeadRecord = z.object({ treeSize: z.int().nonnegative(), signature: z.string() });
+
+const ClockResetsRecord = z.array(
+  z.object({ treeSize: z.string().regex(DECIMAL), wrongTimestamp: z.int(), timestamp: z.int() }),
+);
+
+export type DatabaseRecord = z.infer<typeof DatabaseRecord>;
 export type Identity = z.infer<typeof IdentityRecord>;
 export type LogKey = z.infer<typeof KeyRecord>;
 export type StoredToken = z.infer<typeof TokenRecord>;
@@ -39,6 +56,9 @@ export const RECORD_NAMES = {
   halted: 'halted',
   frozen: 'frozen',
   retired: 'retired',
+  database: 'database',
+  confirmedHead: 'confirmed-head',
+  clockResets: 'clock-resets',
   wrappedKey: (kid: string): string => `wrapped-key/${kid}`,
   key: (generation: number): string => `key/${generation}`,
   token: (name: string): string => `token/${name}`,
@@ -52,18 +72,30 @@ export interface Records {
   isFrozen: boolean;
   halted?: z.infer<typeof StopRecord>;
   retired?: z.infer<typeof StopRecord>;
+  database?: DatabaseRecord;
+  /** A recent head that the synchronous replicas are known to have. */
+  confirmedHead?: StoredHead;
+  clockResets: ClockReset[];
   /** Every record as it is stored. */
   texts: Map<string, string>;
 }
 
-function parseRecords(texts: Map<string, string>): Records {
-  function parse<T>(schema: z.ZodType<T>, name: string): T {
-    try {
-      return schema.parse(JSON.parse(texts.get(name) as string));
-    } catch {
-      throw damaged(`the record ${quote(name)} is missing or unreadable`);
-    }
+function parseRecord<T>(schema: z.ZodType<T>, name: string, text: string | undefined): T {
+  try {
+    return schema.parse(JSON.parse(text as string));
+  } catch {
+    throw damaged(`the record ${quote(name)} is missing or unreadable`);
   }
+}
+
+export function parseDatabaseRecord(text: string): DatabaseRecord {
+  return parseRecord(DatabaseRecord, RECORD_NAMES.database, text);
+}
+
+function parseRecords(texts: Map<string, string>): Records {
+  const parse = <T>(schema: z.ZodType<T>, name: string): T => parseRecord(schema, name, texts.get(name));
+  const optional = <T>(schema: z.ZodType<T>, name: string): T | undefined =>
+    texts.has(name) ? parse(schema, name) : undefined;
   const keys: LogKey[] = [];
   do keys.push(parse(KeyRecord, RECORD_NAMES.key(keys.length)));
   while (texts.has(RECORD_NAMES.key(keys.length)));
@@ -71,11 +103,18 @@ function parseRecords(texts: Map<string, string>): Records {
   const tokens = [...texts.keys()]
     .filter((name) => name.startsWith(prefix))
     .map((name) => [name.slice(prefix.length), parse(TokenRecord, name)] as const);
-  const [halted, retired] = [RECORD_NAMES.halted, RECORD_NAMES.retired].map((name) =>
-    texts.has(name) ? parse(StopRecord, name) : undefined,
-  );
-  const identity = parse(IdentityRecord, RECORD_NAMES.identity);
-  return { identity, keys, tokens: new Map(tokens), isFrozen: texts.has(RECORD_NAMES.frozen), halted, retired, texts };
+  return {
+    identity: parse(IdentityRecord, RECORD_NAMES.identity),
+    keys,
+    tokens: new Map(tokens),
+    isFrozen: texts.has(RECORD_NAMES.frozen),
+    halted: optional(StopRecord, RECORD_NAMES.halted),
+    retired: optional(StopRecord, RECORD_NAMES.retired),
+    database: optional(DatabaseRecord, RECORD_NAMES.database),
+    confirmedHead: optional(HeadRecord, RECORD_NAMES.confirmedHead),
+    clockResets: optional(ClockResetsRecord, RECORD_NAMES.clockResets) ?? [],
+    texts,
+  };
 }
 
 export async function readRecords(store: Store): Promise<Records> {
@@ -91,26 +130,29 @@ export async function publishRecord(
   name: string,
   old: string | undefined,
   value: object,
+  clock: Clock = SYSTEM_CLOCK,
 ): Promise<boolean> {
   const isSwapped = await store.swapRecord(name, old, JSON.stringify(value));
-  if (isSwapped) await sleep(FRESH_MS + 5);
+  if (isSwapped) await clock.sleep(FRESH_MS + 5);
   return isSwapped;
 }
 
 /** Follows the records, which another process may change, without a query for each request. */
 export class RecordCache {
   readonly #store: Store;
+  readonly #clock: Clock;
   #last: Records | undefined;
   #reading: Promise<Records> | undefined;
-  #expires = 0;
+  #expires = Number.NEGATIVE_INFINITY;
 
-  constructor(store: Store) {
+  constructor(store: Store, clock: Clock = SYSTEM_CLOCK) {
+    this.#clock = clock;
     this.#store = store;
   }
 
   /** Gives the same object for as long as no record changes. */
   current(): Promise<Records> {
-    const now = performance.now();
+    const now = this.#clock.monotonic();
     if (!this.#reading || now >= this.#expires) {
       this.#expires = now + FRESH_MS;
       this.#reading = this.#read();
@@ -120,7 +162,7 @@ export class RecordCache {
 
   /** Reads again at once if the key is unknown: another process may just have rotated, and signed. */
   async withKey(kid: string): Promise<Records> {
-    if (!(await this.current()).keys.some((key) => key.kid === kid)) this.#expires = 0;
+    if (!(await this.current()).keys.some((key) => key.kid === kid)) this.#reading = undefined;
     return this.current();
   }
 
@@ -132,7 +174,7 @@ export class RecordCache {
       if (!this.#last || !isSame) this.#last = parseRecords(texts);
       return this.#last;
     } catch (error) {
-      this.#expires = 0;
+      this.#reading = undefined;
       throw error;
     }
   }

@@ -1,9 +1,19 @@
 // A guard is a file outside the database that holds the latest head. It shows when the database has been restored from
 // an old copy, before the log signs anything on top of that.
 import { hash } from 'node:crypto';
-import { closeSync, existsSync, fdatasyncSync, openSync, readFileSync, statSync, writeSync } from 'node:fs';
-import { open } from 'node:fs/promises';
+import {
+  closeSync,
+  existsSync,
+  fdatasync,
+  fdatasyncSync,
+  fstatSync,
+  openSync,
+  readFileSync,
+  statSync,
+  writeSync,
+} from 'node:fs';
 import { dirname, resolve } from 'node:path';
+import { promisify } from 'node:util';
 import { TreeringError } from '../../errors.js';
 import { decodeHead, type HeadClaims } from '../../formats/hcs27/head.js';
 import { writeDurably } from '../../io/files.js';
@@ -55,32 +65,44 @@ export function writeGuard(path: string, jws: string): void {
 /** A guard file that is open for writing. */
 export class GuardFile {
   readonly #path: string;
-  readonly #descriptor: number;
+  #descriptor: number;
   #slot = 0;
   #isDirty = false;
+  /** The size of the newest head in the file, and that head if this process wrote it. */
+  #newest: { treeSize: number; jws?: string };
 
   /** Opens an existing file. */
   constructor(path: string) {
     this.#path = path;
     expectWritable(path);
+    this.#newest = { treeSize: Number(readGuard(path)?.treeSize) };
     this.#descriptor = openSync(path, 'r+');
   }
 
   /** Writes a head, which then survives a crash of the process. Call it after the commit, before anyone sees the head. */
-  keep(jws: string): void {
+  keep(treeSize: number, jws: string): void {
+    // While a replica is down, a log may start from an earlier head than the one that it showed last.
+    if (treeSize < this.#newest.treeSize) return;
     const written = writeSync(this.#descriptor, slotFor(jws), this.#slot * SLOT_BYTES, 'latin1');
     if (written !== SLOT_BYTES) throw new Error(`could write only ${written} bytes to ${this.#path}`);
+    this.#newest = { treeSize, jws };
     this.#isDirty = true;
   }
 
   /** Makes the last head survive a power cut too. Calls must not overlap. */
   async sync(): Promise<void> {
+    const { jws } = this.#newest;
+    // If the file was deleted, moved or replaced, heads would go on into a file that nobody will ever read.
+    if (jws && statSync(this.#path, { throwIfNoEntry: false })?.ino !== fstatSync(this.#descriptor).ino) {
+      writeGuard(this.#path, jws);
+      const unlinked = this.#descriptor;
+      this.#descriptor = openSync(this.#path, 'r+');
+      closeSync(unlinked);
+    }
     if (!this.#isDirty) return;
     this.#isDirty = false;
     this.#slot = (this.#slot + 1) % SLOTS;
-    // The file is opened by its path, so that a guard that has been deleted is noticed.
-    const file = await open(this.#path, 'r+');
-    await file.datasync().finally(() => file.close());
+    await promisify(fdatasync)(this.#descriptor);
   }
 
   close(): void {

@@ -1,74 +1,54 @@
-import { existsSync } from 'node:fs';
-import { resolve } from 'node:path';
+// Compares a database with the guards. Always read the guards first: a running server writes its guard after each
+// commit, so a guard that is read later than the database may be ahead of it with nothing wrong.
 import { TreeringError } from '../../errors.js';
+import { toHex } from '../../formats/hcs27/encoding.js';
 import type { HeadClaims } from '../../formats/hcs27/head.js';
-import { writeDurably } from '../../io/files.js';
-import type { Logger } from '../../logger.js';
-import type { KeyFolder } from '../keys/key-folder.js';
+import type { Store } from '../../store/store.js';
+import type { Keyring } from '../keys/keyring.js';
 import type { RecordCache } from '../records/records.js';
-import { conflictWith, type Snapshot } from '../tree/snapshot.js';
-import { GuardFile, readGuard, writeGuard } from './guard-file.js';
-import { RECOVERY_ADVICE } from './halt.js';
+import { conflictWith, readSnapshot, type Snapshot } from '../tree/snapshot.js';
+import { tileSourceOf } from '../tree/tree.js';
+import type { Guards } from './guard-folder.js';
+import { Rollback } from './halt.js';
 
-/** What a folder's guards have seen. Read them before the database, or a running server's guard could be ahead of it. */
-export class Guards {
-  readonly #seen = new Map<string, HeadClaims>();
-  readonly #extra: string | undefined;
-  readonly #keys: KeyFolder;
+/** Says what the guards' heads show the log to have signed, and `snapshot` lacks. Throws for a guard of another log. */
+export async function conflictWithGuards(
+  heads: Iterable<[path: string, head: HeadClaims]>,
+  snapshot: Snapshot,
+  records: RecordCache,
+): Promise<string | undefined> {
+  for (const [path, { raid, kid, treeSize, root }] of heads) {
+    const { identity, keys } = await records.withKey(kid);
+    if (raid !== identity.raid) throw new TreeringError('cannot_open', `the guard ${path} belongs to another log`);
+    const conflict = await conflictWith(snapshot, Number(treeSize), root);
+    if (conflict) return `${conflict}, as the guard ${path} shows`;
+    if (!keys.some((key) => key.kid === kid))
+      return `the database is from before the rotation to the key ${kid}, as the guard ${path} shows`;
+  }
+}
 
-  constructor(keys: KeyFolder, extra: string | undefined) {
-    this.#keys = keys;
-    this.#extra = extra && resolve(extra);
-    for (const path of [...keys.guardFiles(), ...(this.#extra ? [this.#extra] : [])]) {
-      const head = readGuard(path);
-      if (head) this.#seen.set(path, head);
-    }
+export class RollbackCheck {
+  readonly #parts: { store: Store; records: RecordCache; keyring: Keyring; guards: Guards };
+  /** The root in each guard when it last passed, so that the guard of a stopped server costs no query each second. */
+  #passed = new Map<string, string>();
+
+  constructor(parts: { store: Store; records: RecordCache; keyring: Keyring; guards: Guards }) {
+    this.#parts = parts;
   }
 
-  /** What the log has signed, and the database lacks. */
-  async conflictWith(snapshot: Snapshot, records: RecordCache): Promise<string | undefined> {
-    for (const [path, { raid, kid, treeSize, root }] of this.#seen) {
-      const { identity, keys } = await records.withKey(kid);
-      if (raid !== identity.raid) return `the guard ${path} belongs to another log`;
-      const conflict = await conflictWith(snapshot, Number(treeSize), root);
-      if (conflict) return `${conflict}, as the guard ${path} shows`;
-      if (!keys.some((key) => key.kid === kid))
-        return `the database is from before the rotation to the key ${kid}, as the guard ${path} shows`;
-    }
-  }
-
-  /** Throws unless the guards show that the database may sign. */
-  async check(snapshot: Snapshot, records: RecordCache, mayBeLost = false): Promise<void> {
-    const conflict = await this.conflictWith(snapshot, records);
-    if (conflict) throw new TreeringError('cannot_open', `refusing to sign: ${conflict}. ${RECOVERY_ADVICE}`);
-    // The database may be a copy that lacks only later signatures of the same tree. Time must still not go back.
-    for (const { timestamp } of this.#seen.values())
-      snapshot.head.timestamp = Math.max(snapshot.head.timestamp, timestamp);
-    const lost = mayBeLost ? undefined : this.#lostGuard();
-    if (lost === undefined) return;
-    throw new TreeringError(
-      'cannot_open',
-      `refusing to sign: the guard ${lost} is missing, so it cannot show that the database is the newest copy. If you are sure that it is, start once with --new-guard. If not, serve it with --read-only and start a new log`,
-    );
-  }
-
-  /** A disk that is not mounted must not pass for a guard that is used for the first time. */
-  #lostGuard(): string | undefined {
-    const extra = this.#extra;
-    if (extra && !this.#seen.has(extra) && existsSync(this.#keys.guardMark(extra))) return extra;
-    return this.#seen.size === 0 ? this.#keys.guard(0) : undefined;
-  }
-
-  /** Opens the guards that this server will write, making those that are missing. */
-  open(slot: number, { head }: Snapshot, logger: Logger): GuardFile[] {
-    return [...new Set([this.#keys.guard(slot), this.#extra ?? this.#keys.guard(slot)])].map((path) => {
-      if (!this.#seen.has(path)) {
-        writeGuard(path, head.wire.rootSignature);
-        logger.warn({ guard: path }, 'started a new guard');
-      }
-      const mark = path === this.#extra ? this.#keys.guardMark(path) : undefined;
-      if (mark && !existsSync(mark)) writeDurably(mark, `${path}\n`);
-      return new GuardFile(path);
-    });
+  /**
+   * Throws `Rollback` if a guard holds a head that the database lacks, and else returns the guards' heads.
+   * @param known a snapshot that the database is known to extend. Without it, everything is compared afresh.
+   */
+  async run(known?: Snapshot): Promise<HeadClaims[]> {
+    const { store, records, keyring, guards } = this.#parts;
+    const heads = [...guards.read()];
+    const news = heads.filter(([path, { root }]) => !known || this.#passed.get(path) !== toHex(root));
+    const isCovered = known && news.every(([, { treeSize }]) => treeSize <= known.tree.size);
+    const snapshot = isCovered ? known : await readSnapshot(tileSourceOf(store), keyring);
+    const conflict = await conflictWithGuards(news, snapshot, records);
+    if (conflict) throw new Rollback(conflict);
+    this.#passed = new Map(heads.map(([path, { root }]) => [path, toHex(root)]));
+    return heads.map(([, head]) => head);
   }
 }

@@ -1,5 +1,4 @@
 // The log's side of C2SP tlog-witness. It all happens beside the write path, so no writer waits for a witness.
-import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf, quote } from '../../errors.js';
 import type { NoteKey } from '../../formats/c2sp/keys.js';
 import { SIZE_TYPE, writeAddCheckpoint } from '../../formats/c2sp/messages.js';
@@ -7,6 +6,7 @@ import { readNote, readSignatures, signaturesBy } from '../../formats/c2sp/note.
 import { fromDecimal, toHex } from '../../formats/hcs27/encoding.js';
 import { encodeUtf8 } from '../../formats/json/text.js';
 import { sha256 } from '../../formats/merkle/hash.js';
+import { type Clock, repeat, within } from '../../io/clock.js';
 import type { Logger } from '../../logger.js';
 import type { Store } from '../../store/store.js';
 import type { History } from '../history.js';
@@ -19,6 +19,8 @@ const ROUND_MS = 1000;
 /** An idle log asks again this often, so that its cosignatures carry a recent time. */
 const REFRESH_MS = 60_000;
 const MAX_BACKOFF_MS = 60_000;
+/** A start waits this long for the witnesses, so that one which is down cannot keep the log from running. */
+const HEARING_MS = 5000;
 
 /** The way to reach one witness. */
 export interface WitnessLink {
@@ -56,6 +58,7 @@ interface Peer extends WitnessLink {
 
 interface Parts {
   store: Store;
+  clock: Clock;
   history: History;
   checkpoints: Checkpoints;
   halt: Halt;
@@ -68,7 +71,7 @@ export class Witnessing {
   readonly #witnesses: Witnesses;
   readonly #peers: Peer[];
   readonly #stop = new AbortController();
-  readonly #running: Promise<void>;
+  #stopRounds: (() => void) | undefined;
   #cosigned = { size: -1, at: 0 };
 
   constructor(witnesses: Witnesses, parts: Parts) {
@@ -82,7 +85,6 @@ export class Witnessing {
       notBefore: 0,
       isAlarmed: false,
     }));
-    this.#running = this.#run();
   }
 
   get status(): WitnessStatus {
@@ -93,27 +95,34 @@ export class Witnessing {
     };
   }
 
-  async stop(): Promise<void> {
-    this.#stop.abort();
-    await this.#running;
+  /** Resolves once every witness has answered or failed, or after `HEARING_MS`. From then on it asks each second. */
+  async start(): Promise<void> {
+    const { clock, history, logger } = this.#parts;
+    await within(clock, HEARING_MS, this.#round(history.current.tree, { waitsForAll: true }));
+    const unheard = this.#peers.filter((peer) => peer.isBusy).map(({ key }) => key.name);
+    if (unheard.length > 0) logger.warn({ witnesses: unheard }, 'starting without an answer from these witnesses');
+    this.#stopRounds = repeat(clock, ROUND_MS, () => this.#askIfDue());
   }
 
-  async #run(): Promise<void> {
-    const { history, halt } = this.#parts;
-    for (const { signal } = this.#stop; !signal.aborted; await sleep(ROUND_MS, undefined, { signal }).catch(() => {})) {
-      const { tree } = history.current;
-      const isDue = tree.size > this.#cosigned.size || performance.now() - this.#cosigned.at > REFRESH_MS;
-      const isOwed = this.#readyPeers().some((peer) => peer.size < tree.size);
-      if ((isDue || isOwed) && !halt.reason) await this.#round(tree);
-    }
+  stop(): void {
+    this.#stopRounds?.();
+    this.#stop.abort();
+  }
+
+  async #askIfDue(): Promise<void> {
+    const { history, halt, clock } = this.#parts;
+    const { tree } = history.current;
+    const isDue = tree.size > this.#cosigned.size || clock.monotonic() - this.#cosigned.at > REFRESH_MS;
+    const isOwed = this.#readyPeers().some((peer) => peer.size < tree.size);
+    if ((isDue || isOwed) && !halt.reason) await this.#round(tree);
   }
 
   #readyPeers(): Peer[] {
-    return this.#peers.filter((peer) => !peer.isBusy && peer.notBefore <= performance.now());
+    return this.#peers.filter((peer) => !peer.isBusy && peer.notBefore <= this.#parts.clock.monotonic());
   }
 
   /** A round ends at the quorum, so that a slow witness holds up nothing. Its cosignature is added when it comes. */
-  #round(tree: Tree): Promise<void> {
+  #round(tree: Tree, { waitsForAll = false } = {}): Promise<void> {
     const { checkpoints, logger } = this.#parts;
     return new Promise<void>((resolve) => {
       const { note } = checkpoints.sign(tree);
@@ -121,8 +130,8 @@ export class Witnessing {
       const publishIfQuorate = (): void => {
         if (!this.#witnesses.hasQuorum(new Set(lines.keys()))) return;
         checkpoints.publish({ size: tree.size, note: note + [...lines.values()].join('') });
-        if (tree.size >= this.#cosigned.size) this.#cosigned = { size: tree.size, at: performance.now() };
-        resolve();
+        if (tree.size >= this.#cosigned.size) this.#cosigned = { size: tree.size, at: this.#parts.clock.monotonic() };
+        if (!waitsForAll) resolve();
       };
       const asked = this.#readyPeers().map(async (peer) => {
         const line = await this.#ask(peer, tree, note);
@@ -148,7 +157,7 @@ export class Witnessing {
     } catch (error) {
       if (peer.failures === 0 && !this.#stop.signal.aborted)
         logger.warn({ witness: peer.key.name, reason: messageOf(error) }, 'a witness failed');
-      peer.notBefore = performance.now() + Math.min(MAX_BACKOFF_MS, (ROUND_MS / 2) * 2 ** peer.failures++);
+      peer.notBefore = this.#parts.clock.monotonic() + Math.min(MAX_BACKOFF_MS, (ROUND_MS / 2) * 2 ** peer.failures++);
     } finally {
       peer.isBusy = false;
     }

@@ -23,10 +23,12 @@ export const ABOUT_ROUTES: Route[] = [
     access: 'read',
     responses: { 200: { description: 'The facts.', schema: Info } },
     async handle(_call, service) {
+      const clockResets = await service.log.clockResets();
       const { pageEntries, pageBytes, pageHeads, waitSeconds } = SERVER_LIMITS;
       return service.json({
         ...service.log.identity,
         readOnly: await service.log.isReadOnly(),
+        ...(clockResets.length > 0 && { clockResets }),
         limits: { ...LIMITS, pageEntries, pageBytes, pageHeads, waitSeconds },
       });
     },
@@ -60,6 +62,7 @@ export const ABOUT_ROUTES: Route[] = [
     path: '/metrics',
     summary: 'Prometheus metrics',
     access: 'read',
+    isOfThisProcess: true,
     responses: { 200: { description: 'The text exposition format.', type: 'text/plain' } },
     async handle(_call, service) {
       const { registry } = service.metrics;

@@ -2,6 +2,7 @@
 import { join } from 'node:path';
 import { messageOf, TreeringError } from '../../errors.js';
 import { type Database, openSqlite, type Statement } from '../../io/sqlite.js';
+import { syncWal, WalFiles } from '../../io/wal-files.js';
 import { expectWritable, makeWritableFolder } from '../../io/writable.js';
 
 const FORMAT_VERSION = 1;
@@ -24,6 +25,7 @@ const SCHEMA = `
 
 export class StacDatabase {
   readonly #database: Database;
+  readonly #files: WalFiles;
   readonly #statements = new Map<string, Statement>();
 
   constructor(folder: string) {
@@ -36,6 +38,8 @@ export class StacDatabase {
         throw new Error(`it has format ${version()}; use a newer Treering`);
       this.#database.pragma('journal_mode = WAL');
       this.#database.pragma('synchronous = FULL');
+      syncWal(this.#database.name);
+      this.#files = new WalFiles(this.#database);
       this.atomically(() => version() === 0 && this.#database.exec(SCHEMA));
     } catch (error) {
       throw new TreeringError('cannot_open', `cannot open ${join(folder, 'stac.db')}: ${messageOf(error)}`);
@@ -50,10 +54,11 @@ export class StacDatabase {
   }
 
   atomically<T>(work: () => T): T {
-    return this.#database.transaction(work).immediate();
+    return this.#files.guard(() => this.#database.transaction(work).immediate());
   }
 
   close(): void {
+    this.#files.close();
     this.#database.close();
   }
 }

@@ -14,3 +14,8 @@ export function createSchemaSql(name: string): string {
     CREATE TABLE ${schema}.records (name text PRIMARY KEY, value text NOT NULL);
     INSERT INTO ${schema}.format VALUES (${FORMAT_VERSION});`;
 }
+
+/** Gives the name of each log in the database, in order, with null for the default log. */
+export const LIST_LOGS_SQL = `SELECT substring(nspname FROM '^treering_(.+)') AS name
+  FROM pg_namespace JOIN pg_class ON relnamespace = pg_namespace.oid
+  WHERE nspname ~ '^treering(_[a-z0-9][a-z0-9-]{0,39})?$' AND relname = 'format' ORDER BY nspname`;

@@ -4,27 +4,46 @@ import { TreeringError } from '../../errors.js';
 import {
   type Commit,
   type CommitLock,
+  type DatabaseInstance,
+  type LatestHead,
   type PackedEntries,
   pack,
   type Store,
   type StoredHead,
   type StoredTile,
 } from '../store.js';
-import { CHANNEL, Connections, SILENCE_MS, unavailable } from './connection.js';
-import { createSchemaSql, FORMAT_VERSION } from './schema.js';
+import { BULK_MS, CHANNEL, Connections, READ_MS, rowsOf, SILENCE_MS, withClient } from './connection.js';
+import { BEGIN, commitDurably, refuseUnsafe, SETTINGS, type Settings } from './durability.js';
+import { type InstanceRow, instanceColumns, instanceOf } from './instance.js';
+import { createSchemaSql, FORMAT_VERSION, LIST_LOGS_SQL } from './schema.js';
 
-/** Long enough to outlast a silent holder, whom the database ends by itself. */
-const LOCK_WAIT_MS = SILENCE_MS + 500;
 const LOCK_TRIES = 3;
 /** "TRNG" */
 const LOCK_CLASS = 0x54524e47;
+/** A read of more than this may take `BULK_MS`. */
+const BULK_BYTES = 1024 * 1024;
 
-const SAFETY = `SELECT pg_is_in_recovery() AS replica, current_setting('fsync') AS fsync, current_setting('synchronous_commit') AS commits,
-  current_setting('synchronous_standby_names') AS standbys`;
+const WARNINGS = {
+  asynchronous:
+    'the database has replicas, but commits do not wait for any, so a failover can lose acknowledged entries. Set synchronous_standby_names',
+  withheld:
+    'the database withholds pg_control_system() or pg_current_wal_lsn(), so a copy of it or an asynchronous failover may go unnoticed',
+};
 
 interface PostgresLock extends CommitLock {
   client: pg.PoolClient;
   isCommitted: boolean;
+}
+
+type HeadRow = StoredHead & { isTentative: boolean; replica: boolean };
+
+/** Returns the names of the logs in a database. The default log's is undefined. */
+export async function listLogs(url: string): Promise<(string | undefined)[]> {
+  const connections = Connections.to(url);
+  const rows = await rowsOf<{ name: string | null }>(connections.reads, LIST_LOGS_SQL).finally(() =>
+    connections.release(),
+  );
+  return rows.map(({ name }) => name ?? undefined);
 }
 
 /** Any number of processes may share this store. An advisory lock lets one of them commit at a time. */
@@ -35,6 +54,8 @@ export class PostgresStore implements Store {
   readonly #schema: string;
   readonly #lockKey: string;
   readonly #access: 'read' | 'write';
+  #instanceSql = { columns: '', isComplete: true };
+  #hasOnlyAsynchronousReplicas = false;
   /** Tells our own notifications from those of others. */
   readonly #id = randomUUID();
   #isClosed = false;
@@ -49,40 +70,65 @@ export class PostgresStore implements Store {
 
   /** Whether the log is there. Refuses a newer format and, for writing, a database that could lose a commit. */
   async exists(): Promise<boolean> {
-    if (this.#access === 'write') refuseUnsafe((await this.#rows(SAFETY))[0]);
-    if (
-      !(await this.#rows<{ found: string | null }>('SELECT to_regclass($1) AS found', [`${this.#schema}.format`]))[0]
-        .found
-    )
-      return false;
+    if (this.#access === 'write') refuseUnsafe((await this.#rows<Settings>(`SELECT ${SETTINGS}`))[0]);
+    const [{ found }] = await this.#rows<{ found: unknown }>('SELECT to_regclass($1) AS found', [
+      `${this.#schema}.format`,
+    ]);
+    if (!found) return false;
     const [{ version }] = await this.#rows<{ version: number }>(`SELECT version FROM ${this.#schema}.format`);
-    if (version === FORMAT_VERSION) return true;
-    throw new TreeringError(
-      'cannot_open',
-      `the database has format ${version} and this release reads format ${FORMAT_VERSION}; use a newer Treering`,
-    );
+    if (version !== FORMAT_VERSION) {
+      throw new TreeringError(
+        'cannot_open',
+        `the database has format ${version} and this release reads format ${FORMAT_VERSION}; use a newer Treering`,
+      );
+    }
+    this.#instanceSql = await instanceColumns(this.#schema, (sql) => this.#rows(sql));
+    return true;
   }
 
-  /** Atomic, and fails if the log exists. */
+  /** Creates the log in one transaction, which fails if the log exists. */
   async create(records: Map<string, string>, head: StoredHead): Promise<void> {
     const values = [...records].map((record) => `(${record.map(pg.escapeLiteral).join(', ')})`);
-    // Statements in one query share a transaction.
-    await this.#rows(`${createSchemaSql(this.#name)}
+    const sql = `${createSchemaSql(this.#name)}
       INSERT INTO ${this.#schema}.records VALUES ${values.join(', ')};
-      INSERT INTO ${this.#schema}.heads VALUES (${head.treeSize}, ${pg.escapeLiteral(head.signature)})`);
+      INSERT INTO ${this.#schema}.heads VALUES (${head.treeSize}, ${pg.escapeLiteral(head.signature)})`;
+    await this.#write(sql, undefined, BULK_MS);
+  }
+
+  get warnings(): string[] {
+    return [
+      this.#connections.tlsWarning,
+      this.#hasOnlyAsynchronousReplicas && WARNINGS.asynchronous,
+      !this.#instanceSql.isComplete && WARNINGS.withheld,
+    ].filter((warning) => typeof warning === 'string');
+  }
+
+  async instance(): Promise<DatabaseInstance> {
+    // Any role may count the rows of pg_stat_get_wal_senders(), although it sees little of each.
+    const [row] = await this.#rows<InstanceRow & { hasReplicas: boolean }>(
+      `SELECT ${this.#instanceSql.columns}, EXISTS (SELECT FROM pg_stat_get_wal_senders()) AS "hasReplicas"`,
+    );
+    this.#refuseReplica(row);
+    this.#hasOnlyAsynchronousReplicas = row.hasReplicas && row.standbys === '';
+    return instanceOf(row);
   }
 
   async withCommitLock<T>(work: (lock: CommitLock) => Promise<T>): Promise<T> {
-    const lock = await this.#takeLock();
-    try {
-      const result = await work(lock);
-      if (!lock.isCommitted) await lock.client.query('ROLLBACK').catch((error) => Promise.reject(unavailable(error)));
-      lock.client.release();
-      return result;
-    } catch (error) {
-      // Closing the connection ends its transaction, whatever state that is in.
-      lock.client.release(true);
-      throw error;
+    this.#checkWritable();
+    for (let tries = 1; ; tries++) {
+      let lock: PostgresLock | undefined;
+      try {
+        return await withClient(this.#connections.commits, async (client) => {
+          lock = await this.#takeLock(client);
+          const result = await work(lock);
+          if (!lock.isCommitted) await rowsOf(client, 'ROLLBACK');
+          return result;
+        });
+      } catch (error) {
+        const isLockTimeout = !lock && (error as { cause?: { code?: string } }).cause?.code === '55P03';
+        if (!isLockTimeout || tries === LOCK_TRIES) throw error;
+        await this.#evictSilentHolder();
+      }
     }
   }
 
@@ -94,36 +140,26 @@ export class PostgresStore implements Store {
       throw new Error(`expected to extend size ${previousSize}, but the store has ${lock.latest?.treeSize}`);
     }
     const heads = [...earlierHeads, head];
-    // A commit whose wait for a synchronous replica is cancelled "succeeds", with a warning.
-    let warning: string | undefined;
-    const onNotice = ({ message }: { message?: string }): void => {
-      warning = message;
-    };
-    try {
-      await lock.client.query(
-        `WITH tiles AS (${this.#putTilesSql()}),
-           entries AS (INSERT INTO ${this.#schema}.entries
-             SELECT $6::bigint + n - 1, substring($7::bytea FROM start FOR length) FROM unnest($8::int[], $9::int[]) WITH ORDINALITY AS e(start, length, n)),
-           heads AS (INSERT INTO ${this.#schema}.heads SELECT * FROM unnest($10::bigint[], $11::text[])
-             ON CONFLICT (tree_size) DO UPDATE SET latest_signature = excluded.signature)
-         SELECT pg_notify('${CHANNEL}', $12)`,
-        [
-          ...tileValues(tiles),
-          previousSize,
-          ...packedValues(entries),
-          heads.map((each) => each.treeSize),
-          heads.map((each) => each.signature),
-          `${this.#name} ${this.#id}`,
-        ],
-      );
-      lock.isCommitted = true;
-      await lock.client.on('notice', onNotice).query('COMMIT');
-      if (warning) throw new Error(warning);
-    } catch (error) {
-      throw unavailable(error);
-    } finally {
-      lock.client.off('notice', onNotice);
-    }
+    await rowsOf(
+      lock.client,
+      `WITH tiles AS (${this.#putTilesSql()}),
+         entries AS (INSERT INTO ${this.#schema}.entries
+           SELECT $6::bigint + n - 1, substring($7::bytea FROM start FOR length) FROM unnest($8::int[], $9::int[]) WITH ORDINALITY AS e(start, length, n)),
+         heads AS (INSERT INTO ${this.#schema}.heads SELECT * FROM unnest($10::bigint[], $11::text[])
+           ON CONFLICT (tree_size) DO UPDATE SET latest_signature = excluded.signature)
+       SELECT pg_notify('${CHANNEL}', $12)`,
+      [
+        ...tileValues(tiles),
+        previousSize,
+        ...packedValues(entries),
+        heads.map((each) => each.treeSize),
+        heads.map((each) => each.signature),
+        `${this.#name} ${this.#id}`,
+      ],
+      BULK_MS,
+    );
+    lock.isCommitted = true;
+    await commitDurably(lock.client, BULK_MS);
   }
 
   onCommit(listener: () => void): () => void {
@@ -133,12 +169,31 @@ export class PostgresStore implements Store {
     );
   }
 
-  async latestHead(): Promise<StoredHead | undefined> {
-    const [row] = await this.#rows<StoredHead & { replica: boolean }>(this.#latestSql());
-    // During a failover, a replica that is still catching up would look like a database that has lost commits.
-    if (row?.replica && this.#access === 'write')
-      throw new TreeringError('unavailable', 'the database is a replica for now');
-    return row && { treeSize: row.treeSize, signature: row.signature };
+  async latestHead(): Promise<LatestHead | undefined> {
+    const [row] = await this.#rows<HeadRow>(this.#latestSql());
+    if (row) this.#refuseReplica(row);
+    return latestHeadOf(row);
+  }
+
+  /**
+   * A replica takes the WAL in order. So when a transaction that read a head and then wrote to the WAL is confirmed,
+   * the replicas have that head too. A logical message is the smallest such write, and any role may send one.
+   */
+  confirmLatestHead(): Promise<StoredHead | undefined> {
+    return withClient(this.#connections.reads, async (client) => {
+      const [settings] = await rowsOf<Settings>(client, `SELECT ${SETTINGS}`);
+      this.#refuseReplica(settings);
+      if (settings.replica) return;
+      // While the replica is down, a transaction goes on waiting after its client has left. The lock keeps that to one.
+      const [row] = await rowsOf<HeadRow>(
+        client,
+        `${BEGIN}; SET LOCAL synchronous_commit = ${settings.commits.startsWith('remote_') ? settings.commits : 'on'};
+         SELECT pg_advisory_xact_lock(${LOCK_CLASS + 1}, hashtext('${this.#id}')); SELECT pg_logical_emit_message(true, '${CHANNEL}', '');
+         ${this.#latestSql()}`,
+      );
+      await commitDurably(client, READ_MS);
+      return row && { treeSize: row.treeSize, signature: row.signature };
+    });
   }
 
   heads(treeSize: number, limit: number): Promise<StoredHead[]> {
@@ -158,6 +213,7 @@ export class PostgresStore implements Store {
          FROM ${this.#schema}.entries WHERE leaf_index >= $1 AND leaf_index < $2
        ) AS page WHERE before < $3::float8 ORDER BY leaf_index`,
       [start, start + count, maxBytes],
+      maxBytes > BULK_BYTES ? BULK_MS : READ_MS,
     );
     const gap = rows.findIndex(({ index }, i) => index !== start + i);
     return rows.slice(0, gap < 0 ? undefined : gap).map(({ bytes }) => bytes);
@@ -165,14 +221,13 @@ export class PostgresStore implements Store {
 
   async tiles(tier: number, index: number, count: number): Promise<Uint8Array> {
     const sql = `SELECT string_agg(hashes, '' ORDER BY index) AS hashes FROM ${this.#schema}.tiles WHERE tier = $1 AND index >= $2 AND index < $3`;
-    return (
-      (await this.#rows<{ hashes: Uint8Array | null }>(sql, [tier, index, index + count]))[0].hashes ??
-      new Uint8Array(0)
-    );
+    const timeoutMs = count * 512 > BULK_BYTES ? BULK_MS : READ_MS;
+    const [{ hashes }] = await this.#rows<{ hashes: Uint8Array | null }>(sql, [tier, index, index + count], timeoutMs);
+    return hashes ?? new Uint8Array(0);
   }
 
   async replaceTiles(tiles: StoredTile[]): Promise<void> {
-    await this.#write(this.#putTilesSql(), tileValues(tiles));
+    await this.#write(this.#putTilesSql(), tileValues(tiles), BULK_MS);
   }
 
   async records(): Promise<Map<string, string>> {
@@ -201,24 +256,19 @@ export class PostgresStore implements Store {
     await this.#connections.release();
   }
 
-  async #takeLock(): Promise<PostgresLock> {
-    this.#checkWritable();
-    for (let tries = 1; ; tries++) {
-      const client = await this.#connections.commits.connect().catch((error) => Promise.reject(unavailable(error)));
-      try {
-        // Each statement sees what was committed before it began, so the last sees the commit of the lock's last holder.
-        const results = (await client.query(`BEGIN ISOLATION LEVEL READ COMMITTED;
-          SET LOCAL idle_in_transaction_session_timeout = ${SILENCE_MS}; SET LOCAL lock_timeout = ${LOCK_WAIT_MS};
-          SELECT pg_advisory_xact_lock(${this.#lockKey}); ${SAFETY}; ${this.#latestSql()}`)) as unknown as pg.QueryResult[];
-        const [safety, latest] = results.slice(-2).map(({ rows }) => rows[0]);
-        refuseUnsafe(safety);
-        return { client, latest, isCommitted: false };
-      } catch (error) {
-        client.release(true);
-        if ((error as { code?: string }).code !== '55P03' || tries === LOCK_TRIES) throw unavailable(error);
-        await this.#evictSilentHolder();
-      }
-    }
+  async #takeLock(client: pg.PoolClient): Promise<PostgresLock> {
+    // Each statement sees what was committed before it began, so the last sees the commit of the lock's last holder.
+    const sql = `${BEGIN}; SELECT pg_advisory_xact_lock(${this.#lockKey});
+      SELECT ${this.#instanceSql.columns}, "treeSize", signature, "isTentative" FROM (SELECT) AS one LEFT JOIN (${this.#latestSql()}) AS latest ON true`;
+    const [row] = await rowsOf<InstanceRow & HeadRow>(client, sql, undefined, BULK_MS);
+    refuseUnsafe(row);
+    return { client, latest: latestHeadOf(row), instance: instanceOf(row), isCommitted: false };
+  }
+
+  /** During a failover, a replica that is still catching up would look to a writer like a database that lost commits. */
+  #refuseReplica({ replica }: { replica: boolean }): void {
+    if (replica && this.#access === 'write')
+      throw new TreeringError('unavailable', 'the database is a replica for now');
   }
 
   /** A server that freezes halfway through sending a statement is not "idle", and no timeout would release its lock. */
@@ -229,7 +279,8 @@ export class PostgresStore implements Store {
   }
 
   #latestSql(): string {
-    return `SELECT tree_size::float8 AS "treeSize", coalesce(latest_signature, signature) AS signature, pg_is_in_recovery() AS replica
+    return `SELECT tree_size::float8 AS "treeSize", coalesce(latest_signature, signature) AS signature, pg_is_in_recovery() AS replica,
+              pg_is_in_recovery() OR current_setting('synchronous_standby_names') <> '' AS "isTentative"
             FROM ${this.#schema}.heads ORDER BY tree_size DESC LIMIT 1`;
   }
 
@@ -245,31 +296,28 @@ export class PostgresStore implements Store {
     if (this.#access === 'read') throw new TreeringError('read_only', 'the database was opened for reading');
   }
 
-  #write(sql: string, values: unknown[]): Promise<unknown[]> {
+  /** Runs statements in a transaction of their own, with the same care as a commit. */
+  #write(sql: string, values?: unknown[], timeoutMs = READ_MS): Promise<unknown[]> {
     this.#checkWritable();
-    return this.#rows(sql, values);
+    // The holder of a commit lock may write a record, so this must not wait for a connection of the commits' pool.
+    return withClient(this.#connections.reads, async (client) => {
+      refuseUnsafe((await rowsOf<Settings>(client, `${BEGIN}; SELECT ${SETTINGS}`))[0]);
+      const rows = await rowsOf(client, sql, values, timeoutMs);
+      await commitDurably(client, timeoutMs);
+      return rows;
+    });
   }
 
-  async #rows<Row = Record<string, unknown>>(sql: string, values?: unknown[]): Promise<Row[]> {
+  async #rows<Row>(sql: string, values?: unknown[], timeoutMs?: number): Promise<Row[]> {
     if (this.#isClosed) throw new TreeringError('closed', 'the log is closed');
-    return (await this.#connections.reads.query(sql, values).catch((error) => Promise.reject(unavailable(error)))).rows;
+    return rowsOf(this.#connections.reads, sql, values, timeoutMs);
   }
 }
 
-function refuseUnsafe({ replica, fsync, commits, standbys }: Record<string, unknown>): void {
-  if (replica) throw new TreeringError('unavailable', 'the database is a replica; serve it with --read-only');
-  if (fsync === 'off' || commits === 'off') {
-    throw new TreeringError(
-      'cannot_open',
-      `the database has ${fsync === 'off' ? 'fsync' : 'synchronous_commit'} off, so it could lose a commit and fork the log; turn it on`,
-    );
-  }
-  if (commits === 'local' && standbys !== '') {
-    throw new TreeringError(
-      'cannot_open',
-      'the database has synchronous_commit local, so commits would not wait for its synchronous replicas; turn it on',
-    );
-  }
+function latestHeadOf(row: HeadRow | undefined): LatestHead | undefined {
+  if (!row?.signature) return;
+  const { treeSize, signature, isTentative } = row;
+  return isTentative ? { treeSize, signature, isTentative } : { treeSize, signature };
 }
 
 /** One binary value and the places to cut it, since an array of bytea would travel as hex text. */

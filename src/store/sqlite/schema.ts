@@ -2,6 +2,7 @@
 
 import { messageOf, TreeringError } from '../../errors.js';
 import { type Database, openSqlite, sqliteCodeOf } from '../../io/sqlite.js';
+import { syncWal } from '../../io/wal-files.js';
 import type { StoredHead } from '../store.js';
 
 export const FORMAT_VERSION = 1;
@@ -50,9 +51,9 @@ export function openDatabase(path: string, access: 'read' | 'write'): Database {
     if (version !== FORMAT_VERSION) {
       throw new Error(`it has format ${version} and this release reads format ${FORMAT_VERSION}; use a newer Treering`);
     }
+    syncWal(path);
     if (access === 'write') {
-      if (database.pragma('journal_mode = WAL', { simple: true }) !== 'wal')
-        throw new Error('it cannot use a WAL here');
+      tryToEnterWal(database);
       // In WAL mode the default, NORMAL, does not sync at each commit. On macOS only fullfsync reaches the disk.
       database.pragma('synchronous = FULL');
       database.pragma('fullfsync = ON');
@@ -62,6 +63,25 @@ export function openDatabase(path: string, access: 'read' | 'write'): Database {
     database?.close();
     if (isCorruption(error)) throw damagedDatabase(error);
     throw new TreeringError('cannot_open', `cannot open ${path}: ${messageOf(error)}`, { cause: error });
+  }
+}
+
+/**
+ * Puts a database in WAL mode, in which readers do not block the writer. A closed log is not in that mode, and cannot
+ * enter it while another process reads it. This then returns false at once.
+ */
+export function tryToEnterWal(database: Database): boolean {
+  const timeout = database.pragma('busy_timeout', { simple: true });
+  try {
+    // SQLite would keep new readers out for as long as it waits, this process's own included.
+    database.pragma('busy_timeout = 0');
+    if (database.pragma('journal_mode = WAL', { simple: true }) === 'wal') return true;
+    throw new Error('it cannot use a WAL here');
+  } catch (error) {
+    if (sqliteCodeOf(error)?.startsWith('SQLITE_BUSY')) return false;
+    throw error;
+  } finally {
+    database.pragma(`busy_timeout = ${timeout}`);
   }
 }
 

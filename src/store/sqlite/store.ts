@@ -1,6 +1,6 @@
 import { TreeringError } from '../../errors.js';
 import type { Database, Statement } from '../../io/sqlite.js';
-import type { Commit, CommitLock, Store, StoredHead, StoredTile } from '../store.js';
+import type { Commit, CommitLock, DatabaseInstance, Store, StoredHead, StoredTile } from '../store.js';
 import { damagedDatabase, isCorruption, openDatabase, tileId } from './schema.js';
 import { Writer } from './writer.js';
 
@@ -15,6 +15,9 @@ const QUERIES = {
   records: 'SELECT name, value FROM records',
 };
 
+/** A file has no replicas. Its copies cannot be told from it, since moving it to another disk looks the same. */
+const INSTANCE: DatabaseInstance = { id: 'sqlite', timeline: 0, startedAt: '', isSynchronous: false, isReplica: false };
+
 interface Lookup {
   id: number;
   resolve(hashes: Uint8Array): void;
@@ -24,6 +27,7 @@ interface Lookup {
 /** Reads on the calling thread, where a lookup takes microseconds, and writes on another. */
 export class SqliteStore implements Store {
   readonly isShared = false;
+  readonly warnings = [];
   readonly #database: Database;
   readonly #statements = new Map<keyof typeof QUERIES, Statement>();
   readonly #writer: Writer | undefined;
@@ -42,7 +46,11 @@ export class SqliteStore implements Store {
 
   /** No lock is needed here, because the data folder's lock admits only one writing process. */
   withCommitLock<T>(work: (lock: CommitLock) => Promise<T>): Promise<T> {
-    return work({});
+    return work({ instance: INSTANCE });
+  }
+
+  async instance(): Promise<DatabaseInstance> {
+    return INSTANCE;
   }
 
   onCommit(): () => void {
@@ -55,6 +63,10 @@ export class SqliteStore implements Store {
 
   async latestHead(): Promise<StoredHead | undefined> {
     return this.#read('latestHead', (query) => query.get() as StoredHead | undefined);
+  }
+
+  confirmLatestHead(): Promise<StoredHead | undefined> {
+    return this.latestHead();
   }
 
   async heads(treeSize: number, limit: number): Promise<StoredHead[]> {

@@ -1,13 +1,14 @@
 // Runs on a thread of its own, so that the server goes on reading requests while SQLite writes and syncs.
-import { statSync } from 'node:fs';
 import { parentPort, workerData } from 'node:worker_threads';
 import { messageOf } from '../../errors.js';
+import { WalFiles } from '../../io/wal-files.js';
 import { type Commit, type StoredTile, unpack } from '../store.js';
-import { openDatabase, tileId } from './schema.js';
+import { openDatabase, tileId, tryToEnterWal } from './schema.js';
 
 const path: string = workerData;
 const database = openDatabase(path, 'write');
-const inode = statSync(path).ino;
+/** `files` is undefined for as long as another process keeps the database out of WAL mode. */
+let files = tryToEnterWal(database) ? new WalFiles(database) : undefined;
 // A long reader, such as a backup, makes the WAL grow. This gives the space back afterwards.
 database.pragma(`journal_size_limit = ${64 * 1024 * 1024}`);
 
@@ -55,21 +56,30 @@ export type Writes = typeof writes;
 export type WriteRequest = { name: keyof Writes; argument: unknown } | 'close';
 export type WriteReply = { result: unknown } | { error: string };
 
-const inTransaction = database.transaction((name: keyof Writes, argument: unknown) => {
-  // Writing to a file that was deleted or replaced would succeed, and be lost.
-  if (statSync(path, { throwIfNoEntry: false })?.ino !== inode) throw new Error(`${path} was deleted or replaced`);
-  return writes[name](argument as never);
-}).immediate;
+const inTransaction = database.transaction((name: keyof Writes, argument: unknown) =>
+  writes[name](argument as never),
+).immediate;
+
+/** Waits up to a second for other processes to stop reading, if they keep the database out of WAL mode. */
+function filesInWalMode(): WalFiles {
+  for (let tries = 0; !files; tries++) {
+    if (tries === 50) throw new Error(`another process is reading ${path}; writes begin once it has finished`);
+    if (tryToEnterWal(database)) files = new WalFiles(database);
+    else Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 20);
+  }
+  return files;
+}
 
 function answer(name: keyof Writes, argument: unknown): WriteReply {
   try {
-    return { result: inTransaction(name, argument) };
+    return { result: filesInWalMode().guard(() => inTransaction(name, argument)) };
   } catch (error) {
     return { error: messageOf(error) };
   }
 }
 
 function close(): void {
+  files?.close();
   try {
     // Leaving WAL mode makes log.db whole by itself, and readable from a read-only disk.
     database.pragma('busy_timeout = 0');
