@@ -65,7 +65,7 @@ export class TreeringError extends Error {
 }
 
 /** The checks that a proof goes through. docs/verifying.md says what each one means. */
-type VerificationStep =
+export type VerificationStep =
   | 'format'
   | 'entry'
   | 'inclusion'

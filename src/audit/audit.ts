@@ -1,25 +1,28 @@
-// Downloads a whole log and rebuilds its tree, holding one page and the tree's right edge.
+// Downloads a whole log and rebuilds its tree, holding two pages and the tree's right edge.
 import { z } from 'zod';
-import type { ClientOptions } from '../client/client.js';
-import { fetchPage } from '../client/page.js';
-import { PinnedKeys } from '../client/pinned-keys.js';
-import { Transport } from '../client/transport.js';
+import type { SizedRoot } from '../client/compare.js';
+import { Pages, readableSize } from '../client/pages.js';
+import { fetchPrefix } from '../client/prover.js';
+import { isFalse, notYet } from '../client/refusal.js';
 import { TreeringError, VerificationError } from '../errors.js';
 import { fromBase64, toBase64 } from '../formats/hcs27/encoding.js';
-import { Fields } from '../formats/hcs27/fields.js';
 import { type Head, headOf, readHead, type TreeClaim } from '../formats/hcs27/proofs.js';
 import { isCanonical } from '../formats/json/entry.js';
 import { Frontier } from '../formats/merkle/frontier.js';
 import { hashLeaf, sameHash } from '../formats/merkle/hash.js';
 import type { StateFolder } from '../io/state-folder.js';
-import { StoredHash, StoredHead } from './schemas.js';
+import { errorOf, type Finding } from './finding.js';
+import { Follower, type FollowerOptions } from './follower.js';
+import { StateFile, StoredHash, StoredHead } from './state-file.js';
 
 const STATE_FILE = 'audit.json';
 const SAVE_MS = 2000;
-const PAGE = 10_000;
+/** Most pages of entries have few heads, and the log checks each head that it lists. So the first request is small. */
+const [FIRST_HEADS, PAGE_HEADS] = [6, 100];
 
-/** A place to resume from. It is always at a signed head, so nothing unchecked is ever saved. */
-const State = z.object({ version: z.literal(1), head: StoredHead, frontier: z.array(StoredHash) });
+/** A place to resume from. It is always at a signed head that is proved to be in the log's history. */
+const Place = z.object({ head: StoredHead, frontier: z.array(StoredHash) });
+type Place = z.infer<typeof Place>;
 
 export interface AuditReport {
   head: Head;
@@ -27,10 +30,13 @@ export interface AuditReport {
   from: number;
   /** How many signed heads this run checked. */
   heads: number;
+  /** What could not be checked. */
+  warnings: string[];
 }
 
+/** Audits a log. Evidence goes to `folder` or, without one, to the working directory. */
 export function auditLog(
-  options: ClientOptions,
+  options: FollowerOptions,
   folder?: StateFolder,
   progress?: (done: number, total: number) => void,
 ): Promise<AuditReport> {
@@ -38,118 +44,143 @@ export function auditLog(
 }
 
 class Audit {
-  readonly #transport: Transport;
-  readonly #keys: PinnedKeys;
-  readonly #folder: StateFolder | undefined;
-  #frontier = new Frontier();
-  #reached: z.infer<typeof State> | undefined;
+  readonly #file: StateFile<Partial<Place>>;
+  readonly #follower: Follower;
+  readonly #pages: Pages;
+  readonly #frontier: Frontier;
+  /** The last head that the entries gave. */
+  #reached: Place | undefined;
+  /** The last such head that is also proved to be a prefix of the latest tree. */
+  #proven: Place | undefined;
+  /** The listed heads of the current page that have not been reached yet, largest first. */
+  #listed: TreeClaim[] = [];
   #timestamp = 0;
   #heads = 0;
 
-  constructor(options: ClientOptions, folder: StateFolder | undefined) {
-    this.#transport = new Transport(options);
-    this.#keys = new PinnedKeys(this.#transport, options.keys, options.origin);
-    this.#folder = folder;
+  constructor(options: FollowerOptions, folder: StateFolder | undefined) {
+    this.#file = new StateFile(folder, STATE_FILE, Place.partial());
+    const { known } = this.#file;
+    const { head, frontier = [] } = known;
+    this.#frontier = Frontier.of(
+      Number(head?.treeSize ?? 0),
+      frontier.map((hash) => fromBase64(hash) as Uint8Array),
+    );
+    if (head && !sameHash(this.#frontier.root(), readHead(head).root))
+      throw new TreeringError('cannot_open', `${STATE_FILE} is damaged; delete it to start over`);
+    this.#reached = this.#proven = head && { head, frontier };
+    // The file of Treering 0.1.0 has only the place.
+    const heads = known.heads ?? (head ? [head] : []);
+    this.#follower = new Follower(options, { ...known, heads }, (state) => this.#file.save(state));
+    this.#pages = new Pages(this.#follower.transport);
   }
 
   async run(progress?: (done: number, total: number) => void): Promise<AuditReport> {
-    await this.#resume();
     const from = this.#frontier.size;
-    const latest = readHead(await this.#transport.json('v1/head'));
-    await this.#keys.check(latest);
-    const size = Number(latest.treeSize);
-    if (size < from)
-      throw new VerificationError('consistency', `the log shows size ${size}, but was audited up to ${from} before`);
-
-    let savedAt = performance.now();
-    try {
-      for (let next = this.#download(from, size); next; ) {
-        const { entries, heads } = await next;
-        // The next page comes in while this one is hashed.
-        next = this.#download(this.#frontier.size + entries.length, size);
-        await this.#take(entries, heads);
-        progress?.(this.#frontier.size, size);
-        if (performance.now() - savedAt < SAVE_MS) continue;
-        this.#save();
-        savedAt = performance.now();
+    let finding = await this.#follower.look();
+    const { tree, delays } = this.#follower;
+    if (finding.event === 'ok' && tree) {
+      try {
+        await this.#rebuild(tree, progress);
+        delays.end('entries');
+      } catch (error) {
+        finding = await this.#explain(error);
+      } finally {
+        this.#file.save({ ...this.#proven });
       }
-      this.#reach(latest);
-    } finally {
-      this.#save();
+      finding = await this.#follower.conclude(finding);
     }
-    return { head: headOf(latest), from, heads: this.#heads };
+    if (finding.event !== 'ok') throw errorOf(this.#file.withEvidenceFile(finding));
+    const audited = (this.#proven?.head ?? finding.head) as Head;
+    // The latest head has a newer signature than the one first signed at its size.
+    const head = finding.head?.treeSize === audited.treeSize ? finding.head : audited;
+    return { head, from, heads: this.#heads, warnings: finding.warnings ?? [] };
   }
 
-  async #resume(): Promise<void> {
-    const state = this.#folder?.read(STATE_FILE, State);
-    if (!state) return;
-    const head = readHead(state.head);
-    await this.#keys.check(head);
-    this.#frontier = Frontier.of(
-      Number(head.treeSize),
-      state.frontier.map((hash) => fromBase64(hash) as Uint8Array),
-    );
-    if (!sameHash(this.#frontier.root(), head.root))
-      throw new TreeringError('cannot_open', `${STATE_FILE} is damaged; delete it to start over`);
+  async #rebuild(tree: SizedRoot, progress?: (done: number, total: number) => void): Promise<void> {
+    const size = readableSize(tree);
+    let savedAt = performance.now();
+    for (let next = this.#download(this.#frontier.size, size); next; ) {
+      const entries = await next;
+      // The next page comes in while this one is checked.
+      next = this.#download(this.#frontier.size + entries.length, size);
+      // Even if the listing breaks off, the heads that it did show must be checked.
+      await this.#listHeads(this.#frontier.size + entries.length).finally(() => this.#take(entries));
+      await this.#checkPrefixOf(tree);
+      progress?.(this.#frontier.size, size);
+      if (performance.now() - savedAt < SAVE_MS) continue;
+      this.#file.save({ ...this.#proven });
+      savedAt = performance.now();
+    }
+    if (size !== Number(this.#proven?.head.treeSize ?? 0))
+      throw new TreeringError('pending', `its list of heads lacks the head of size ${size}`);
   }
 
-  #download(start: number, size: number): Promise<{ entries: Uint8Array[]; heads: TreeClaim[] }> | undefined {
+  #download(start: number, size: number): Promise<Uint8Array[]> | undefined {
     if (start === size) return;
-    const downloading = fetchPage(this.#transport, start, Math.min(PAGE, size - start)).then(async (entries) => ({
-      entries,
-      heads: await this.#headsBetween(start, start + entries.length),
-    }));
+    const downloading = this.#pages.entries(size, start);
     // If the page before it fails, nobody waits for this one.
     downloading.catch(() => {});
     return downloading;
   }
 
-  /** The heads of sizes above `low` and up to `high`, oldest first. */
-  async #headsBetween(low: number, high: number): Promise<TreeClaim[]> {
-    const heads: TreeClaim[] = [];
-    for (let before = BigInt(high) + 1n, limit = 6; before > low + 1; limit = 100) {
-      const page = new Fields(
-        await this.#transport.json(`v1/heads?before=${before}&limit=${limit}`),
-        'the answer',
-      ).list('heads', limit);
-      if (page.length === 0) break;
-      for (const head of page.map(readHead)) {
-        if (head.treeSize >= before) throw new VerificationError('format', 'the list of heads is out of order');
-        before = head.treeSize;
-        if (before > low) heads.push(head);
-      }
+  /** Lists the heads above the frontier, up to a size. */
+  async #listHeads(upTo: number): Promise<void> {
+    const least = this.#frontier.size + 1;
+    for (let before = upTo + 1, limit = FIRST_HEADS; before > least; limit = PAGE_HEADS) {
+      const heads = await this.#pages.heads(least, before, limit);
+      this.#listed.push(...heads);
+      before = heads.length < limit ? least : Number(heads[limit - 1].treeSize);
     }
-    return heads.reverse();
   }
 
-  async #take(entries: Uint8Array[], heads: TreeClaim[]): Promise<void> {
-    const signatures = await Promise.all(heads.map((head) => this.#keys.check(head)));
-    let next = 0;
+  async #take(entries: Uint8Array[]): Promise<void> {
+    const signatures = await Promise.all(this.#listed.map((head) => this.#follower.keys.check(head)));
     for (const entry of entries) {
       if (!isCanonical(entry))
         throw new VerificationError('entry', `entry ${this.#frontier.size} is not a JSON object in canonical form`);
       this.#frontier.append(hashLeaf(entry));
-      if (next === heads.length || heads[next].treeSize > this.#frontier.size) continue;
-      if (signatures[next].timestamp < this.#timestamp)
+      const head = this.#listed.at(-1);
+      if (!head || head.treeSize > this.#frontier.size) continue;
+      if (!sameHash(this.#frontier.root(), head.root)) throw this.#mismatch();
+      const { timestamp } = signatures[this.#listed.length - 1];
+      if (timestamp < this.#timestamp)
         throw new VerificationError('head', `the head of size ${this.#frontier.size} goes back in time`);
-      this.#timestamp = signatures[next].timestamp;
-      this.#reach(heads[next++]);
+      this.#timestamp = timestamp;
+      this.#reached = { head: headOf(head), frontier: this.#frontier.hashes().map((hash) => toBase64(hash)) };
+      this.#listed.pop();
       this.#heads++;
     }
   }
 
-  #reach(head: TreeClaim): void {
-    if (!sameHash(this.#frontier.root(), head.root)) {
-      const agreed = this.#reached ? `; they did at size ${this.#reached.head.treeSize}` : '';
-      throw new VerificationError(
-        'root',
-        `the entries do not give the root that was signed at size ${head.treeSize}${agreed}`,
-      );
-    }
-    this.#reached = { version: 1, head: headOf(head), frontier: this.#frontier.hashes().map((hash) => toBase64(hash)) };
+  /** Proving each page keeps a log from feeding the audit with entries that lead nowhere. */
+  async #checkPrefixOf(tree: SizedRoot): Promise<void> {
+    const rebuilt = { treeSize: BigInt(this.#frontier.size), root: this.#frontier.root() };
+    const { oldRoot } = await fetchPrefix(this.#follower.transport, rebuilt, tree).catch((error) =>
+      Promise.reject(notYet(`no proof from size ${rebuilt.treeSize}`, error)),
+    );
+    if (!sameHash(oldRoot, rebuilt.root)) throw this.#mismatch();
+    this.#proven = this.#reached;
   }
 
-  #save(): void {
-    if (this.#reached) this.#folder?.write(STATE_FILE, this.#reached);
+  #mismatch(): VerificationError {
+    const agreed = this.#reached ? `; they did at size ${this.#reached.head.treeSize}` : '';
+    return new VerificationError(
+      'root',
+      `the entries do not give the root that was signed at size ${this.#frontier.size}${agreed}`,
+    );
+  }
+
+  /** The heads at which the audit stopped may be of another history. The timeline proves that, or keeps them. */
+  async #explain(error: unknown): Promise<Finding> {
+    if (!(error instanceof TreeringError)) throw error;
+    const unproven = this.#reached === this.#proven ? [] : [(this.#reached as Place).head];
+    for (const head of [...this.#listed.slice(-1).map(headOf), ...this.#listed.slice(0, 1).map(headOf), ...unproven]) {
+      const finding = await this.#follower.lookAt(head);
+      if (finding.event === 'fork') return finding;
+    }
+    if (isFalse(error)) return { event: 'invalid', detail: error.message, step: error.step };
+    const { delays } = this.#follower;
+    const since = delays.since('entries', BigInt(this.#proven?.head.treeSize ?? 0));
+    return delays.finding(since, `the log cannot be audited: ${error.message}`);
   }
 }

@@ -1,23 +1,81 @@
-import { quote, TreeringError } from '../errors.js';
+// The rules by which a monitor picks entries to report.
+import { naming, quote, TreeringError } from '../errors.js';
+import { isJsonObject, parseJson } from '../formats/json/parse.js';
+import { type Field, fitsPattern, reachedBy, readCondition, readField, valuesOf } from '../formats/rules/fields.js';
 
-export type Matcher = (entry: unknown) => boolean;
+export interface Matcher {
+  fields: Field[];
+  matches(entry: unknown): boolean;
+}
 
-/** Reads `/json/pointer=value` (RFC 6901). A number, a boolean or null matches its JSON spelling. */
+/** Reads `FIELD=VALUE`. Beyond a field's values, this also matches `null`, an object or an array by its JSON text. */
 export function readMatch(rule: string): Matcher {
-  const [, pointer, wanted] = /^(\/(?:[^=~]|~[01])*)=(.*)$/s.exec(rule) ?? [];
-  if (!pointer)
-    throw new TreeringError('invalid_argument', `expected a match such as /name=left-pad, got ${quote(rule)}`);
-  const keys = pointer
-    .split('/')
-    .slice(1)
-    .map((key) => key.replaceAll('~1', '/').replaceAll('~0', '~'));
-  return (entry) => {
-    let value = entry;
-    for (const key of keys) {
-      if (typeof value !== 'object' || value === null || !Object.prototype.propertyIsEnumerable.call(value, key))
-        return false;
-      value = (value as Record<string, unknown>)[key];
-    }
-    return (typeof value === 'string' ? value : JSON.stringify(value)) === wanted;
+  const { field, value } = readCondition(rule);
+  const isWanted = (item: unknown): boolean => (typeof item === 'string' ? item : JSON.stringify(item)) === value;
+  return { fields: [field], matches: (entry) => reachedBy(field, entry).some(isWanted) };
+}
+
+/** Reads `FIELD=PREFIX`. */
+export function readPrefixMatch(rule: string): Matcher {
+  const { field, value } = readCondition(rule);
+  return matcherOfAll([{ field, pattern: `${value}*` }]);
+}
+
+/** Reads a JSON object of fields and patterns, all of which must fit, such as `{"/name":"@acme/*","/os":"linux"}`. */
+export function readMatchOfAll(rule: string): Matcher {
+  const example = 'expected a JSON object such as {"/name":"@acme/*","/os":"linux"}';
+  const members = naming(example, () => parseJson(rule));
+  if (!isJsonObject(members) || Object.keys(members).length === 0)
+    throw new TreeringError('invalid_argument', `${example}, got ${quote(rule)}`);
+  return matcherOfAll(
+    Object.entries(members).map(([pointer, pattern]) => {
+      if (typeof pattern !== 'object') return { field: readField(pointer), pattern: String(pattern) };
+      throw new TreeringError(
+        'invalid_argument',
+        `${quote(pointer)} needs a string, a number or a boolean, got ${quote(pattern)}`,
+      );
+    }),
+  );
+}
+
+function matcherOfAll(conditions: { field: Field; pattern: string }[]): Matcher {
+  return {
+    fields: conditions.map(({ field }) => field),
+    matches: (entry) =>
+      conditions.every(({ field, pattern }) => valuesOf(field, entry).some((value) => fitsPattern(value, pattern))),
   };
+}
+
+/** Applies matchers, and notices a field that no entry has, which is usually a misspelling. */
+export class Search {
+  readonly #matchers: Matcher[];
+  /** The fields that have had no value so far, and have not been warned of. */
+  readonly #unseen: Map<string, Field>;
+  #read = 0;
+
+  constructor(matchers: Matcher[]) {
+    this.#matchers = matchers;
+    this.#unseen = new Map(matchers.flatMap(({ fields }) => fields.map((field) => [field.pointer, field])));
+  }
+
+  matches(entry: unknown): boolean {
+    this.#read++;
+    const matching = this.#matchers.filter((matcher) => matcher.matches(entry));
+    for (const [pointer, field] of this.#unseen) {
+      const hasMatched = matching.some(({ fields }) => fields.some((other) => other.pointer === pointer));
+      if (hasMatched || valuesOf(field, entry).length > 0) this.#unseen.delete(pointer);
+    }
+    return matching.length > 0;
+  }
+
+  /** Gives each warning once. */
+  takeWarnings(): string[] {
+    if (this.#read === 0) return [];
+    const pointers = [...this.#unseen.keys()];
+    this.#unseen.clear();
+    const entries = this.#read === 1 ? 'the one entry' : `any of the ${this.#read} entries`;
+    return pointers.map(
+      (pointer) => `the field ${pointer} was not found in ${entries} read; check its spelling, and add /* for an array`,
+    );
+  }
 }

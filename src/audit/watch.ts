@@ -1,48 +1,72 @@
+// The loop of `treering monitor`: look, report, call the webhook, and wait.
 import { sleep } from '../client/transport.js';
-import type { Finding, Monitor, Status } from './monitor.js';
+import type { StateFolder } from '../io/state-folder.js';
+import { type Finding, isAlarm, type Status } from './finding.js';
+import { Monitor, type MonitorOptions, type Notice } from './monitor.js';
+import { Webhook } from './webhook.js';
 
 const WAIT_SECONDS = 30;
 /** The least time between looks, so that a busy log, or a cache that ignores long polls, is not flooded. */
 const LOOK_MS = 1000;
 const TROUBLE_MS = 3000;
 
-export function isAlarm(status: Status): boolean {
-  return status !== 'ok' && status !== 'lagging' && status !== 'unreachable';
-}
-
-export interface WatchOptions {
+export interface WatchOptions extends Omit<MonitorOptions, 'notify' | 'isBackedUp'> {
   once: boolean;
   signal: AbortSignal;
-  /** Seconds after which a log that cannot be reached is an alarm too. */
-  grace: number;
-  /** Hears of each new head, and of each change of status. */
-  report(finding: Finding): Promise<void>;
-  /** Hears of each alarm once, until the status changes. Returns whether it was delivered. */
-  alarm(finding: Finding): Promise<boolean>;
+  /** The URL to which alarms are posted. */
+  webhook?: string;
+  /** Whether matches are posted too. */
+  webhookMatches?: boolean;
+  /** Is called with each notice, each new head and each change of status. */
+  report(news: Finding | Notice): Promise<void>;
 }
 
 /** Looks again and again, until a fork or the signal. Returns the last status. */
-export async function watch(
-  monitor: Monitor,
-  { once, signal, grace, report, alarm }: WatchOptions,
-): Promise<Status | undefined> {
+export async function watch(folder: StateFolder, options: WatchOptions): Promise<Status | undefined> {
+  const { once, signal, grace, report, warn, webhookMatches } = options;
+  const url = String(options.url);
+  const webhook =
+    options.webhook === undefined
+      ? undefined
+      : new Webhook(folder, options.webhook, options, (reason) =>
+          warn(`the webhook failed, and will be tried again: ${reason}`),
+        );
+  const monitor = new Monitor(folder, {
+    ...options,
+    isBackedUp: () => Boolean(webhookMatches && webhook?.isFull),
+    async notify(notice) {
+      await report(notice);
+      if (webhookMatches && notice.event === 'match') await webhook?.sendMatch({ url, ...notice });
+    },
+  });
+
   let last: Finding | undefined;
-  let since = 0;
   let isRaised = false;
-  while (!signal.aborted) {
-    const began = performance.now();
-    const finding = await monitor.look(last?.event === 'ok' ? WAIT_SECONDS : 0).catch((error) => {
-      if (!signal.aborted) throw error;
-    });
-    if (!finding) break;
-    const { event, detail } = finding;
-    if (event !== last?.event) [since, isRaised] = [began, false];
-    if (event !== last?.event || (event === 'ok' && detail !== last.detail)) await report(finding);
-    const isLost = event === 'unreachable' && began - since >= grace * 1000;
-    if ((isAlarm(event) || isLost) && !isRaised) isRaised = await alarm(finding);
-    last = finding;
-    if (once || event === 'fork') break;
-    await sleep((event === 'ok' ? LOOK_MS : TROUBLE_MS) - (performance.now() - began), signal);
+  try {
+    for (let isOver = false; !isOver && !signal.aborted; ) {
+      const began = performance.now();
+      const isQuiet = last?.event === 'ok' && webhook?.isEmpty !== false;
+      const finding = await monitor.look(isQuiet ? WAIT_SECONDS : 0);
+      const { event, detail, seconds = 0 } = finding;
+      if (event !== last?.event) isRaised = false;
+      if (!isRaised && (isAlarm(event) || (event === 'unreachable' && seconds >= grace))) {
+        webhook?.addAlarm({ url, ...finding });
+        isRaised = true;
+      }
+      if (event !== last?.event || (event === 'ok' && detail !== last.detail)) await report(finding);
+      last = finding;
+      await webhook?.flush();
+      isOver = once || event === 'fork';
+      if (!isOver) await sleep((event === 'ok' ? LOOK_MS : TROUBLE_MS) - (performance.now() - began), signal);
+    }
+    // A fork ends the monitor, which nothing may restart, so its alarm gets the grace period to be delivered.
+    for (const until = performance.now() + grace * 1000; !once && !signal.aborted && webhook?.isEmpty === false; ) {
+      if (performance.now() >= until) break;
+      await sleep(LOOK_MS, signal);
+      await webhook.flush();
+    }
+  } catch (error) {
+    if (!signal.aborted) throw error;
   }
   return last?.event;
 }

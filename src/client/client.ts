@@ -20,20 +20,31 @@ import {
 } from '../formats/hcs27/proofs.js';
 import { canonicalBatch } from '../formats/json/batch.js';
 import { canonicalEntry, type Entry } from '../formats/json/entry.js';
+import { LIMITS } from '../formats/json/limits.js';
 import { joinLines } from '../formats/json/lines.js';
 import { checkConsistency, checkInclusion, type Inclusion } from '../formats/merkle/check.js';
+import { Frontier } from '../formats/merkle/frontier.js';
 import { EMPTY_ROOT, sameHash } from '../formats/merkle/hash.js';
+import { withEndorsedKeys } from '../verify/evidence.js';
 import { checkEntry } from '../verify/hcs27.js';
-import { verifiedPage } from './page.js';
+import { ForkError, type SignedTree, type SizedRoot } from './compare.js';
+import { Pages } from './pages.js';
 import { PinnedKeys } from './pinned-keys.js';
-import { checkExtends, type SizedRoot, Timeline } from './timeline.js';
+import { checkExtends, fetchPrefix } from './prover.js';
+import { strayHeadIn } from './stray-head.js';
+import { type Prover, Timeline } from './timeline.js';
 import { jsonIn, Transport, type TransportOptions } from './transport.js';
+
+/** The answer for one entry of a batch has two hashes and a path of up to 64. */
+const BATCH_ITEM_BYTES = 3400;
+const HEAD_BYTES = 64 * 1024;
+const POLL_MS = 1000;
 
 export interface ClientOptions extends TransportOptions {
   /** The log's public keys. Without them the client pins the keys that the log first shows it. */
-  keys?: Jwks;
+  keys?: Jwks | undefined;
   /** A head that names another origin is refused. */
-  origin?: string;
+  origin?: string | undefined;
 }
 
 /**
@@ -49,19 +60,25 @@ export class Client {
   readonly transport: Transport;
   readonly #keys: PinnedKeys;
   readonly #timeline: Timeline;
+  readonly #pages: Pages;
   /** The answers from one commit share a head, so its signature is checked only once. */
-  readonly #recentHeads = new LRUCache<string, Promise<void>>({ max: 64 });
+  readonly #recentHeads = new LRUCache<string, Promise<unknown>>({ max: 64 });
+  #strayHead: Head | undefined;
 
   constructor(options: ClientOptions) {
-    this.transport = new Transport(options);
+    const inspect = (path: string, answer: unknown): void => {
+      this.#strayHead ??= strayHeadIn(path, answer, this.#timeline);
+    };
+    this.transport = new Transport({ ...options, inspect });
     this.#keys = new PinnedKeys(this.transport, options.keys, options.origin);
-    this.#timeline = new Timeline(this.transport);
+    this.#timeline = new Timeline((smaller, larger) => fetchPrefix(this.transport, smaller, larger));
+    this.#pages = new Pages(this.transport);
   }
 
   /** Adds an entry. After a retry, `duplicate` may be true of an entry that this very call added. */
   async append(entry: Entry): Promise<Receipt> {
     const canonical = canonicalEntry(entry);
-    const answer = await this.transport.request('v1/entries', { body: canonical });
+    const answer = await this.transport.request('v1/entries', { body: canonical, maxBytes: HEAD_BYTES });
     const value = jsonIn(answer);
     const proof = readInclusionProof(value);
     checkEntry(canonical, proof.leafHash);
@@ -78,7 +95,12 @@ export class Client {
   /** @internal */
   async appendCanonical(entries: Uint8Array[]): Promise<Receipt[]> {
     const body = joinLines(entries);
-    const answer = await this.transport.json('v1/entries/batch?proofs=true', { body, type: 'application/jsonl' });
+    const maxBytes = HEAD_BYTES + entries.length * BATCH_ITEM_BYTES;
+    const answer = await this.transport.json('v1/entries/batch?proofs=true', {
+      body,
+      type: 'application/jsonl',
+      maxBytes,
+    });
     const claim = readHead(answer);
     const items = new Fields(answer, 'the answer').list('entries', entries.length);
     if (items.length < entries.length)
@@ -111,14 +133,25 @@ export class Client {
 
   /** Waits up to `seconds` for a tree larger than `treeSize`, and returns the latest head either way. */
   async waitForHead(treeSize: Size, seconds = 30): Promise<Head> {
-    const wait = Number(readSize(seconds, 'the seconds to wait'));
-    return this.#head(`v1/head?after=${readSize(treeSize, 'the tree size')}&wait=${wait}`, undefined, wait);
+    const after = readSize(treeSize, 'the tree size');
+    let wait = Number(readSize(seconds, 'the seconds to wait'));
+    for (const deadline = performance.now() + wait * 1000; ; ) {
+      const head = await this.#head(`v1/head?after=${after}&wait=${wait}`, undefined, wait);
+      // A cache that ignores the query answers at once, and then the client does the waiting.
+      const left = deadline - performance.now();
+      if (BigInt(head.treeSize) > after || left < POLL_MS / 2) return head;
+      await this.transport.pause(Math.min(POLL_MS, left));
+      wait = Math.max(0, Math.floor((left - POLL_MS) / 1000));
+    }
   }
 
   /** An entry's canonical bytes. */
   async entry(index: Size): Promise<Uint8Array> {
     const leafIndex = readSize(index, 'the index');
-    const { body } = await this.transport.request(`v1/entries/${leafIndex}`);
+    const { body } = await this.transport.request(`v1/entries/${leafIndex}`, {
+      ...this.#reaching(leafIndex + 1n),
+      maxBytes: LIMITS.entryBytes,
+    });
     checkEntry(body, (await this.#inclusion(leafIndex)).proof.leafHash);
     return body;
   }
@@ -127,9 +160,9 @@ export class Client {
   async entries(start: Size, limit = 1000): Promise<Uint8Array[]> {
     const first = readSize(start, 'the start');
     const count = readSize(limit, 'the limit');
-    if (first + count > this.#timeline.largest.treeSize) await this.head();
-    const tree = this.#timeline.largest;
-    return first < tree.treeSize ? verifiedPage(this.transport, tree, first, count) : [];
+    await (first + count > this.#largest.treeSize ? this.head() : this.#agree(this.#timeline.settle()));
+    const tree = this.#largest;
+    return first < tree.treeSize ? this.#pages.verifiedEntries(tree, first, count) : [];
   }
 
   /**
@@ -145,10 +178,13 @@ export class Client {
   /** Proves that the latest tree, or the one of `newSize`, extends the tree of `oldSize`. The proof has a `signedHead`. */
   async consistencyProof(oldSize: Size, newSize?: Size): Promise<ConsistencyProof> {
     const from = readSize(oldSize, 'the old size');
-    const to = readSize(newSize ?? (await this.head()).treeSize, 'the new size');
+    if (newSize === undefined) await this.head();
+    const to = readSize(newSize ?? this.#largest.treeSize, 'the new size');
     if (newSize === undefined && from > to)
       throw new TreeringError('not_found', `the log has ${to} entries, and has not reached ${from}`);
-    const proof = readConsistencyProof(await this.transport.json(`v1/proofs/consistency/${from}/${to}`));
+    const proof = readConsistencyProof(
+      await this.transport.json(`v1/proofs/consistency/${from}/${to}`, this.#reaching(to)),
+    );
     expectSize(proof.oldSize, from);
     expectSize(proof.newSize, to);
     checkConsistency(proof);
@@ -163,7 +199,12 @@ export class Client {
   }
 
   async #head(path: string, size: bigint | undefined, wait: number): Promise<Head> {
-    const claim = readHead(await this.transport.json(path, { wait }));
+    const claim = readHead(
+      await this.transport.json(path, {
+        wait,
+        mustExist: size !== undefined && size === this.#timeline.largest?.treeSize,
+      }),
+    );
     expectSize(claim.treeSize, size);
     await this.#checkSigned(claim);
     return headOf(claim);
@@ -174,8 +215,11 @@ export class Client {
     size?: bigint,
   ): Promise<{ proof: Inclusion & TreeClaim; beside?: SignedHeadFields }> {
     const name = typeof leaf === 'bigint' ? leaf : toHex(leaf);
+    // A log may lack a hash at any size, but it has every index below a size that it has signed.
+    const call =
+      typeof leaf === 'bigint' && (size === undefined || leaf < size) ? this.#reaching(size ?? leaf + 1n) : {};
     const proof = readInclusionProof(
-      await this.transport.json(`v1/proofs/inclusion/${name}${size === undefined ? '' : `/${size}`}`),
+      await this.transport.json(`v1/proofs/inclusion/${name}${size === undefined ? '' : `/${size}`}`, call),
     );
     if (typeof leaf === 'bigint' ? leaf !== proof.leafIndex : !sameHash(leaf, proof.leafHash)) {
       throw new VerificationError('entry', `asked for a proof of ${name}, and got one of another leaf`);
@@ -187,15 +231,42 @@ export class Client {
     return { proof };
   }
 
-  #checkSigned(claim: TreeClaim, proof?: Inclusion): Promise<void> {
+  get #largest(): SizedRoot {
+    return this.#timeline.largest ?? { treeSize: 0n, root: EMPTY_ROOT };
+  }
+
+  /** Asks for something that the log has once it has reached `size`. */
+  #reaching(size: bigint): { mustExist: boolean } {
+    return { mustExist: size <= this.#largest.treeSize };
+  }
+
+  /** A checked inclusion proof in the same tree may save the request for a consistency proof. */
+  async #checkSigned(claim: TreeClaim, proof?: Inclusion): Promise<void> {
     const key = `${claim.treeSize} ${toBase64(claim.root)} ${claim.signature}`;
     let checked = this.#recentHeads.get(key);
     if (!checked) {
-      checked = this.#keys.check(claim).then(() => this.#timeline.join(claim, proof));
+      checked = this.#keys.check(claim);
       this.#recentHeads.set(key, checked);
       checked.catch(() => this.#recentHeads.delete(key));
     }
-    return checked;
+    await checked;
+    const prove: Prover = async (smaller, larger) =>
+      proof && larger.treeSize === proof.treeSize && isNextLeaf(proof, smaller)
+        ? { oldRoot: smaller.root, path: [] }
+        : fetchPrefix(this.transport, smaller, larger);
+    await this.#agree(this.#timeline.add({ treeSize: claim.treeSize, root: claim.root, signed: headOf(claim) }, prove));
+  }
+
+  /** Waits for the timeline, and then gives it any head that came inside a proof. */
+  async #agree(judging: Promise<void>): Promise<void> {
+    try {
+      await judging;
+    } catch (error) {
+      throw error instanceof ForkError ? new ForkError(withEndorsedKeys(error.evidence, await this.keys())) : error;
+    }
+    const stray = this.#strayHead;
+    this.#strayHead = undefined;
+    if (stray) await this.#checkSigned(readHead(stray));
   }
 
   /**
@@ -203,12 +274,18 @@ export class Client {
    * path to it. The server's own `signedHead` is not used: older servers send none, and its key may be a retired one.
    */
   async #signedHeadFor(tree: SizedRoot): Promise<SignedHeadFields> {
-    const seen = this.#timeline.largest;
-    if (seen.signature === undefined || seen.treeSize < tree.treeSize) await this.head();
-    const head = this.#timeline.largest;
+    const isCovered = (): boolean => (this.#timeline.largest?.treeSize ?? -1n) >= tree.treeSize;
+    await (isCovered() ? this.#agree(this.#timeline.settle()) : this.transport.poll(() => this.head().then(isCovered)));
+    const head = this.#timeline.largest as SignedTree;
     const path = await checkExtends(this.transport, tree, head);
-    return { signedHead: headOf(head), signedHeadPath: path.map((hash) => toBase64(hash)) };
+    return { signedHead: { ...(head.signed as Head) }, signedHeadPath: path.map((hash) => toBase64(hash)) };
   }
+}
+
+/** The path of the leaf that follows a tree holds that tree's whole right edge, and so proves it to be a prefix. */
+function isNextLeaf({ leafIndex, treeSize, path }: Inclusion, before: SizedRoot): boolean {
+  if (leafIndex !== before.treeSize || treeSize > Number.MAX_SAFE_INTEGER) return false;
+  return sameHash(Frontier.before(Number(leafIndex), Number(treeSize), path).root(), before.root);
 }
 
 function expectSize(got: bigint, wanted: bigint | undefined): void {

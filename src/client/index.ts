@@ -3,4 +3,5 @@ export { TreeringError, VerificationError } from '../errors.js';
 export type { Jwks } from '../formats/hcs27/keys.js';
 export type { ConsistencyProof, Head, InclusionProof, Receipt } from '../formats/hcs27/proofs.js';
 export { Client, type ClientOptions } from './client.js';
+export { ForkError } from './compare.js';
 export { TileClient, type TileClientOptions } from './tile-client.js';

@@ -3,6 +3,7 @@ import { followEndorsements } from '../formats/hcs27/endorsement.js';
 import { checkHead, decodeHead, type Signature } from '../formats/hcs27/head.js';
 import { es256KeysIn, importKeys, type Jwks, type KeySet, type PublicKey, thumbprint } from '../formats/hcs27/keys.js';
 import type { TreeClaim } from '../formats/hcs27/proofs.js';
+import { isFalse, notYet } from './refusal.js';
 import type { Transport } from './transport.js';
 
 /** The keys of one log: given by the user or pinned at first contact, and from then on only those that they endorse. */
@@ -30,11 +31,12 @@ export class PinnedKeys {
     return structuredClone({ keys: this.#listed as PublicKey[] });
   }
 
+  /** Checks a head's signature. A key that the log does not list yet gives `pending`, since the list may be cached. */
   async check(claim: TreeClaim): Promise<Signature> {
-    let keys = await this.#load();
-    const claimed = claim.signature === undefined ? undefined : decodeHead(claim.signature);
-    if (claimed && !keys.has(claimed.kid)) keys = await this.#follow(this.#first?.raid ?? claimed.raid);
-    const signature = await checkHead(claim, keys, this.#origin);
+    const signature = await checkHead(claim, await this.#load(), this.#origin).catch(async (error) => {
+      if (!(error instanceof VerificationError) || error.step !== 'key') throw error;
+      return checkHead(claim, await this.#follow(decodeHead(claim.signature as string)), this.#origin);
+    });
     this.#first ??= signature;
     if (signature.raid !== this.#first.raid || signature.origin !== this.#first.origin) {
       const logs = `${quote(signature.raid)} of ${quote(signature.origin)}, not ${quote(this.#first.raid)}`;
@@ -54,8 +56,17 @@ export class PinnedKeys {
     return this.#keys;
   }
 
-  async #follow(raid: string | undefined): Promise<KeySet> {
-    const served = await this.#served();
+  async #follow({ kid: wanted, raid: claimedRaid }: Signature): Promise<KeySet> {
+    const raid = this.#first?.raid ?? claimedRaid;
+    const served = await this.#transport.poll(async () => {
+      const listed = await this.#served().catch((error) =>
+        Promise.reject(isFalse(error) ? error : notYet('the log does not list its keys', error)),
+      );
+      // No endorsement can lead to the key of another log, so waiting for that key would be of no use.
+      return (raid !== claimedRaid || (await importKeys({ keys: listed })).has(wanted)) && listed;
+    });
+    if (!served)
+      throw new TreeringError('pending', `the log does not list the key ${quote(wanted)} that signed its head`);
     const known = await this.#load();
     const keys = await followEndorsements(known, { keys: served }, raid);
     for (const key of served) {

@@ -1,50 +1,20 @@
-import { quote, TreeringError, VerificationError } from '../errors.js';
+import { TreeringError } from '../errors.js';
 import { writeTlogProof } from '../formats/c2sp/messages.js';
-import { checkCheckpoint, type Policy, readPolicy, type TrustedCheckpoint } from '../formats/c2sp/policy.js';
+import { checkCheckpoint, type Policy, readPolicy } from '../formats/c2sp/policy.js';
 import { WIDTH } from '../formats/c2sp/tiles.js';
 import { readSize, type Size, toBase64 } from '../formats/hcs27/encoding.js';
 import { type ConsistencyProof, consistencyProofOf } from '../formats/hcs27/proofs.js';
-import { decodeUtf8 } from '../formats/json/text.js';
-import { sameHash } from '../formats/merkle/hash.js';
-import { type ReadFile, TileTree } from './tile-tree.js';
+import { signedTree } from './compare.js';
+import { type ReadFile, readFileFrom } from './tile-files.js';
+import { fetchCheckpoint, type TiledLog, type TreeOpener, tileProver, treeOpener } from './tiled-log.js';
+import { Timeline } from './timeline.js';
 import { Transport, type TransportOptions } from './transport.js';
 
 export interface TileClientOptions extends TransportOptions {
   /** The text of a C2SP tlog-policy, or just the log's verifier key. */
   policy: string;
   /** The origin that checkpoints must name. */
-  origin?: string;
-}
-
-export interface TiledLog {
-  checkpoint: TrustedCheckpoint;
-  tree: TileTree;
-}
-
-export function readFileFrom(transport: Transport): ReadFile {
-  return async (path) => (await transport.request(path)).body;
-}
-
-/** Reads a log's checkpoint, and opens the tree behind it. */
-export async function openTiledLog(read: ReadFile, policy: Policy): Promise<TiledLog> {
-  const checkpoint = checkCheckpoint(decodeUtf8(await read('checkpoint')), policy);
-  return { checkpoint, tree: await TileTree.open(checkpoint, read) };
-}
-
-/** The larger of two views of a log. Throws unless they are of one history. */
-export async function largerOf(a: TiledLog, b: TiledLog): Promise<TiledLog> {
-  if (a.checkpoint.origin !== b.checkpoint.origin) {
-    throw new VerificationError(
-      'origin',
-      `the log was ${quote(a.checkpoint.origin)}, and is now ${quote(b.checkpoint.origin)}`,
-    );
-  }
-  const [smaller, larger] = a.tree.size <= b.tree.size ? [a, b] : [b, a];
-  if (sameHash(await larger.tree.rootAt(smaller.tree.size), smaller.checkpoint.root)) return larger;
-  throw new VerificationError(
-    'consistency',
-    `the log has forked: its checkpoints of sizes ${a.tree.size} and ${b.tree.size} conflict`,
-  );
+  origin?: string | undefined;
 }
 
 /**
@@ -57,12 +27,16 @@ export async function largerOf(a: TiledLog, b: TiledLog): Promise<TiledLog> {
 export class TileClient {
   readonly #read: ReadFile;
   readonly #policy: Policy;
+  readonly #open: TreeOpener;
+  readonly #timeline: Timeline;
   #latest: TiledLog | undefined;
   #queue: Promise<unknown> = Promise.resolve();
 
   constructor(options: TileClientOptions) {
     this.#read = readFileFrom(new Transport(options));
     this.#policy = readPolicy(options.policy, options.origin);
+    this.#open = treeOpener(this.#read);
+    this.#timeline = new Timeline(tileProver(this.#open));
   }
 
   /** The largest checkpoint so far, after fetching the log's. `note` is its signed text. */
@@ -91,7 +65,7 @@ export class TileClient {
   async consistencyProof(oldSize: Size): Promise<ConsistencyProof & { checkpoint: string }> {
     const old = readSize(oldSize, 'the old size');
     const { tree, checkpoint } = await this.#reaching(old);
-    const [oldRoot, path] = await Promise.all([tree.rootAt(Number(old)), tree.consistencyPath(Number(old))]);
+    const { oldRoot, path } = await tree.prefix(Number(old));
     const proof = { oldSize: old, newSize: checkpoint.treeSize, oldRoot, newRoot: checkpoint.root, path };
     return { ...consistencyProofOf(proof), checkpoint: checkpoint.note };
   }
@@ -104,8 +78,11 @@ export class TileClient {
 
   #refresh(): Promise<TiledLog> {
     const refreshed = this.#queue.then(async () => {
-      const fetched = await openTiledLog(this.#read, this.#policy);
-      this.#latest = await largerOf(this.#latest ?? fetched, fetched);
+      const { note } = await fetchCheckpoint(this.#read, this.#policy, this.#timeline.origin);
+      await this.#timeline.add(signedTree(note));
+      const checkpoint = checkCheckpoint(note, this.#policy);
+      if (!this.#latest || checkpoint.treeSize >= this.#latest.checkpoint.treeSize)
+        this.#latest = { checkpoint, tree: await this.#open(checkpoint) };
       return this.#latest;
     });
     this.#queue = refreshed.catch(() => {});

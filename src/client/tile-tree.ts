@@ -1,12 +1,10 @@
 import { LRUCache } from 'lru-cache';
-import { TreeringError, VerificationError } from '../errors.js';
+import { VerificationError } from '../errors.js';
 import { countAt, HEIGHT, readBundle, type TileId, tileInTree, tilePath, WIDTH } from '../formats/c2sp/tiles.js';
 import { HASH_SIZE, hashChildren, hashLeaf, sameHash } from '../formats/merkle/hash.js';
 import { foldRightEdge, type NodeReader, proveConsistency, proveInclusion } from '../formats/merkle/prove.js';
-import type { SizedRoot } from './timeline.js';
-
-/** Gives the file at a path below a log's prefix, or throws `not_found`. */
-export type ReadFile = (path: string) => Promise<Uint8Array>;
+import type { Prefix, SizedRoot } from './compare.js';
+import { type ReadFile, readTile } from './tile-files.js';
 
 /** The hashes of one tile at index 0, followed by each level of the nodes that are computed from them. */
 type Levels = Uint8Array[][];
@@ -49,7 +47,7 @@ export class TileTree {
   /** The entries of a bundle, each checked against its leaf hash. */
   async entries(index: number): Promise<Uint8Array[]> {
     const id = tileInTree(this.size, 'entries', index);
-    const [hashes, bundle] = await Promise.all([this.hashes(0, index), this.#readPartialOrFull(id)]);
+    const [hashes, bundle] = await Promise.all([this.hashes(0, index), readTile(this.#read, id)]);
     const entries = readBundle(bundle).slice(0, id.width);
     const bad = firstMismatch(hashes, entries);
     if (bad >= 0)
@@ -76,8 +74,10 @@ export class TileTree {
     return proveInclusion(leafIndex, this.size, await this.#nodesNear(leafIndex));
   }
 
-  async consistencyPath(oldSize: number): Promise<Uint8Array[]> {
-    return proveConsistency(oldSize, this.size, await this.#nodesNear(Math.max(0, oldSize - 1)));
+  /** The root that this tree had at `oldSize`, with the consistency path that proves it. */
+  async prefix(oldSize: number): Promise<Prefix> {
+    const [oldRoot, nodes] = await Promise.all([this.rootAt(oldSize), this.#nodesNear(Math.max(0, oldSize - 1))]);
+    return { oldRoot, path: proveConsistency(oldSize, this.size, nodes) };
   }
 
   async #nodesNear(leafIndex: number): Promise<NodeReader<Uint8Array>> {
@@ -94,8 +94,12 @@ export class TileTree {
   async #tile(level: number, index: number): Promise<Levels> {
     if (index === countAt(level + 1, this.size)) return this.#rightEdge[level];
     const key = `${level}/${index}`;
-    const tile = this.#cache.get(key) ?? this.#fullTile(level, index);
-    this.#cache.set(key, tile);
+    let tile = this.#cache.get(key);
+    if (!tile) {
+      tile = this.#fullTile(level, index);
+      this.#cache.set(key, tile);
+      tile.catch(() => this.#cache.delete(key));
+    }
     return tile;
   }
 
@@ -107,7 +111,7 @@ export class TileTree {
   }
 
   async #fetch(id: TileId): Promise<Levels> {
-    const bytes = id.width === 0 ? new Uint8Array(0) : await this.#readPartialOrFull(id);
+    const bytes = id.width === 0 ? new Uint8Array(0) : await readTile(this.#read, id);
     if (bytes.length !== id.width * HASH_SIZE && bytes.length !== WIDTH * HASH_SIZE) {
       throw new VerificationError('format', `${tilePath(id)} has ${bytes.length} bytes, not ${id.width * HASH_SIZE}`);
     }
@@ -119,16 +123,6 @@ export class TileTree {
       );
     }
     return levels;
-  }
-
-  /** A log may drop a partial tile once the full one exists. */
-  async #readPartialOrFull(id: TileId): Promise<Uint8Array> {
-    try {
-      return await this.#read(tilePath(id));
-    } catch (error) {
-      if (id.width === WIDTH || !(error instanceof TreeringError) || error.code === 'unreachable') throw error;
-      return this.#read(tilePath({ ...id, width: WIDTH })).catch(() => Promise.reject(error));
-    }
   }
 }
 

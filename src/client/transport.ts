@@ -1,24 +1,28 @@
 // An HTTP client with timeouts, size limits and retries. Callers must verify what it returns.
-import { type ErrorCode, messageOf, printable, quote, TreeringError, VerificationError } from '../errors.js';
-import { isJsonObject } from '../formats/json/parse.js';
+import { messageOf, printable, quote, TreeringError, VerificationError } from '../errors.js';
 import { concatenate, decodeUtf8 } from '../formats/json/text.js';
+import { VERSION } from '../version.js';
+import { Pace } from './pace.js';
+import { refusalIn } from './refusal.js';
 
 export interface TransportOptions {
   /** The log's base URL. */
   url: string | URL;
   /** The token is needed to write, and to read a private log. Reads carry it only after a 401 or a 403. */
-  token?: string;
+  token?: string | undefined;
   /** The time limit of each attempt, reading the body included. Default: 30,000. */
-  timeoutMs?: number;
+  timeoutMs?: number | undefined;
   /** How often to try again after a network failure, a timeout, 408, 429, 502, 503 or 504. Default: 4. */
-  retries?: number;
+  retries?: number | undefined;
   /** Ends every request and every wait. */
-  signal?: AbortSignal;
-  fetch?: typeof fetch;
+  signal?: AbortSignal | undefined;
+  fetch?: typeof fetch | undefined;
   /** @internal The URL names a single resource, such as a webhook, and `request('')` calls it unchanged. */
-  isEndpoint?: boolean;
+  isEndpoint?: boolean | undefined;
+  /** @internal Is called with each JSON answer. */
+  inspect?: ((path: string, answer: unknown) => void) | undefined;
   /** @internal */
-  headers?: Record<string, string>;
+  headers?: Record<string, string> | undefined;
 }
 
 export interface Call {
@@ -28,6 +32,10 @@ export interface Call {
   wait?: number;
   /** Error statuses that the caller wants to see as answers. */
   accept?: number[];
+  /** The longest answer that is read, counted after decompression. */
+  maxBytes?: number;
+  /** The log has signed a tree that has this resource, so a 404 is from a replica or a cache that lags behind. */
+  mustExist?: boolean;
 }
 
 export interface Answer {
@@ -40,10 +48,17 @@ export interface Answer {
 const MAX_ANSWER_BYTES = 32 * 1024 * 1024;
 /** If Retry-After asks for a longer wait than this, the request fails at once. */
 const MAX_RETRY_AFTER_MS = 120_000;
+/** Parsed JSON can take 50 times its length in memory. The largest JSON of a read is a set of 1,000 keys. */
+const MAX_JSON_BYTES = 1024 * 1024;
+const MAX_PROBLEM_BYTES = 64 * 1024;
+/** A throttled read is repeated this often beyond `retries`, provided that the server accepts other reads meanwhile. */
+const THROTTLED_RETRIES = 100;
 const FIRST_BACKOFF_MS = 100;
 const MAX_BACKOFF_MS = 10_000;
 /** `setTimeout` fires at once when it is given more than this. */
 const MAX_TIMER_MS = 2 ** 31 - 1;
+/** Browsers send their own User-Agent, and setting one would cost each request a CORS preflight. */
+const IS_BROWSER = 'document' in globalThis || 'importScripts' in globalThis;
 const RETRIED_STATUSES = [408, 429, 502, 503, 504];
 
 export class Transport {
@@ -51,6 +66,7 @@ export class Transport {
   readonly #options: TransportOptions;
   readonly #timeoutMs: number;
   readonly #retries: number;
+  readonly #pace = new Pace();
   /** A write token in the environment should not reach every log and CDN that is merely read. */
   #readsNeedToken = false;
 
@@ -67,25 +83,62 @@ export class Transport {
   /** Sends a GET, or a POST if there is a body. Both are safe to repeat, because a log drops duplicate entries. */
   async request(path: string, call: Call = {}): Promise<Answer> {
     const url = path === '' ? this.base : new URL(path, this.base);
-    for (let attempt = 0; ; attempt++) {
+    const pace = call.body === undefined ? this.#pace : undefined;
+    for (let attempt = 0, throttled = 0, accepted = pace?.accepted; ; ) {
+      const answer = await this.#pacedAttempt(url, call, pace);
       let failure: TreeringError;
-      let pause = Math.min(MAX_BACKOFF_MS, FIRST_BACKOFF_MS * 2 ** attempt) * (1 + Math.random());
-      const answer = await this.#attemptWithTokenIfAsked(url, call);
+      let pause = backoffMs(attempt);
       if (answer instanceof TreeringError) failure = answer;
       else {
-        if ((answer.status >= 200 && answer.status < 300) || call.accept?.includes(answer.status)) return answer;
+        const { status } = answer;
+        if ((status >= 200 && status < 300) || call.accept?.includes(status)) return answer;
         // A webhook's path is often a secret, so messages show only its host.
-        failure = refusalIn(answer, path === '' ? url.origin : url.href);
-        if (!RETRIED_STATUSES.includes(answer.status) || failure.code === 'halted') throw failure;
+        failure = refusalIn(answer, answer.body, path === '' ? url.origin : url.href);
+        if (status === 404 && call.mustExist) failure = new TreeringError('pending', failure.message);
+        else if (!RETRIED_STATUSES.includes(status) || failure.code === 'halted') throw failure;
         pause = Math.max(pause, retryAfterMs(answer.headers.get('retry-after')));
       }
       if (attempt >= this.#retries || pause > MAX_RETRY_AFTER_MS) throw failure;
+      const lostItsTurn = !(answer instanceof TreeringError) && answer.status === 429 && pace?.accepted !== accepted;
+      if (!lostItsTurn || ++throttled > THROTTLED_RETRIES) attempt++;
+      accepted = pace?.accepted;
       await sleep(pause, this.#options.signal);
     }
   }
 
   async json(path: string, call?: Call): Promise<unknown> {
-    return jsonIn(await this.request(path, call));
+    const answer = jsonIn(await this.request(path, { maxBytes: MAX_JSON_BYTES, ...call }));
+    this.#options.inspect?.(path, answer);
+    return answer;
+  }
+
+  /**
+   * Calls `look` until it gives something, with the retries and pauses of a failed request. This waits out a replica
+   * or a cache whose answers are valid but behind.
+   */
+  async poll<T>(look: () => Promise<T | undefined | false>, leastPauseMs = 0): Promise<T | undefined> {
+    for (let attempt = 0; ; attempt++) {
+      const found = await look();
+      if (found || attempt >= this.#retries) return found || undefined;
+      await this.pause(Math.max(leastPauseMs, backoffMs(attempt)));
+    }
+  }
+
+  /** Waits, and throws if the caller's signal aborts. */
+  async pause(ms: number): Promise<void> {
+    await sleep(ms, this.#options.signal);
+    this.#options.signal?.throwIfAborted();
+  }
+
+  async #pacedAttempt(url: URL, call: Call, pace: Pace | undefined): Promise<Answer | TreeringError> {
+    const bookedAt = performance.now();
+    const delay = pace?.book();
+    if (delay) await this.pause(delay);
+    const answer = await this.#attemptWithTokenIfAsked(url, call);
+    if (answer instanceof TreeringError) return answer;
+    if (answer.status === 429) pace?.slowDown(bookedAt);
+    else pace?.speedUp();
+    return answer;
   }
 
   async #attemptWithTokenIfAsked(url: URL, call: Call): Promise<Answer | TreeringError> {
@@ -101,12 +154,13 @@ export class Transport {
   /** Returns a failure that is worth another attempt, and throws any other. */
   async #attempt(
     url: URL,
-    { body, type = 'application/json', wait = 0 }: Call,
+    { body, type = 'application/json', wait = 0, accept, maxBytes = MAX_ANSWER_BYTES }: Call,
     token: string | undefined,
   ): Promise<Answer | TreeringError> {
     const { signal, fetch: send = fetch } = this.#options;
     signal?.throwIfAborted();
     const headers = { ...this.#options.headers };
+    if (!IS_BROWSER) headers['user-agent'] = `treering/${VERSION}`;
     if (token) headers.authorization = `Bearer ${token}`;
     if (body !== undefined) headers['content-type'] = type;
     const limitMs = Math.min(MAX_TIMER_MS, this.#timeoutMs + wait * 1000);
@@ -124,7 +178,10 @@ export class Transport {
         redirect: 'manual',
         signal: controller.signal,
       });
-      return { status: response.status, headers: response.headers, body: await readLimited(response) };
+      const isWanted = response.ok || accept?.includes(response.status);
+      const bytes = await readUpTo(response, isWanted ? maxBytes : MAX_PROBLEM_BYTES);
+      if (!bytes && isWanted) throw new VerificationError('format', `the answer passes the limit of ${maxBytes} bytes`);
+      return { status: response.status, headers: response.headers, body: bytes ?? new Uint8Array(0) };
     } catch (error) {
       signal?.throwIfAborted();
       if (error instanceof TreeringError) throw error;
@@ -188,44 +245,23 @@ function checkedInteger(name: string, value: number, min: number, max: number): 
   throw new TreeringError('invalid_argument', `${name} must be an integer from ${min} to ${max}, got ${quote(value)}`);
 }
 
-async function readLimited(response: Response): Promise<Uint8Array> {
+/** Reads a body, or gives nothing as soon as it passes the limit. */
+async function readUpTo(response: Response, maxBytes: number): Promise<Uint8Array | undefined> {
   const chunks: Uint8Array[] = [];
   let total = 0;
   const reader = response.body?.getReader();
   for (let part = await reader?.read(); part && !part.done; part = await reader?.read()) {
     total += part.value.length;
     chunks.push(part.value);
-    if (total <= MAX_ANSWER_BYTES) continue;
+    if (total <= maxBytes) continue;
     await reader?.cancel();
-    throw new VerificationError('format', `the answer passes the limit of ${MAX_ANSWER_BYTES} bytes`);
+    return;
   }
   return concatenate(chunks);
 }
 
-function refusalIn(answer: Answer, url: string): TreeringError {
-  const { status, headers } = answer;
-  let problem: unknown;
-  try {
-    problem = jsonIn(answer);
-  } catch {
-    // A proxy or a static file server answers in its own way, and then the status is all there is.
-  }
-  const { code, detail } = isJsonObject(problem) ? problem : ({} as Record<string, unknown>);
-  if (
-    typeof code === 'string' &&
-    /^[a-z_]{1,40}$/.test(code) &&
-    code !== 'verification_failed' &&
-    typeof detail === 'string'
-  ) {
-    return new TreeringError(code as ErrorCode, printable(detail.slice(0, 1000)));
-  }
-  const location = headers.get('location');
-  const fallback: ErrorCode =
-    status === 404 ? 'not_found' : status === 429 || status >= 500 ? 'unreachable' : 'invalid_argument';
-  return new TreeringError(
-    fallback,
-    `${url} answered ${status}${location ? `, and points to ${quote(location)}` : ''}`,
-  );
+function backoffMs(attempt: number): number {
+  return Math.min(MAX_BACKOFF_MS, FIRST_BACKOFF_MS * 2 ** attempt) * (1 + Math.random());
 }
 
 /** RFC 9110 §10.2.3: seconds, or a date. */

@@ -1,5 +1,14 @@
 import { randomUUID } from 'node:crypto';
-import { closeSync, fsyncSync, openSync, readdirSync, renameSync, writeFileSync } from 'node:fs';
+import {
+  closeSync,
+  existsSync,
+  fsyncSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  writeFileSync,
+} from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 
 /** Makes a file's content, or the names in a folder, survive a power cut. */
@@ -42,5 +51,19 @@ export function namesIn(folder: string): string[] {
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code === 'ENOENT') return [];
     throw error;
+  }
+}
+
+/**
+ * Writes a value durably as `stem.json`, and returns the file's name. It never replaces other content: if the name is
+ * taken, it tries `stem.2.json` and so on.
+ */
+export function writeNewJson(folder: string, stem: string, value: unknown): string {
+  const text = `${JSON.stringify(value, null, 2)}\n`;
+  for (let n = 1; ; n++) {
+    const name = `${stem}${n === 1 ? '' : `.${n}`}.json`;
+    const path = join(folder, name);
+    if (!existsSync(path)) writeDurably(path, text, 0o644);
+    if (readFileSync(path, 'utf8') === text) return name;
   }
 }

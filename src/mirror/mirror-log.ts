@@ -1,18 +1,19 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { servedNoteKeys } from '../client/served-note-keys.js';
-import { readFileFrom } from '../client/tile-client.js';
+import { readFileFrom } from '../client/tile-files.js';
 import type { Transport } from '../client/transport.js';
 import { naming, TreeringError } from '../errors.js';
 import { type Policy, readPolicy } from '../formats/c2sp/policy.js';
 import { writeDurably } from '../io/files.js';
 import { fileInput, textOf } from '../io/input.js';
 import { withStateFolder } from '../io/state-folder.js';
-import { holdsTiledLog, type MirrorOptions, updateMirror } from './mirror.js';
+import { holdsTiledLog } from './mirror.js';
+import { type UpdateOptions, type UpdateResult, updateMirror } from './update.js';
 
 const PINNED_KEYS_FILE = 'log.vkey';
 
-export interface MirrorLogOptions extends Pick<MirrorOptions, 'entries' | 'progress'> {
+export interface MirrorLogOptions extends Pick<UpdateOptions, 'entries' | 'progress' | 'grace'> {
   transport: Transport;
   /** The text of a C2SP tlog-policy. Without one, the keys that the log shows on first contact are pinned. */
   policy?: string;
@@ -23,11 +24,10 @@ export interface MirrorLogOptions extends Pick<MirrorOptions, 'entries' | 'progr
 }
 
 /** Locks the folder, and makes or updates a verified copy of a tiled log in it. */
-export function mirrorLog(path: string, options: MirrorLogOptions): ReturnType<typeof updateMirror> {
-  const { transport, entries, progress } = options;
-  return withStateFolder(path, 'mirror', async ({ path: folder }) => {
-    const policy = await policyFor(folder, options);
-    return updateMirror({ read: readFileFrom(transport), policy, folder, entries, progress });
+export function mirrorLog(path: string, options: MirrorLogOptions): Promise<UpdateResult> {
+  return withStateFolder(path, 'mirror', async (folder) => {
+    const policy = await policyFor(folder.path, options);
+    return updateMirror(folder, { ...options, read: readFileFrom(options.transport), policy });
   });
 }
 

@@ -1,11 +1,12 @@
+// The static files of a copy of a tiled log.
 import { existsSync, mkdirSync, readFileSync, rmSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { largerOf, openTiledLog, type TiledLog } from '../client/tile-client.js';
-import { type ReadFile, TileTree } from '../client/tile-tree.js';
-import { about, messageOf, TreeringError, VerificationError } from '../errors.js';
+import type { ReadFile } from '../client/tile-files.js';
+import { TileTree } from '../client/tile-tree.js';
+import type { TiledLog } from '../client/tiled-log.js';
+import { messageOf, TreeringError } from '../errors.js';
 import { readCheckpoint, readNote } from '../formats/c2sp/note.js';
-import type { Policy } from '../formats/c2sp/policy.js';
 import { countAt, type TileId, tileInTree, tilePath, WIDTH, writeBundle } from '../formats/c2sp/tiles.js';
 import { concatenate } from '../formats/json/text.js';
 import { syncPath, writeDurably } from '../io/files.js';
@@ -14,10 +15,7 @@ const DOWNLOADS = 6;
 /** This file marks a copy that lacks some entry bundles, although it may have the last. */
 const GAP_MARK = '.lacks-entries';
 
-export interface MirrorOptions {
-  read: ReadFile;
-  policy: Policy;
-  folder: string;
+export interface CopyOptions {
   /** Whether to copy the entry bundles besides the hash tiles. */
   entries: boolean;
   progress?(done: number, total: number): void;
@@ -34,25 +32,13 @@ export function readFileIn(folder: string): ReadFile {
     });
 }
 
-/** Brings a static copy of a tiled log up to date. Returns the copy, and the size that it had before. */
-export async function updateMirror({
-  read,
-  policy,
-  folder,
-  entries,
-  progress,
-}: MirrorOptions): Promise<TiledLog & { from: number }> {
-  const remote = await openTiledLog(read, policy);
-  const local = await openCopy(folder);
-  const from = local?.tree.size ?? 0;
-  const latest = await largerOf(local ?? remote, remote).catch((error) => {
-    if (!(error instanceof VerificationError) || error.step !== 'consistency') throw error;
-    write(folder, 'conflicting-checkpoint', remote.checkpoint.note);
-    throw about(`keeping the new one as ${join(folder, 'conflicting-checkpoint')}`, error);
-  });
-  // The source is behind the copy, as a cache may be.
-  if (latest !== remote) return { ...latest, from };
-
+/** Brings a copy of size `from` up to a checkpoint that is proved to extend it. */
+export async function copyTiles(
+  remote: TiledLog,
+  from: number,
+  folder: string,
+  { entries, progress }: CopyOptions,
+): Promise<void> {
   const { tree } = remote;
   const levels: TileId['level'][] = Array.from({ length: tree.levels }, (_, level) => level);
   const lacksEntries = entries && existsSync(join(folder, GAP_MARK));
@@ -90,11 +76,10 @@ export async function updateMirror({
     const isReplaced = outgrown.width === WIDTH && existsSync(join(folder, tilePath(outgrown)));
     if (isReplaced) rmSync(join(folder, `${tilePath(outgrown)}.p`), { recursive: true, force: true });
   }
-  return { ...remote, from };
 }
 
 /** The copy's checkpoint met the policy of its day, which may not be today's. */
-async function openCopy(folder: string): Promise<TiledLog | undefined> {
+export async function openCopy(folder: string): Promise<TiledLog | undefined> {
   if (!holdsTiledLog(folder)) return;
   try {
     const note = readFileSync(join(folder, 'checkpoint'), 'utf8');

@@ -1,5 +1,6 @@
-import { openTiledLog } from '../client/tile-client.js';
-import type { ReadFile, TileTree } from '../client/tile-tree.js';
+import type { ReadFile } from '../client/tile-files.js';
+import type { TileTree } from '../client/tile-tree.js';
+import { openTiledLog } from '../client/tiled-log.js';
 import { TreeringError } from '../errors.js';
 import type { Policy } from '../formats/c2sp/policy.js';
 import { WIDTH } from '../formats/c2sp/tiles.js';

@@ -56,7 +56,9 @@ export function describeVerdict(verdict: Verified, given: Given): string {
       return `Verified: ${what} existed by Bitcoin block ${verdict.height} (${verdict.blockHash}), dated ${isoTime(verdict.time)}.${caveat}`;
     }
     case 'fork':
-      return `Verified: the evidence holds. THE LOG HAS FORKED: ${verdict.signatures[0].origin ?? 'it'} signed two histories that differ at size ${verdict.treeSize}.${originCaveat(verdict.signatures[0])}`;
+      return `Verified: the evidence holds. THE LOG HAS FORKED: ${verdict.origin ?? 'it'} signed two histories that differ at size ${verdict.treeSize}.${originCaveat(verdict.signatures[0])}`;
+    case 'rollback':
+      return `Verified: the evidence holds. THE LOG HAS GONE BACK: ${verdict.origin ?? 'it'} signed size ${verdict.treeSize} later than size ${verdict.earlierTreeSize}.${originCaveat(verdict.signatures[0])}`;
     case 'head':
       return `Verified: the tree of size ${verdict.treeSize} with root ${verdict.rootHash}, ${describeTrust(verdict)}`;
     case 'consistency': {
@@ -114,8 +116,8 @@ function describeSigners(signed: Signed): string | undefined {
   return `${prefix}signed by ${signature.origin ?? 'the log'} at ${isoTime(signature.timestamp)} with key ${signature.kid}.${originCaveat(signature)}`;
 }
 
-function originCaveat({ originChecked }: CheckedSignature): string {
-  return originChecked === false ? ` ${ORIGIN_NOT_CHECKED}` : '';
+function originCaveat(signature: CheckedSignature | undefined): string {
+  return signature?.originChecked === false ? ` ${ORIGIN_NOT_CHECKED}` : '';
 }
 
 function isoTime(seconds: number): string {

@@ -34,6 +34,7 @@ import { entriesListedIn, type Following, ProofRecords, proofsListedIn } from '.
 import { type VerifiedLookup, verifyLookup } from './lookup.js';
 import { checkProvedNotice, rulesIn, signerIn, type VerifiedRules } from './notice.js';
 import { type VerifiedTimestamp, verifyTimestamp } from './opentimestamps.js';
+import { ROLLBACK_EVIDENCE, type RollbackEvidence, type VerifiedRollback, verifyRollback } from './rollback.js';
 import { type VerifiedSeal, verifySeal } from './seal.js';
 import { type VerifiedStacProof, verifyStacProof } from './stac.js';
 import { type VerifiedBatchProof, verifyBatchProof } from './trackforge.js';
@@ -47,6 +48,7 @@ export type Verified =
   | VerifiedTlogProof
   | VerifiedCheckpoint
   | VerifiedFork
+  | VerifiedRollback
   | VerifiedBatchProof
   | VerifiedStacProof
   | VerifiedSeal
@@ -164,6 +166,8 @@ async function verifyOne(
   } else if (has('noticeProof') && !has('entries', 'leaf'))
     verify = async () => rulesIn(await checkProvedNotice(proof, signerIn(trust)));
   else if (has('entry') && has('proof')) verify = () => verifySeal(proof, trust);
+  else if (isJsonObject(proof) && proof.type === ROLLBACK_EVIDENCE)
+    verify = () => verifyRollback(proof as unknown as RollbackEvidence, trust);
   else if (has('smaller', 'larger')) verify = () => verifyFork(proof, trust);
   else if (has('consistencyPath', 'oldRootHash')) verify = () => verifyConsistency(proof, trust);
   // A head with entries beside it is never taken for a head, which would seem to vouch for the entries.

@@ -1,16 +1,24 @@
-// What this browser trusts about the log: the keys that it first saw, and the largest head proved since.
-import { compareHeads } from '../audit/compare.js';
-import { PinnedKeys } from '../client/pinned-keys.js';
-import { Transport } from '../client/transport.js';
-import { messageOf, VerificationError } from '../errors.js';
-import { decodeHead } from '../formats/hcs27/head.js';
-import type { Jwks } from '../formats/hcs27/keys.js';
+// What this browser knows about the log: the keys that it first saw, and every head that it has been shown since.
+import { errorOf, type Finding, isAlarm, type Status } from '../audit/finding.js';
+import { Follower, type FollowerState } from '../audit/follower.js';
+import { Pages } from '../client/pages.js';
+import type { PinnedKeys } from '../client/pinned-keys.js';
+import type { Transport } from '../client/transport.js';
 import { type Head, headOf, readHead } from '../formats/hcs27/proofs.js';
-import type { ForkEvidence } from '../verify/fork.js';
-import { formatNumber, quietButton, saveButton, verdict } from './dom.js';
+import { quietButton, saveButton, verdict } from './dom.js';
 
 const BASE = new URL('.', location.href);
 const STORAGE_KEY = `treering:${BASE.pathname}`;
+const GRACE_SECONDS = 300;
+
+const TITLES: Partial<Record<Status, string>> = {
+  fork: 'This log has forked',
+  invalid: 'This log shows something that is not signed by the keys that you trust',
+  rollback: 'This log has gone back',
+  withheld: 'This log does not prove its history',
+  lagging: 'This log shows an older state',
+  unproven: 'This log has not proved its history yet',
+};
 
 /** Uses the browser's storage, which may be disabled. The page then still works, but remembers nothing. */
 function tryStorage<T>(use: () => T): T | undefined {
@@ -24,101 +32,80 @@ function tryStorage<T>(use: () => T): T | undefined {
 export class Session {
   readonly transport: Transport;
   readonly keys: PinnedKeys;
+  readonly pages: Pages;
   /** The size that was trusted when the page opened. */
   readonly rememberedSize: string | undefined;
-  #head: Head | undefined;
-  #queue: Promise<unknown> = Promise.resolve();
-  #fork: ForkEvidence | undefined;
+  readonly #follower: Follower;
+  /** The last finding about each view of the log. The page shows an alarm about either. */
+  readonly #findings = new Map<'head' | 'checkpoint', Finding>();
 
   constructor(token = tryStorage(() => sessionStorage.getItem(STORAGE_KEY)) ?? undefined) {
-    // The cache is bypassed, because it may hold immutable answers of an earlier log at this address.
-    this.transport = new Transport({
-      url: BASE,
-      token,
-      retries: 1,
-      fetch: (url, init) => fetch(url, { ...init, cache: 'no-store' }),
-    });
     if (token) tryStorage(() => sessionStorage.setItem(STORAGE_KEY, token));
-    const memory: { keys: Jwks; head: Head; fork?: ForkEvidence } | undefined = tryStorage(
-      () => JSON.parse(localStorage.getItem(STORAGE_KEY) as string) ?? undefined,
+    // The page of Treering 0.1.0 stored a single `head`.
+    const { head, ...known }: Partial<FollowerState> & { head?: Head } =
+      tryStorage(() => JSON.parse(localStorage.getItem(STORAGE_KEY) as string)) ?? {};
+    this.#follower = new Follower(
+      {
+        url: BASE,
+        token,
+        retries: 1,
+        grace: GRACE_SECONDS,
+        // The cache is bypassed, because it may hold immutable answers of an earlier log at this address.
+        fetch: (url, init) => fetch(url, { ...init, cache: 'no-store' }),
+      },
+      head ? { ...known, heads: [head] } : known,
+      (state) => tryStorage(() => localStorage.setItem(STORAGE_KEY, JSON.stringify(state))),
     );
-    this.keys = new PinnedKeys(this.transport, memory?.keys, undefined);
-    this.#head = memory?.head;
-    this.#fork = memory?.fork;
-    this.rememberedSize = memory?.head.treeSize;
-    if (memory) this.keys.expectLogOf(decodeHead(memory.head.rootSignature));
+    this.transport = this.#follower.transport;
+    this.keys = this.#follower.keys;
+    this.pages = new Pages(this.transport);
+    this.rememberedSize = this.#follower.head?.treeSize;
   }
 
-  /**
-   * Fetches and verifies the log's latest head. With `wait`, first waits up to that many seconds for the log to grow.
-   */
+  /** Verifies the log's latest head, after waiting up to `wait` seconds for growth. Returns the largest proved head. */
   async latest(wait = 0): Promise<Head> {
-    const query = wait > 0 && this.#head ? `?after=${this.#head.treeSize}&wait=${wait}` : '';
-    return this.accept(await this.transport.json(`v1/head${query}`, { wait }));
+    return this.#trusted(await this.#follower.lookAtHead(wait));
   }
 
-  /** Checks a signed head against the trusted keys and the trusted head. On failure, shows the alarm and throws. */
-  accept(value: unknown): Promise<Head> {
-    const accepted = this.#queue.then(() => this.#accept(value));
-    this.#queue = accepted.catch(() => {});
-    return accepted;
+  /** Like `latest`, for the head that a proof carries. */
+  async accept(value: unknown): Promise<Head> {
+    return this.#trusted(await this.#follower.lookAt(headOf(readHead(value))));
   }
 
-  async #accept(value: unknown): Promise<Head> {
-    if (this.#fork) throw raiseFork(this.#fork);
-    const claim = readHead(value);
-    const head = headOf(claim);
-    await this.keys.check(claim).catch((error) => {
-      if (error instanceof VerificationError)
-        alarm("This log's head is not signed by the keys that you trust", messageOf(error));
-      throw error;
-    });
-    const trusted = this.#head ?? head;
-    const hasGrown = BigInt(head.treeSize) >= BigInt(trusted.treeSize);
-    const [smaller, larger] = hasGrown ? [trusted, head] : [head, trusted];
-    const comparison = await compareHeads(this.transport, smaller, larger);
-    if (comparison.outcome === 'fork') {
-      this.#fork = comparison.evidence;
-      await this.#remember();
-      throw raiseFork(this.#fork);
-    }
-    if (comparison.outcome === 'unproven') {
-      const detail = `it showed this browser size ${formatNumber(trusted.treeSize)}, now shows ${formatNumber(head.treeSize)}, and gives no valid proof between them`;
-      alarm(
-        hasGrown ? 'This log does not prove its history' : 'This log has gone back',
-        `${detail}: ${comparison.reason}`,
-      );
-      throw new VerificationError('consistency', detail);
-    }
-    this.#head = larger;
-    await this.#remember();
-    document.getElementById('alarm')?.replaceChildren();
-    return larger;
+  /** Holds the log's checkpoint to its heads. Returns its text, if it is proved to be of the same history. */
+  async checkpoint(): Promise<string | undefined> {
+    const finding = await this.#follower.lookAtCheckpoint();
+    this.#show('checkpoint', finding);
+    return finding.event === 'ok' ? this.#follower.lastCheckpoint : undefined;
   }
 
-  async #remember(): Promise<void> {
-    const memory = { keys: await this.keys.jwks(), head: this.#head, fork: this.#fork };
-    tryStorage(() => localStorage.setItem(STORAGE_KEY, JSON.stringify(memory)));
+  /** Shows any alarm, and throws unless all that the log has signed is proved to be of one history. */
+  #trusted(finding: Finding): Head {
+    this.#show('head', finding);
+    const { head, isSettled } = this.#follower;
+    if (head && isSettled && (finding.event === 'ok' || finding.event === 'lagging')) return head;
+    throw errorOf(finding);
+  }
+
+  #show(view: 'head' | 'checkpoint', finding: Finding): void {
+    const before = this.#findings.get(view);
+    this.#findings.set(view, finding);
+    // Drawing the same alarm again would take the focus from its buttons.
+    if (before?.event === finding.event) return;
+    const troubles = [...this.#findings.values()].filter(({ event }) => TITLES[event]);
+    const shown = troubles.find(({ event }) => isAlarm(event)) ?? troubles[0];
+    document.getElementById('alarm')?.replaceChildren(...(shown ? [alarmOf(shown)] : []));
   }
 }
 
-function raiseFork(evidence: ForkEvidence): VerificationError {
-  const detail = `it has signed two histories, which differ at size ${formatNumber(evidence.smaller.treeSize)}`;
-  const save = saveButton('Save the evidence', 'fork-evidence.json', evidence);
-  alarm('This log has forked', `${detail}. Do not trust it.`, save);
-  return new VerificationError('consistency', detail);
-}
-
-function alarm(title: string, detail: string, evidence?: HTMLElement): void {
+function alarmOf({ event, detail, evidence }: Finding): HTMLElement {
   const forget = quietButton('Forget this log', () => {
-    if (
-      !confirm(
-        'Forget the keys and the head that this browser trusts? Do this only if you know that the log was replaced.',
-      )
-    )
-      return;
+    const question =
+      'Forget the keys and the heads that this browser trusts? Do this only if you know that the log was replaced.';
+    if (!confirm(question)) return;
     tryStorage(() => localStorage.removeItem(STORAGE_KEY));
     location.reload();
   });
-  document.getElementById('alarm')?.replaceChildren(verdict('bad', title, detail, evidence, ' ', forget));
+  const save = evidence && saveButton('Save the evidence', `${event}-evidence.json`, evidence);
+  return verdict(isAlarm(event) ? 'bad' : 'unsure', TITLES[event] as string, detail, save, ' ', forget);
 }

@@ -56,8 +56,9 @@ function witnessApi(witness: Witness, logger: Logger): Api<WitnessRoute> {
         const loan = new Loan(budget);
         const bytes = await readBody(call, MAX_NOTE_LENGTH, loan).finally(() => loan.repay());
         if (!isUtf8(bytes)) return replyOf(400, TEXT, 'the request is not UTF-8\n');
-        const { status, body, type = TEXT } = witness.addCheckpoint(Buffer.from(bytes).toString());
-        if (status === 422)
+        const { status, body, type = TEXT, evidenceFile } = witness.addCheckpoint(Buffer.from(bytes).toString());
+        if (evidenceFile) logger.error({ evidenceFile }, 'a log has forked; the evidence is in the data folder');
+        else if (status === 422)
           logger.warn({ reason: body.trim() }, 'refused a signed checkpoint that is not proven consistent');
         return replyOf(status, type, body);
       },

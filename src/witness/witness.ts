@@ -2,6 +2,7 @@
 import { createPrivateKey, createPublicKey, generateKeyPairSync, type KeyObject, sign } from 'node:crypto';
 import { closeSync, openSync } from 'node:fs';
 import { join } from 'node:path';
+import { evidentPrefix, provedPrefix, type SizedRoot, signedTree } from '../client/compare.js';
 import { messageOf, quote, TreeringError, VerificationError } from '../errors.js';
 import {
   COSIGNATURE,
@@ -12,17 +13,18 @@ import {
   verifierKey,
 } from '../formats/c2sp/keys.js';
 import { readAddCheckpoint, SIZE_TYPE } from '../formats/c2sp/messages.js';
-import { type Checkpoint, readCheckpoint, readNote, signatureLine, signaturesBy } from '../formats/c2sp/note.js';
+import { readCheckpoint, readNote, signatureLine, signaturesBy } from '../formats/c2sp/note.js';
 import type { Policy } from '../formats/c2sp/policy.js';
 import { toHex } from '../formats/hcs27/encoding.js';
-import { checkConsistency } from '../formats/merkle/check.js';
 import { EMPTY_ROOT, sameHash, sha256 } from '../formats/merkle/hash.js';
 import { type Database, openSqlite } from '../io/sqlite.js';
 import { expectWritable, makeWritableFolder } from '../io/writable.js';
+import { Conflicts } from './conflicts.js';
 
 const FORMAT_VERSION = 1;
 
 // The key lives beside the checkpoints, so that neither can be lost or restored without the other.
+// Only Treering 0.1.0 wrote `last_conflict`. What it holds is left as it is.
 const SCHEMA = `
   CREATE TABLE identity (name TEXT NOT NULL, private_key TEXT NOT NULL) STRICT;
   CREATE TABLE logs (origin_hash TEXT PRIMARY KEY, checkpoint TEXT NOT NULL, last_conflict TEXT) STRICT;
@@ -33,6 +35,8 @@ export interface Outcome {
   status: 200 | 400 | 403 | 404 | 409 | 422;
   body: string;
   type?: string;
+  /** The name of a file in the witness's folder, if the request showed that the log has forked. */
+  evidenceFile?: string;
 }
 
 export class Witness {
@@ -40,6 +44,7 @@ export class Witness {
   readonly #key: NoteKey;
   readonly #secret: KeyObject;
   readonly #database: Database;
+  readonly #conflicts: Conflicts;
   readonly #logs: Policy['logs'];
 
   /** `name` is needed the first time, and fixed from then on. */
@@ -49,6 +54,7 @@ export class Witness {
     }
     const { database, identity } = open(folder, name);
     this.#database = database;
+    this.#conflicts = new Conflicts(database, folder);
     this.#logs = logs;
     this.#secret = createPrivateKey(identity.private_key);
     const publicKey = Buffer.from(createPublicKey(this.#secret).export({ format: 'jwk' }).x as string, 'base64url');
@@ -69,21 +75,25 @@ export class Witness {
       if (oldSize > next.treeSize) return { status: 400, body: "the old size is larger than the checkpoint's\n" };
 
       const id = toHex(sha256(Buffer.from(next.origin)));
+      const tree = signedTree(`${note.text}\n${signature.line}`);
       // Comparing and storing happen in one durable transaction, so two processes on one folder cannot both cosign.
       const compareAndStore = this.#database.transaction((): Outcome => {
         const stored = this.checkpoint(id);
-        const old = stored ? readCheckpoint(readNote(stored).text) : { ...next, treeSize: 0n, root: EMPTY_ROOT };
-        if (old.treeSize !== oldSize) return { status: 409, body: `${old.treeSize}\n`, type: SIZE_TYPE };
-        const conflict = whyNotExtension(old, next, path);
-        if (conflict) {
-          this.#database.prepare('UPDATE logs SET last_conflict = ? WHERE origin_hash = ?').run(request, id);
-          return { status: 422, body: `${conflict}\n` };
+        const last = stored === undefined ? undefined : signedTree(stored);
+        const evidenceFile = this.#conflicts.findFork(id, last, tree, path);
+        const old = last ?? { treeSize: 0n, root: EMPTY_ROOT };
+        if (old.treeSize !== oldSize) return { status: 409, body: `${old.treeSize}\n`, type: SIZE_TYPE, evidenceFile };
+        const problem = whyNotExtension(old, tree, path);
+        if (problem) {
+          if (last) this.#conflicts.keep(id, last, tree, path);
+          return { status: 422, body: `${problem}\n`, evidenceFile };
         }
         const cosignature = this.#cosign(note.text);
         this.#database
           .prepare('INSERT INTO logs VALUES (?, ?, NULL) ON CONFLICT DO UPDATE SET checkpoint = excluded.checkpoint')
-          .run(id, `${note.text}\n${signature.line}${cosignature}`);
-        return { status: 200, body: cosignature };
+          .run(id, `${tree.signed}${cosignature}`);
+        this.#conflicts.release(id, tree);
+        return { status: 200, body: cosignature, evidenceFile };
       });
       return compareAndStore.immediate();
     } catch (error) {
@@ -114,14 +124,13 @@ export class Witness {
   }
 }
 
-function whyNotExtension(old: Checkpoint, next: Checkpoint, path: Uint8Array[]): string | undefined {
+function whyNotExtension(old: SizedRoot, next: SizedRoot, path: Uint8Array[]): string | undefined {
   if (next.treeSize === 0n && !sameHash(next.root, EMPTY_ROOT)) return 'that is not the root of the empty tree';
-  if (old.treeSize === 0n && path.length > 0) return 'a proof from size 0 must be empty';
-  try {
-    checkConsistency({ oldSize: old.treeSize, newSize: next.treeSize, oldRoot: old.root, newRoot: next.root, path });
-  } catch (error) {
-    return messageOf(error);
-  }
+  const evident = evidentPrefix(old.treeSize, next);
+  if (evident && path.length > 0) return 'a proof from size 0, or between equal sizes, must be empty';
+  const prefix = evident ?? provedPrefix(old, next, path);
+  if (!prefix) return `the proof does not lead from size ${old.treeSize} to the checkpoint's root`;
+  if (!sameHash(prefix.oldRoot, old.root)) return `there are two different roots for size ${old.treeSize}`;
 }
 
 function open(

@@ -21,7 +21,7 @@ import {
   tempServer,
   twins,
 } from '../support/logs.js';
-import { jsonLines, MAIN, start, treering } from '../support/process.js';
+import { jsonLines, startTreering, treering } from '../support/process.js';
 import { numbered, treeOf } from '../support/reference.js';
 
 /** Each look is by a new monitor on the same state, as after a restart. */
@@ -38,6 +38,7 @@ function watcher(front, defaults = {}) {
       grace: 300,
       matchers: [],
       notify,
+      warn: (warning) => notices.push({ event: 'warning', warning }),
       ...defaults,
       ...options,
     }).look(0);
@@ -145,9 +146,14 @@ describe('a monitor', () => {
     expect(await look()).toMatchObject(found('lagging', /size 5 after size 9; the two are consistent/));
     expect(await look({ grace: 0 })).toMatchObject(found('rollback', /has for 0 s/));
     Object.assign(front, { log: behind, lie: undefined });
-    expect(await look()).toMatchObject(found('lagging', /cannot yet prove/));
+    expect(await look()).toMatchObject(found('lagging', /consistent/));
     setClock(1_800_000_040);
     await vi.waitFor(async () => expect(await look()).toMatchObject(found('rollback', /signed it later/)), 10_000);
+    const { evidenceFile, evidence } = await look();
+    const keys = await log.keys();
+    expect(await verify(readFileSync(evidenceFile), { keys })).toMatchObject({ kind: 'rollback', treeSize: '5' });
+    for (const framed of [{ smaller: await log.head(5) }, { smaller: evidence.larger, larger: await log.head(5) }])
+      await expect(verify({ ...evidence, ...framed }, { keys })).rejects.toMatchObject({ step: 'consistency' });
     front.log = log;
     expect(await look()).toMatchObject(found('ok'));
   });
@@ -162,15 +168,18 @@ describe('a monitor', () => {
     const garbage = (path) =>
       path.includes('proofs') ? Response.json(treeOf(numbered(9, 50)).consistencyProof(5, 9)) : undefined;
     for (const [lie, event] of [
-      [refuse('/v1/proofs', 404), 'withheld'],
-      [refuse('/v1/proofs', 503), 'withheld'],
-      [garbage, 'withheld'],
-      [refuse('/', 502), 'unreachable'],
+      [refuse('/v1/proofs', 404), 'unproven'],
+      [refuse('/v1/proofs', 503), 'unproven'],
+      [garbage, 'unproven'],
+      [refuse('/', 502), 'unproven'],
     ]) {
       front.lie = lie;
       expect(await look()).toMatchObject(found(event));
       expect(JSON.parse(readFileSync(join(folder.path, 'monitor.json'), 'utf8')).heads.at(-1).treeSize).toBe('5');
     }
+    expect(await look({ grace: 0 })).toMatchObject(found('withheld'));
+    front.lie = undefined;
+    expect(await look({ grace: 0 })).toMatchObject(found('ok'));
     expect(await look({ url: `http://127.0.0.1:${await freePort()}` })).toMatchObject(found('unreachable'));
     front.lie = (path, honest) => (path === '/v1/head' ? honest('/v1/heads/9') : undefined);
     setClock(Date.now() / 1000 + 700);
@@ -189,7 +198,8 @@ describe('a monitor', () => {
     await log.appendBatch([{ n: 1 }, { n: 2, owner: { 'a/b': 'me' } }]);
     front.lie = async (path, honest) =>
       path.startsWith('/v1/entries') ? new Response((await (await honest()).text()).replace('me', 'xx')) : undefined;
-    expect(await look()).toMatchObject(found('withheld', /entries from 4/));
+    expect(await look()).toMatchObject(found('unproven', /entries from 4/));
+    expect(await look({ grace: 0 })).toMatchObject(found('withheld', /entries from 4/));
     front.lie = undefined;
     await look();
     await look();
@@ -207,7 +217,7 @@ describe('a monitor', () => {
     const state = tempFolder();
     const call = ['monitor', '--url', front.url, '--state', state, '--json', '--webhook', `${hook}/alarm?key=1`];
     expect((await treering([...call, '--once'])).code).toBe(0);
-    const { output, ended, stop } = start(process.execPath, [MAIN, ...call]);
+    const { output, ended, stop } = startTreering(call);
     onTestFinished(() => stop());
     await vi.waitUntil(() => output.stdout.includes('size 5'), 30_000);
     expect(await treering([...call, '--once'])).toMatchObject({
@@ -230,25 +240,26 @@ describe('a monitor', () => {
 });
 
 describe('an audit', () => {
-  /** 150 heads, then 25,000 entries more. */
+  /** 150 heads, then 50 entries so large that 21 fill a page. */
   async function auditable() {
     const { log } = await tempLog();
     for (const entry of numbered(150)) await log.append(entry);
-    for (const from of [150, 10_150, 20_150]) await log.appendBatch(numbered(from > 20_000 ? 5000 : 10_000, from));
+    const large = (from) => numbered(25, from).map((entry) => ({ ...entry, text: 'x'.repeat(50_000) }));
+    for (const from of [150, 175]) await log.appendBatch(large(from));
     const front = await dishonestServer(log);
-    return { log, front, options: { url: front.url, keys: await log.keys(), retries: 0 } };
+    return { log, front, options: { url: front.url, keys: await log.keys(), retries: 0, grace: 300 } };
   }
 
   test('checks every head, catches a changed, dropped or loosely spelled entry, and resumes where it was cut off', async () => {
     const { log, front, options } = await auditable();
-    expect(await auditLog(options)).toMatchObject({ head: { treeSize: '25150' }, from: 0, heads: 153 });
+    expect(await auditLog(options)).toMatchObject({ head: { treeSize: '200' }, from: 0, heads: 152 });
     for (const [replacement, step, message] of [
       ['{"n":-1}\n', 'root', /size 78; they did at size 77/],
       ['', 'root', /size 78/],
       ['{"n": 77}\n', 'entry', /entry 77 is not .* canonical/],
     ]) {
       front.lie = async (path, honest) =>
-        path.includes('start=0')
+        path.includes('from/0/')
           ? new Response((await (await honest()).text()).replace('{"n":77}\n', replacement))
           : undefined;
       await expect(auditLog(options)).rejects.toMatchObject({ ...failure('verification_failed', message), step });
@@ -259,15 +270,15 @@ describe('an audit', () => {
       treering(['audit', '--url', front.url, '--keys', '-', '--state', state, '--retries', '0', '--json'], {
         input: JSON.stringify(options.keys),
       });
-    front.lie = refuse('/v1/entries?start=20000', 503);
+    front.lie = refuse('/v1/entries/from/19', 503);
     expect((await audit()).code).toBe(3);
     front.lie = undefined;
     await log.append({ last: true });
     expect(JSON.parse((await audit()).stdout)).toMatchObject({
       verified: true,
-      treeSize: '25151',
-      from: '10150',
-      heads: 3,
+      treeSize: '201',
+      from: '175',
+      heads: 2,
     });
   });
 
@@ -276,11 +287,16 @@ describe('an audit', () => {
     await log.appendBatch(numbered(9));
     await fork.appendBatch(numbered(2, 100));
     const front = await dishonestServer(log);
-    const options = { url: front.url, keys: await log.keys() };
+    const [options, folder] = [{ url: front.url, keys: await log.keys(), grace: 300 }, watcher(front).folder];
     front.lie = async (path) =>
-      path.startsWith('/v1/heads?') ? Response.json({ heads: [await fork.head(), await log.head(0)] }) : undefined;
-    await expect(auditLog(options)).rejects.toMatchObject(failure('verification_failed', /signed at size 7/));
+      path.startsWith('/v1/heads/before')
+        ? Response.json({ heads: [await fork.head(), await log.head(0)] })
+        : undefined;
+    await expect(auditLog(options, folder)).rejects.toMatchObject(failure('verification_failed', /differ at size 7/));
+    const evidence = readFileSync(join(folder.path, 'fork-7-9.json'));
+    expect(await verify(evidence, { keys: options.keys })).toMatchObject({ kind: 'fork' });
     front.lie = undefined;
+    await expect(auditLog(options, folder)).rejects.toMatchObject(failure('verification_failed', /fork-7-9.json/));
     await log.submit([Buffer.from('{"a":1,"a":2}')]);
     await expect(auditLog(options)).rejects.toMatchObject(failure('verification_failed', /entry 9/));
   });

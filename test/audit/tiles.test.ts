@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { TileClient } from '../../src/client/index.js';
@@ -116,7 +116,10 @@ test('a mirror fills the gaps that runs without entries left', async () => {
   const copy = tempFolder();
   for (const [size, ...flags] of [[600, '--no-entries'], [600], [1100, '--no-entries'], [1300]]) {
     await log.appendBatch(numbered(size));
-    expect((await treering(['mirror', copy, '--url', url, ...flags])).code).toBe(0);
+    expect(await treering(['mirror', copy, '--url', url, ...flags])).toMatchObject({
+      code: 0,
+      stderr: expect.not.stringContaining('treering:'),
+    });
   }
   expect(readdirSync(join(copy, 'tile/entries'))).toEqual(
     expect.arrayContaining(['000', '001', '002', '003', '004', '005.p']),
@@ -140,15 +143,25 @@ test('a mirror refuses a false tile, a false entry, a fork and another key, and 
     [log, flip('/tile/1/000.p/2'), 1, /do not give the checkpoint's root/],
     [log, flip('/tile/entries/001'), 1, /entry 256/],
     [log, (path) => (path === '/tile/entries/001' ? new Response('', { status: 503 }) : undefined), 3, /503/],
-    [fork, undefined, 1, /conflicting-checkpoint.*has forked/],
+    [log, (path) => (path === '/tile/entries/001' ? new Response('', { status: 404 }) : undefined), 3, /404/],
     [(await tempLog()).log, undefined, 1, /no trusted key/],
+    [fork, undefined, 1, /conflicting-checkpoint.*has forked/],
+    [log, undefined, 1, /has forked/],
   ]) {
     Object.assign(front, { log: shown, lie });
     expect(await mirror()).toMatchObject({ code, stderr: expect.stringMatching(message) });
     expect(readFileSync(join(copy, 'checkpoint'), 'utf8')).toBe(good);
   }
-  Object.assign(front, { log, lie: undefined });
-  expect((await mirror()).code).toBe(0);
+  const [evidence, conflicting] = ['fork-600-710.json', 'conflicting-checkpoint'].map((name) => join(copy, name));
+  expect(await verify(readFileSync(evidence), { policy: vkeyOf(log) })).toMatchObject({ kind: 'fork' });
+  expect(await verify(readFileSync(conflicting), { policy: vkeyOf(log) })).toMatchObject({ treeSize: '710' });
+  for (const [file, code] of [
+    [evidence, 1],
+    [conflicting, 0],
+  ]) {
+    rmSync(file);
+    expect((await mirror()).code).toBe(code);
+  }
 });
 
 test('an import keeps order and duplicates, reaches the root of its source, and otherwise leaves no log', async () => {

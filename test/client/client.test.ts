@@ -86,15 +86,15 @@ describe('a client is not fooled by', () => {
       'a changed page',
       'consistency',
       (c) => c.entries(3, 9),
-      '/v1/entries?',
+      '/v1/entries/from',
       async (honest) => (await honest()).replace('7', '70'),
     ],
     [
       'a page from elsewhere',
       'consistency',
       (c) => c.entries(3, 9),
-      '/v1/entries?',
-      (honest) => honest('/v1/entries?start=4&limit=9'),
+      '/v1/entries/from',
+      (honest) => honest('/v1/entries/from/4/9'),
     ],
     [
       'a proof of another leaf',

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { readFileFrom } from '../../client/tile-client.js';
+import { readFileFrom } from '../../client/tile-files.js';
 import { Transport } from '../../client/transport.js';
 import { count, TreeringError } from '../../errors.js';
 import { readPolicy } from '../../formats/c2sp/policy.js';

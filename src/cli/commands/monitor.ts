@@ -1,35 +1,49 @@
 import type { Command } from 'commander';
-import { readMatch } from '../../audit/match.js';
-import type { Finding, Notice } from '../../audit/monitor.js';
-import { isAlarm, watch } from '../../audit/watch.js';
-import { Transport } from '../../client/transport.js';
-import { messageOf, naming } from '../../errors.js';
+import { type Finding, isAlarm } from '../../audit/finding.js';
+import { type Matcher, readMatch, readMatchOfAll, readPrefixMatch } from '../../audit/match.js';
+import type { Notice } from '../../audit/monitor.js';
+import { naming, TreeringError } from '../../errors.js';
 import { addConnectionFlags, type ConnectionFlags, clientOptions } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
 import type { Io } from '../io.js';
 import { example, jsonOption, numberFrom, repeatable } from '../options.js';
+import { addPolicyFlags, type PolicyFlags } from '../policy-flags.js';
+import { graceOption, readCheckpointPolicy, withWarnings } from '../watch-flags.js';
 
-interface MonitorFlags extends ConnectionFlags {
+interface MonitorFlags extends ConnectionFlags, PolicyFlags {
   state: string;
   once?: boolean;
   maxAge: number;
   grace: number;
   match?: string[];
+  matchPrefix?: string[];
+  matchAll?: string[];
   from?: number;
   webhook?: string;
+  webhookMatches?: boolean;
   json?: boolean;
 }
 
 export function defineMonitor(program: Command, io: Io): void {
-  addConnectionFlags(program.command('monitor'))
+  addPolicyFlags(addConnectionFlags(program.command('monitor')))
     .description('follow a log, and catch it if it forks, shrinks, stalls or withholds a proof')
     .requiredOption('--state <dir>', 'where the trusted keys and head are kept')
     .option('--once', 'look once and exit: 0 if all is well, 1 on an alarm, 3 if it cannot tell')
     .option('--max-age <seconds>', 'after which a head is stale; 0 for never', numberFrom(0, 1e10), 600)
-    .option('--grace <seconds>', 'for which a smaller tree or no answer is not yet an alarm', numberFrom(0, 1e10), 300)
+    .addOption(graceOption())
     .option(
-      '--match <pointer=value>',
-      'print entries with this value, such as /name=left-pad; may be repeated',
+      '--match <field=value>',
+      'print entries with this value, such as /name=left-pad or /tags/*=beta',
+      repeatable,
+    )
+    .option(
+      '--match-prefix <field=prefix>',
+      'print entries with a value that begins so, such as /name=@acme/',
+      repeatable,
+    )
+    .option(
+      '--match-all <json>',
+      'print entries that fit every field of an object such as {"/name":"@acme/*","/os":"linux"}',
       repeatable,
     )
     .option(
@@ -38,43 +52,45 @@ export function defineMonitor(program: Command, io: Io): void {
       numberFrom(0, Number.MAX_SAFE_INTEGER),
     )
     .option('--webhook <url>', 'POST each alarm here, as JSON')
+    .option('--webhook-matches', 'POST each match there too')
     .addOption(jsonOption())
+    .addHelpText('after', '\nEach --match flag may be repeated. An entry is printed if it meets any one of them.')
     .addHelpText('after', example('treering monitor --url https://log.example.com --state ./watch --keys keys.json'))
     .action(monitor.bind(null, io));
 }
 
 async function monitor(io: Io, flags: MonitorFlags): Promise<void> {
-  const { Monitor } = await import('../../audit/monitor.js');
+  const { watch } = await import('../../audit/watch.js');
   const { withStateFolder } = await import('../../io/state-folder.js');
-  const { maxAge, grace, from, once = false, webhook: url } = flags;
+  const { maxAge, grace, from, once = false, webhook, webhookMatches } = flags;
   const signal = io.stopSignal();
-  const matchers = (flags.match ?? []).map(readMatch);
-  const webhook =
-    url === undefined
-      ? undefined
-      : naming('--webhook', () => new Transport({ url, isEndpoint: true, timeoutMs: 10_000, retries: 3 }));
-
-  function notify(notice: Notice | Finding): Promise<void> {
-    if (flags.json) return io.printJson(notice);
-    if (notice.event === 'match') return io.print(`match: entry ${notice.leafIndex}: ${JSON.stringify(notice.entry)}`);
-    return io.print(
-      `${'fingerprints' in notice || !isAlarm(notice.event) ? '' : 'ALARM '}${notice.event}: ${notice.detail}`,
+  const matchers = matchersOf(flags);
+  if (webhookMatches && (webhook === undefined || matchers.length === 0))
+    throw new TreeringError(
+      'invalid_argument',
+      '--webhook-matches needs --webhook, and --match, --match-prefix or --match-all',
     );
-  }
-  async function alarm(finding: Finding): Promise<boolean> {
-    try {
-      await webhook?.request('', { body: JSON.stringify({ url: flags.url, ...finding }) });
-      return true;
-    } catch (error) {
-      io.note(`The webhook failed: ${messageOf(error)}`);
-      return false;
-    }
-  }
-
-  const options = { ...(await clientOptions(io, flags)), signal, maxAge, grace, matchers, from, notify };
+  const options = { ...(await clientOptions(io, flags)), policy: await readCheckpointPolicy(io, flags) };
+  const report = (news: Notice | Finding): Promise<void> =>
+    flags.json ? io.printJson(news) : io.print(describe(news));
+  const warn = (warning: string): void => io.note(`Warning: ${warning}.`);
   const status = await withStateFolder(flags.state, 'monitor', (folder) =>
-    watch(new Monitor(folder, options), { once, signal, grace, report: notify, alarm }),
+    watch(folder, { ...options, signal, maxAge, grace, matchers, from, once, webhook, webhookMatches, report, warn }),
   );
   if (status === 'fork' || (once && status !== 'ok'))
     io.exitCode = status && isAlarm(status) ? EXIT.failed : EXIT.cannotTell;
+}
+
+function matchersOf({ match = [], matchPrefix = [], matchAll = [] }: MonitorFlags): Matcher[] {
+  return [
+    ...naming('--match', () => match.map(readMatch)),
+    ...naming('--match-prefix', () => matchPrefix.map(readPrefixMatch)),
+    ...naming('--match-all', () => matchAll.map(readMatchOfAll)),
+  ];
+}
+
+function describe(news: Notice | Finding): string {
+  if (news.event === 'match') return `match: entry ${news.leafIndex}: ${JSON.stringify(news.entry)}`;
+  if ('fingerprints' in news) return `${news.event}: ${news.detail}`;
+  return `${isAlarm(news.event) ? 'ALARM ' : ''}${news.event}: ${withWarnings(news.detail, news.warnings)}`;
 }

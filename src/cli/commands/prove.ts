@@ -28,7 +28,10 @@ export function defineProve(program: Command, io: Io): void {
   addTopicFlags(addPolicyFlags(addConnectionFlags(program.command('prove'))))
     .description('fetch a proof from a log, verify it and print it')
     .argument('[leaf]', 'an index, a leaf hash in hex, or a file of entries; with --from, the new size')
-    .option('--from <size>', 'prove instead that the log extends its tree of this size')
+    .option(
+      '--from <file|size>',
+      'prove instead that the log extends an earlier head or proof, or its own tree of a size',
+    )
     .option('--size <size>', 'prove against the tree of this size (default: the latest)')
     .addOption(
       new Option('--format <format>', 'tlog-proof is built from C2SP tiles, and is checked with --policy or --vkey')
@@ -40,7 +43,7 @@ export function defineProve(program: Command, io: Io): void {
       'after',
       example(
         'treering prove entry.json --url http://127.0.0.1:8027 > proof.json',
-        'treering prove --from 100 --url http://127.0.0.1:8027',
+        'treering prove --from proof.json --url http://127.0.0.1:8027',
       ),
     )
     .action(prove.bind(null, io));
@@ -55,13 +58,18 @@ async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promi
     );
   }
   if (flags.format === 'tlog-proof') return proveFromTiles(io, leaf, flags);
+  if (flags.from !== undefined && leaf !== undefined && flags.size !== undefined)
+    throw new TreeringError('invalid_argument', 'give the new size only once');
+  if (flags.from !== undefined && !/^\d+$/.test(flags.from)) {
+    if (flags.from !== '-' && !existsSync(flags.from))
+      throw new TreeringError('invalid_argument', `--from needs a size or a file, got ${quote(flags.from)}`);
+    return (await import('../prove-from-file.js')).proveFromFile(io, flags.from, flags.size ?? leaf, flags);
+  }
   if (flags.policy ?? flags.vkey)
     throw new TreeringError('invalid_argument', '--policy and --vkey go with --format tlog-proof');
   const client = await connect(io, flags);
   let proof: Signed | undefined;
   if (flags.from !== undefined) {
-    if (leaf !== undefined && flags.size !== undefined)
-      throw new TreeringError('invalid_argument', 'give the new size only once');
     proof = await client.consistencyProof(flags.from, flags.size ?? leaf);
     await io.printJson(proof);
   } else if (leaf === undefined) {

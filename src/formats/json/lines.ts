@@ -7,9 +7,10 @@ export function joinLines(entries: readonly Uint8Array[]): Uint8Array {
   return concatenate(entries.flatMap((entry) => [entry, NEWLINE]));
 }
 
-export function splitLines(bytes: Uint8Array): Uint8Array[] {
+/** Gives at most the first `limit` lines, since a line takes far more memory than its one byte. */
+export function splitLines(bytes: Uint8Array, limit: number): Uint8Array[] {
   const lines: Uint8Array[] = [];
-  for (let start = 0; start < bytes.length; ) {
+  for (let start = 0; start < bytes.length && lines.length < limit; ) {
     const found = bytes.indexOf(NEWLINE[0], start);
     const end = found < 0 ? bytes.length : found;
     lines.push(bytes.subarray(start, end));

@@ -1,12 +1,14 @@
 import { z } from 'zod';
 import { TreeringError } from '../../errors.js';
+import { readSize } from '../../formats/hcs27/encoding.js';
 import { LIMITS } from '../../formats/json/limits.js';
 import { joinLines } from '../../formats/json/lines.js';
+import type { Call } from '../../http/exchange.js';
 import { readQuery } from '../../http/route.js';
 import { SERVER_LIMITS } from '../limits.js';
 import { Decimal, Entry } from '../schemas.js';
-import type { Route } from '../service.js';
-import { nextPage, PageLimit } from './paging.js';
+import type { Route, Service } from '../service.js';
+import { expectReached, nextPage, PageLimit, readPageCount } from './paging.js';
 
 const DEFAULT_PAGE = 1000;
 /** An entry may hold markup, and a browser must not take it for a page. */
@@ -51,13 +53,47 @@ export const ENTRY_ROUTES: Route[] = [
       if (start > size)
         throw new TreeringError('not_found', `the log has ${size} entries, and has not reached ${query.start}`);
       const limit = Math.min(Number(query.limit ?? DEFAULT_PAGE), SERVER_LIMITS.pageEntries);
-      const hold = service.holdUntilSent(call, Math.min(SERVER_LIMITS.pageBytes, limit * LIMITS.entryBytes));
-      const entries = await service.log.entries(start, limit, SERVER_LIMITS.pageBytes);
-      const body = joinLines(entries);
-      hold(body.length);
-      const end = start + entries.length;
-      const headers = { ...NO_SNIFFING, ...(end < size && nextPage(call, `start=${end}&limit=${limit}`)) };
+      const { body, count } = await readPage(call, service, start, limit);
+      const headers = {
+        ...NO_SNIFFING,
+        ...(start + count < size && nextPage(call, `start=${start + count}&limit=${limit}`)),
+      };
       return service.reply(body, { type: 'application/jsonl', headers });
     },
   },
+  {
+    id: 'getEntryPage',
+    method: 'get',
+    path: '/v1/entries/from/{start}/{count}',
+    summary: 'A page of entries that never changes, for caches',
+    access: 'read',
+    params: { start: Decimal, count: PageLimit.describe(`At most ${SERVER_LIMITS.pageEntries}`) },
+    responses: {
+      200: {
+        description:
+          'A canonical entry on each line; fewer than `count` only if they reach 1 MiB. 404 until the log has them all.',
+        type: 'application/jsonl',
+      },
+    },
+    async handle(call, service) {
+      const start = readSize(call.param('start'), 'the start');
+      const count = readPageCount(call, SERVER_LIMITS.pageEntries);
+      expectReached(service, start + BigInt(count));
+      const { body } = await readPage(call, service, Number(start), count);
+      return service.reply(body, { type: 'application/jsonl', cache: 'immutable', headers: NO_SNIFFING });
+    },
+  },
 ];
+
+async function readPage(
+  call: Call,
+  service: Service,
+  start: number,
+  limit: number,
+): Promise<{ body: Uint8Array; count: number }> {
+  const hold = service.holdUntilSent(call, Math.min(SERVER_LIMITS.pageBytes, limit * LIMITS.entryBytes));
+  const entries = await service.log.entries(start, limit, SERVER_LIMITS.pageBytes);
+  const body = joinLines(entries);
+  hold(body.length);
+  return { body, count: entries.length };
+}

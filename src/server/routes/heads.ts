@@ -1,10 +1,11 @@
 import { z } from 'zod';
+import { readSize } from '../../formats/hcs27/encoding.js';
 import type { Call } from '../../http/exchange.js';
 import { readQuery } from '../../http/route.js';
 import { SERVER_LIMITS } from '../limits.js';
 import { Decimal, Head, Heads } from '../schemas.js';
 import type { Route, Service } from '../service.js';
-import { nextPage, PageLimit } from './paging.js';
+import { expectReached, nextPage, PageLimit, readPageCount } from './paging.js';
 
 const DEFAULT_WAIT = 30;
 const { waitSeconds, pageHeads } = SERVER_LIMITS;
@@ -74,6 +75,26 @@ export const HEAD_ROUTES: Route[] = [
         { heads },
         { headers: oldest === '0' ? {} : nextPage(call, `before=${oldest}&limit=${limit}`) },
       );
+    },
+  },
+  {
+    id: 'getHeadPage',
+    method: 'get',
+    path: '/v1/heads/before/{treeSize}/{count}',
+    summary: 'A page of signed heads that never changes, for caches',
+    access: 'read',
+    params: { treeSize: Decimal, count: PageLimit.describe(`At most ${pageHeads}`) },
+    responses: {
+      200: {
+        description: 'The heads of smaller trees, newest first. 404 until the log has reached `treeSize` − 1.',
+        schema: Heads,
+      },
+    },
+    async handle(call, service) {
+      const largest = readSize(call.param('treeSize'), 'the tree size') - 1n;
+      const count = readPageCount(call, pageHeads);
+      expectReached(service, largest);
+      return service.json({ heads: await service.log.heads(Number(largest), count) }, { cache: 'immutable' });
     },
   },
 ];

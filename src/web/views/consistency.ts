@@ -1,5 +1,5 @@
-import { checkExtends } from '../../client/timeline.js';
-import { readSize } from '../../formats/hcs27/encoding.js';
+import { checkExtends } from '../../client/prover.js';
+import { readSize, toBase64 } from '../../formats/hcs27/encoding.js';
 import { consistencyProofOf, readConsistencyProof, readHead } from '../../formats/hcs27/proofs.js';
 import { verify } from '../../verify/index.js';
 import {
@@ -49,7 +49,9 @@ async function renderProof(session: Session, from: string, to: string): Promise<
   const proof = consistencyProofOf({ ...answer, oldSize, newSize });
   // The proof ties the two roots together, and the signed head then vouches for the later one.
   await verify(proof, { root: answer.oldRoot, size: oldSize });
-  await checkExtends(session.transport, { treeSize: newSize, root: answer.newRoot }, readHead(await session.latest()));
+  const signedHead = await session.latest();
+  const path = await checkExtends(session.transport, { treeSize: newSize, root: answer.newRoot }, readHead(signedHead));
+  const saved = { ...proof, signedHead, signedHeadPath: path.map((hash) => toBase64(hash)) };
   const { oldRootHash, newRootHash, consistencyPath } = proof;
   const roots = definitionList(['Earlier root', code(oldRootHash)], ['Later root', code(newRootHash)]);
   const legend = html(
@@ -74,7 +76,7 @@ async function renderProof(session: Session, from: string, to: string): Promise<
           spanDrawing(Number(from), Number(to)),
           roots,
           html('p'),
-          saveButton('Save the proof', `consistency-${from}-${to}.json`, proof),
+          saveButton('Save the proof', `consistency-${from}-${to}.json`, saved),
         ),
       ),
       card(

@@ -1,11 +1,8 @@
-import { verifiedPage } from '../../client/page.js';
 import { sleep } from '../../client/transport.js';
 import { readNote } from '../../formats/c2sp/note.js';
-import { Fields } from '../../formats/hcs27/fields.js';
 import { decodeHead } from '../../formats/hcs27/head.js';
 import { thumbprint } from '../../formats/hcs27/keys.js';
 import { type Head, readHead } from '../../formats/hcs27/proofs.js';
-import { decodeUtf8 } from '../../formats/json/text.js';
 import { card, code, definitionList, errorVerdict, formatAge, formatNumber, html } from '../dom.js';
 import { growthChart } from '../drawings.js';
 import type { Session } from '../session.js';
@@ -85,22 +82,20 @@ async function summaryOf(
   ];
 }
 
-async function witnesses({ transport }: Session): Promise<string> {
-  try {
-    const { text, signatures } = readNote(decodeUtf8((await transport.request('checkpoint')).body));
-    const names = signatures.map(({ name }) => name).filter((name) => !text.startsWith(`${name}\n`));
-    return names.length === 0 ? 'None' : `${names.join(', ')} (as the log says; checking needs their keys)`;
-  } catch {
-    return 'Unknown';
-  }
+async function witnesses(session: Session): Promise<string> {
+  const note = await session.checkpoint();
+  if (note === undefined) return 'Unknown';
+  const { text, signatures } = readNote(note);
+  const names = signatures.map(({ name }) => name).filter((name) => !text.startsWith(`${name}\n`));
+  return names.length === 0 ? 'None' : `${names.join(', ')} (as the log says; checking needs their keys)`;
 }
 
-async function latestEntries({ transport }: Session, head: Head): Promise<HTMLElement> {
+async function latestEntries({ pages }: Session, head: Head): Promise<HTMLElement> {
   const tree = readHead(head);
   if (tree.treeSize === 0n)
     return html('p', { class: 'muted' }, 'The log is empty. Entries will appear here as they come.');
   const start = tree.treeSize > LATEST_ENTRIES ? tree.treeSize - LATEST_ENTRIES : 0n;
-  const rows = (await verifiedPage(transport, tree, start, LATEST_ENTRIES)).map((entry, i) => {
+  const rows = (await pages.verifiedEntries(tree, start, LATEST_ENTRIES)).map((entry, i) => {
     const index = start + BigInt(i);
     return html(
       'li',
@@ -117,18 +112,13 @@ async function latestEntries({ transport }: Session, head: Head): Promise<HTMLEl
 }
 
 /** Samples signed heads at even steps of size, oldest first. A head that fails to load or to verify is left out. */
-async function earlierHeads(
-  { transport, keys }: Session,
-  size: number,
-): Promise<{ size: number; timestamp: number }[]> {
+async function earlierHeads({ pages, keys }: Session, size: number): Promise<{ size: number; timestamp: number }[]> {
   const bounds = new Set(
     Array.from({ length: CHART_SAMPLES + 1 }, (_, i) => Math.floor((size * i) / CHART_SAMPLES) + 1),
   );
   const samples = await Promise.allSettled(
     [...bounds].map(async (before) => {
-      const claim = readHead(
-        new Fields(await transport.json(`v1/heads?before=${before}&limit=1`), 'the answer').list('heads', 1)[0],
-      );
+      const [claim] = await pages.heads(0, before, 1);
       return { size: Number(claim.treeSize), timestamp: (await keys.check(claim)).timestamp };
     }),
   );

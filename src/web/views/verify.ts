@@ -7,6 +7,8 @@ import { type VerifyOptions, verify } from '../../verify/index.js';
 import { errorVerdict, form, html, quietButton, verdict } from '../dom.js';
 import type { View } from './view.js';
 
+/** The answer to a batch of 10,000 entries fits within this. */
+const MAX_PROOF_BYTES = 32 * 1024 * 1024;
 const MAX_LEAF_BYTES = 256 * 1024 * 1024;
 
 /** An input for pasted text, or for a file that is chosen or dropped. A file's bytes are kept as they are. */
@@ -56,7 +58,7 @@ class TextOrFileInput {
 function trustIn(bytes: Uint8Array | undefined): VerifyOptions {
   const text = bytes && decodeUtf8(toUtf8(bytes)).trim();
   if (!text) return {};
-  if (text.startsWith('{')) return { keys: text };
+  if (text.startsWith('{') || text.startsWith('-----BEGIN')) return { keys: text };
   if (/^[\da-f]{160}$/i.test(text)) return { header: text };
   return /\s|\+[\da-f]{8}\+.{44}/.test(text) ? { policy: text } : { root: text };
 }
@@ -66,10 +68,11 @@ export const verifyView: View = async ({ session, show }) => {
     'The proof',
     'HCS-27, C2SP, TrackForge, STAC, a seal, evidence of a fork, or an .ots file',
     6,
+    MAX_PROOF_BYTES,
   );
   const trust = new TextOrFileInput(
     'What you trust',
-    'A JWKS, a root, a C2SP key or policy, or a Bitcoin block header',
+    'A JWKS or PEM key, a root, a C2SP key or policy, or a Bitcoin block header',
     6,
   );
   const subject = new TextOrFileInput(
@@ -93,9 +96,9 @@ export const verifyView: View = async ({ session, show }) => {
     const options = trustIn(trusted);
     const isJson = !isOts(given) && entry?.subarray(0, 64).includes(0x7b);
     const shown = await verify(given, { ...options, seal: sealed, ...(isJson ? { entry } : { leaf: entry }) });
-    const detail = describeVerdict(shown, { entry: entry && 'given', header: options.header });
-    if (shown.kind === 'fork' || shown.kind === 'false-index') return verdict('bad', 'The evidence holds', detail);
-    return shown.kind === 'consistency' && shown.vacuous
+    const detail = describeVerdict(shown, { entry: entry && 'given', root: options.root, header: options.header });
+    if (['fork', 'rollback', 'false-index'].includes(shown.kind)) return verdict('bad', 'The evidence holds', detail);
+    return shown.kind === 'consistency' && shown.vacuous && !shown.signature
       ? verdict('unsure', 'It shows nothing', detail)
       : verdict('good', 'Verified', detail.replace('Verified: ', ''));
   }

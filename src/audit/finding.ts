@@ -1,0 +1,48 @@
+import { TreeringError, VerificationError, type VerificationStep } from '../errors.js';
+import type { Head } from '../formats/hcs27/proofs.js';
+import type { ForkEvidence } from '../verify/fork.js';
+import type { RollbackEvidence } from '../verify/rollback.js';
+
+// Each list has the most serious status first. docs/monitoring.md says what each one means.
+const ALARMS = ['fork', 'invalid', 'rollback', 'withheld', 'stale'] as const;
+const STATUSES = [...ALARMS, 'lagging', 'unproven', 'unreachable', 'ok'] as const;
+
+export type Status = (typeof STATUSES)[number];
+
+/** The result of one look at a log. The monitor prints it, and sends it to the webhook, as it is. */
+export interface Finding {
+  event: Status;
+  detail: string;
+  head?: Head;
+  /** For `invalid`: the check that failed. */
+  step?: VerificationStep;
+  /** How long the trouble has lasted, over all runs. */
+  seconds?: number;
+  /** What could not be checked. */
+  warnings?: string[];
+  evidence?: ForkEvidence | RollbackEvidence;
+  evidenceFile?: string;
+}
+
+export function isAlarm(status: Status): boolean {
+  return (ALARMS as readonly Status[]).includes(status);
+}
+
+/** The most serious of the findings, with the warnings of them all. */
+export function worstOf(first: Finding, ...others: (Finding | undefined)[]): Finding {
+  const findings = [first, ...others.filter((finding) => finding !== undefined)];
+  const [worst] = findings.toSorted((a, b) => STATUSES.indexOf(a.event) - STATUSES.indexOf(b.event));
+  const warnings = findings.flatMap((finding) => finding.warnings ?? []);
+  return { ...worst, head: worst.head ?? first.head, ...(warnings.length > 0 && { warnings }) };
+}
+
+/** The finding for a head, a checkpoint or an entry that fails a check. */
+export function invalid(what: string, { step, message }: VerificationError): Finding {
+  return { event: 'invalid', detail: `${what} fails at step "${step}": ${message}`, step };
+}
+
+/** The error with which a command that runs once ends on this finding. */
+export function errorOf({ event, detail, step = 'consistency' }: Finding): TreeringError {
+  if (isAlarm(event)) return new VerificationError(step, event === 'invalid' ? detail : `${event}: ${detail}`);
+  return new TreeringError(event === 'unreachable' ? event : 'pending', detail);
+}
