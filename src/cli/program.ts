@@ -11,6 +11,7 @@ import { defineHedera } from './commands/hedera.js';
 import { defineImport } from './commands/import.js';
 import { defineKeys } from './commands/keys.js';
 import { defineLogs } from './commands/logs.js';
+import { defineLookup } from './commands/lookup.js';
 import { defineMigrate } from './commands/migrate.js';
 import { defineMirror } from './commands/mirror.js';
 import { defineMonitor } from './commands/monitor.js';
@@ -49,6 +50,7 @@ export function createProgram(io: Io): Command {
     defineAdd,
     defineHead,
     defineGet,
+    defineLookup,
     defineProve,
     defineVerify,
     defineKeys,

@@ -25,9 +25,13 @@ import { joinLines } from '../formats/json/lines.js';
 import { checkConsistency, checkInclusion, type Inclusion } from '../formats/merkle/check.js';
 import { Frontier } from '../formats/merkle/frontier.js';
 import { EMPTY_ROOT, sameHash } from '../formats/merkle/hash.js';
+import type { LookupEntry, RulesAnswer } from '../formats/rules/lookup.js';
+import { type Question, readQuestion, type Where } from '../formats/rules/question.js';
 import { withEndorsedKeys } from '../verify/evidence.js';
 import { checkEntry } from '../verify/hcs27.js';
+import type { KeyHistory } from '../verify/lookup.js';
 import { ForkError, type SignedTree, type SizedRoot } from './compare.js';
+import { type LookupOptions, type LookupResult, Lookups } from './lookups.js';
 import { Pages } from './pages.js';
 import { PinnedKeys } from './pinned-keys.js';
 import { checkExtends, fetchPrefix } from './prover.js';
@@ -61,6 +65,9 @@ export class Client {
   readonly #keys: PinnedKeys;
   readonly #timeline: Timeline;
   readonly #pages: Pages;
+  readonly #lookups: Lookups;
+  /** The size of the smallest tree that holds all that this client has appended. */
+  #appended = 0n;
   /** The answers from one commit share a head, so its signature is checked only once. */
   readonly #recentHeads = new LRUCache<string, Promise<unknown>>({ max: 64 });
   #strayHead: Head | undefined;
@@ -73,6 +80,10 @@ export class Client {
     this.#keys = new PinnedKeys(this.transport, options.keys, options.origin);
     this.#timeline = new Timeline((smaller, larger) => fetchPrefix(this.transport, smaller, larger));
     this.#pages = new Pages(this.transport);
+    this.#lookups = new Lookups(this.transport, async (head) => {
+      await this.#checkSigned(head);
+      return this.#keys.signerOf(head);
+    });
   }
 
   /** Adds an entry. After a retry, `duplicate` may be true of an entry that this very call added. */
@@ -84,6 +95,7 @@ export class Client {
     checkEntry(canonical, proof.leafHash);
     checkInclusion(proof);
     await this.#checkSigned(proof, proof);
+    this.#noteAppended(proof.leafIndex);
     return { proof: inclusionProofOf(proof), duplicate: answer.status === 200 };
   }
 
@@ -122,6 +134,7 @@ export class Client {
       return { proof: inclusionProofUnder(head, leafHash, leafIndex, path), duplicate: duplicate === true };
     });
     await this.#checkSigned(claim, first);
+    for (const { proof } of receipts) this.#noteAppended(BigInt(proof.leafIndex));
     return receipts;
   }
 
@@ -193,6 +206,41 @@ export class Client {
     return { ...consistencyProofOf(proof), ...(await this.#signedHeadFor({ treeSize: to, root: proof.newRoot })) };
   }
 
+  /**
+   * The entries that meet the conditions, newest first, with the proof that there are no others. The answer covers
+   * all that this client has appended. Conditions whose fields are not those of one of the log's indexes are an error.
+   *
+   * @example
+   * const { found, entries, asOf } = await client.lookup({ '/name': 'left-pad' }, { latest: true });
+   */
+  async lookup(where: Where, options: LookupOptions = {}): Promise<LookupResult> {
+    const question = readQuestion(where);
+    const { history, pages } = await this.lookupPages(question, options);
+    const entries: LookupEntry[] = [];
+    for await (const page of pages) entries.push(...page);
+    const { found, asOf } = history.verdictOn(question, []);
+    return { ...history.answerWith(entries), found, asOf };
+  }
+
+  /** @internal Like `lookup`, and holds only a page at a time. */
+  async lookupPages(
+    question: Question,
+    options: LookupOptions,
+  ): Promise<{ history: KeyHistory; pages: AsyncGenerator<LookupEntry[]> }> {
+    const lookups = this.#lookups;
+    const { history, entries } = await lookups.recent(question, options, this.#appended);
+    async function* pages(): AsyncGenerator<LookupEntry[]> {
+      yield entries;
+      while (!options.latest && history.remaining > 0n) yield await lookups.older(history);
+    }
+    return { history, pages: pages() };
+  }
+
+  /** The notice of the log's rules, with its proof. That no later notice has replaced it is the log's word. */
+  rules(): Promise<RulesAnswer> {
+    return this.#lookups.rules();
+  }
+
   /** The keys that this client trusts now, with any that they have endorsed. Keep them for the next time. */
   keys(): Promise<Jwks> {
     return this.#keys.jwks();
@@ -229,6 +277,10 @@ export class Client {
     if (size !== undefined && proof.signature === undefined) return { proof, beside: await this.#signedHeadFor(proof) };
     await this.#checkSigned(proof, proof);
     return { proof };
+  }
+
+  #noteAppended(leafIndex: bigint): void {
+    if (leafIndex >= this.#appended) this.#appended = leafIndex + 1n;
   }
 
   get #largest(): SizedRoot {

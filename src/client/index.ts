@@ -4,4 +4,5 @@ export type { Jwks } from '../formats/hcs27/keys.js';
 export type { ConsistencyProof, Head, InclusionProof, Receipt } from '../formats/hcs27/proofs.js';
 export { Client, type ClientOptions } from './client.js';
 export { ForkError } from './compare.js';
+export type { LookupOptions, LookupResult } from './lookups.js';
 export { TileClient, type TileClientOptions } from './tile-client.js';

@@ -27,13 +27,13 @@ export class PinnedKeys {
   }
 
   async jwks(): Promise<Jwks> {
-    await this.#load();
+    await this.keySet();
     return structuredClone({ keys: this.#listed as PublicKey[] });
   }
 
   /** Checks a head's signature. A key that the log does not list yet gives `pending`, since the list may be cached. */
   async check(claim: TreeClaim): Promise<Signature> {
-    const signature = await checkHead(claim, await this.#load(), this.#origin).catch(async (error) => {
+    const signature = await checkHead(claim, await this.keySet(), this.#origin).catch(async (error) => {
       if (!(error instanceof VerificationError) || error.step !== 'key') throw error;
       return checkHead(claim, await this.#follow(decodeHead(claim.signature as string)), this.#origin);
     });
@@ -45,7 +45,12 @@ export class PinnedKeys {
     return signature;
   }
 
-  #load(): Promise<KeySet> {
+  /** Like `check`, and also gives the keys with which the log's notices are to be checked. */
+  async signerOf(claim: TreeClaim): Promise<{ signature: Signature; keys: KeySet }> {
+    return { signature: await this.check(claim), keys: await this.keySet() };
+  }
+
+  keySet(): Promise<KeySet> {
     this.#keys ??= (async () => {
       this.#listed ??= await this.#served();
       return importKeys({ keys: this.#listed });
@@ -67,7 +72,7 @@ export class PinnedKeys {
     });
     if (!served)
       throw new TreeringError('pending', `the log does not list the key ${quote(wanted)} that signed its head`);
-    const known = await this.#load();
+    const known = await this.keySet();
     const keys = await followEndorsements(known, { keys: served }, raid);
     for (const key of served) {
       const kid = await thumbprint(key);

@@ -89,12 +89,17 @@ export function describeVerdict(verdict: Verified, given: Given): string {
 
 /** Says in one sentence what a lookup found, and as of when. */
 export function describeLookup({ where, count, entries, asOf }: VerifiedLookup, shown = entries.length): string {
-  const conditions = Object.entries(where).map(([field, value]) => `${field}=${quote(value)}`);
-  const have = `${count === '1' || count === '0' ? 'has' : 'have'} ${conditions.join(' and ')}`;
+  const have = `${count === '1' || count === '0' ? 'has' : 'have'} ${describeWhere(where)}`;
   const when = `as of size ${asOf.treeSize} at ${isoTime(asOf.timestamp)}`;
   if (count === '0') return `absent: no entry ${have}, ${when}.`;
   const part = String(shown) === count ? '' : ` Only the newest${shown === 1 ? ' is' : ` ${shown} are`} shown.`;
   return `found: ${count} ${count === '1' ? 'entry' : 'entries'} ${have}, ${when}.${part}`;
+}
+
+export function describeWhere(where: Record<string, string>): string {
+  return Object.entries(where)
+    .map(([field, value]) => `${field}=${quote(value)}`)
+    .join(' and ');
 }
 
 interface Signed {

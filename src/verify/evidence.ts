@@ -26,7 +26,7 @@ interface Checked {
 }
 
 /** Adds the endorsed keys that a verifier with only the log's first key would need. A caught log may not serve them. */
-export function withEndorsedKeys<T extends Evidence>(evidence: T, known: Jwks | undefined): T {
+export function withEndorsedKeys<T extends Pick<Evidence, 'keys'>>(evidence: T, known: Jwks | undefined): T {
   const { keys } = endorsedKeysIn(evidence.keys, known);
   return keys.length === 0 ? evidence : { ...evidence, keys: { keys } };
 }

@@ -45,12 +45,12 @@ const lie = (problem: string): VerificationError => new VerificationError('index
 
 /** What a log's index says of one key, proved up to the notice. The key's entries are taken in a page at a time. */
 export class KeyHistory {
+  readonly key: Uint8Array;
   readonly proved: ProvedNotice;
   readonly claim: IndexClaim;
   /** The number of the key's entries, and their chain. An absent key has 0 and the empty chain. */
   readonly count: bigint;
   readonly chain: Uint8Array;
-  readonly #key: Uint8Array;
   readonly #indexes: readonly Index[];
   readonly #trieProof: Pick<LookupAnswer, 'leaf' | 'path'>;
   #remaining: bigint;
@@ -69,7 +69,7 @@ export class KeyHistory {
     } catch (error) {
       throw error instanceof TreeringError ? lie(error.message) : error;
     }
-    this.#key = key;
+    this.key = key;
     this.#indexes = index ? [index] : this.claim.indexes;
     this.#checkKeyOf(fields);
     // 3. The path.
@@ -164,14 +164,14 @@ export class KeyHistory {
   }
 
   isKeyOf(entry: unknown): boolean {
-    return keysOf(this.#indexes, entry).some((key) => sameHash(key, this.#key));
+    return keysOf(this.#indexes, entry).some((key) => sameHash(key, this.key));
   }
 
   /** Rebuilds the answer from what was checked, with all the `entries` that have been taken in as its one page. */
   answerWith(entries: LookupEntry[]): LookupAnswer {
     return {
       type: LOOKUP,
-      key: toHex(this.#key),
+      key: toHex(this.key),
       notice: this.proved.notice as unknown as IndexNotice,
       noticeProof: inclusionProofOf(this.proved.proof),
       ...this.#trieProof,
@@ -197,8 +197,8 @@ export class KeyHistory {
 
   #checkKeyOf(fields: Fields): void {
     const key = fields.hexHash('key');
-    if (!sameHash(key, this.#key))
-      throw lie(`the answer is for the key ${toHex(key)}, and the conditions give ${toHex(this.#key)}`);
+    if (!sameHash(key, this.key))
+      throw lie(`the answer is for the key ${toHex(key)}, and the conditions give ${toHex(this.key)}`);
   }
 }
 

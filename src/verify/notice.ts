@@ -50,13 +50,14 @@ export function signerIn(trust: Trust, endorsed?: unknown): CheckSigner {
 /** Checks the `notice` and the `noticeProof` of an answer. */
 export async function checkProvedNotice(answer: unknown, checkSigner: CheckSigner): Promise<ProvedNotice> {
   const fields = new Fields(answer, 'the answer');
-  const canonical = fields.read('notice', 'an entry', canonicalIfEntry);
   const proof = fields.read('noticeProof', 'an inclusion proof', (value) =>
     isJsonObject(value) ? readInclusionProof(value) : undefined,
   );
+  // The head comes first, so that a client learns of a signed head even if the rest of the answer is false.
+  const { signature, keys } = await checkSigner(proof);
+  const canonical = fields.read('notice', 'an entry', canonicalIfEntry);
   checkEntry(canonical, proof.leafHash);
   checkInclusion(proof);
-  const { signature, keys } = await checkSigner(proof);
   const notice = parseEntry(canonical) as JsonObject;
   const log = { raid: signature.raid, keys };
   await checkNotice(notice, proof.leafIndex, log);

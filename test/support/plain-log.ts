@@ -23,6 +23,45 @@ export function plainSigner(privateKey?) {
   };
 }
 
+const ROUTES = [
+  ['.well-known/jwks.json', (log) => log.keys],
+  ['v1/head', (log) => log.head()],
+  [
+    'v1/heads/before/(\\d+)/(\\d+)',
+    (log, before, limit) => ({
+      heads: [...log.heads.values()]
+        .filter(({ treeSize }) => treeSize < before)
+        .reverse()
+        .slice(0, limit),
+    }),
+  ],
+  [
+    'v1/entries/from/(\\d+)/(\\d+)',
+    (log, start, count) =>
+      log.entries
+        .slice(start, start + count)
+        .map((entry) => `${plainCanonical(entry)}\n`)
+        .join(''),
+  ],
+  [
+    'v1/proofs/inclusion/(\\d+)/(\\d+)',
+    (log, index, size) => {
+      const signedHead = [...log.heads.values()].find(({ treeSize }) => treeSize >= size);
+      const signedHeadPath = log.tree.consistencyProof(size, signedHead.treeSize).consistencyPath;
+      return { ...log.tree.inclusionProof(index, size), signedHead, signedHeadPath };
+    },
+  ],
+  ['v1/proofs/consistency/(\\d+)/(\\d+)', (log, from, to) => log.tree.consistencyProof(from, to)],
+  ['v1/rules', (log) => log.rulesAt !== undefined && log.provedNotice(log.rulesAt)],
+  ['v1/lookup/(\\w+)', (log, key) => log.newest && log.lookup(key)],
+  ['v1/lookup/(\\w+)/latest', (log, key) => log.newest && log.lookup(key, { limit: 1 })],
+  ['v1/lookup/(\\w+)/after/(\\d+)', (log, key, after) => log.newest && log.lookup(key, { after })],
+  [
+    'v1/lookup/(\\w+)/pages/(\\d+)/(\\d+)',
+    (log, key, treeSize, count) => log.page(key, Math.max(0, count - log.pageSize), count, treeSize),
+  ],
+];
+
 export class PlainLog {
   entries = [];
   /** The first head of each size */
@@ -33,6 +72,7 @@ export class PlainLog {
   time;
   /** The newest index notice, with the index that lookups are answered from */
   newest;
+  pageSize = 100;
   fields;
   raid;
   signer;
@@ -115,7 +155,7 @@ export class PlainLog {
   }
 
   /** `where` is conditions, or a key in hex. */
-  lookup(where, { limit = 100, after = 0 } = {}) {
+  lookup(where, { limit = this.pageSize, after = 0 } = {}) {
     const key = typeof where === 'string' ? where : plainKey(where);
     const count = this.newest.index.histories.get(key)?.length ?? 0;
     const { entries, earlier } = this.page(key, Math.max(after, count - limit), count);
@@ -127,6 +167,16 @@ export class PlainLog {
       entries,
       earlier,
     };
+  }
+
+  /** Answers a GET of the /v1 routes that the client, the monitor and the audit use. */
+  answer(path) {
+    for (const [pattern, route] of ROUTES) {
+      const parts = new RegExp(`^/${pattern}$`).exec(path.split('?')[0])?.slice(1);
+      const body = parts && route(this, ...parts.map((part) => (/^\d{1,15}$/.test(part) ? Number(part) : part)));
+      if (body) return typeof body === 'string' ? new Response(body) : Response.json(body);
+    }
+    return Response.json({ code: 'not_found', detail: 'the log has no such thing' }, { status: 404 });
   }
 
   /** The evidence that holds all the entries before the newest notice. */

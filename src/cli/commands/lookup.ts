@@ -1,0 +1,73 @@
+import { type Command, Option } from 'commander';
+import { DEFAULT_MAX_AGE } from '../../client/lookups.js';
+import { printable } from '../../errors.js';
+import { toBase64, toHex } from '../../formats/hcs27/encoding.js';
+import { LOOKUP_PAGE, type LookupEntry } from '../../formats/rules/lookup.js';
+import { readQuestion } from '../../formats/rules/question.js';
+import { describeLookup } from '../../verify/describe.js';
+import type { KeyHistory } from '../../verify/lookup.js';
+import { addConnectionFlags, type ConnectionFlags, connect, noteWhatWasTrusted } from '../connection-flags.js';
+import { EXIT } from '../exit.js';
+import type { Io } from '../io.js';
+import { example, numberFrom } from '../options.js';
+
+/** Past this many bytes of entries and paths, an answer goes on in further lines, each of a size that `verify` reads. */
+const LINE_BYTES = 16 * 1024 * 1024;
+
+interface LookupFlags extends ConnectionFlags {
+  latest?: boolean;
+  expect?: 'present' | 'absent';
+  maxAge: number;
+  json?: boolean;
+}
+
+export function defineLookup(program: Command, io: Io): void {
+  addConnectionFlags(program.command('lookup'))
+    .description('print the entries that have a value, with proof that there are no others')
+    .argument('<field=value...>', "one condition for each field of one of the log's indexes")
+    .option('--latest', 'print only the newest entry')
+    .addOption(new Option('--expect <outcome>', 'exit with 1 on the other outcome').choices(['present', 'absent']))
+    .option('--max-age <seconds>', 'refuse an older answer; 0 for never', numberFrom(0, 1e10), DEFAULT_MAX_AGE)
+    .option('--json', 'print the answer, which "treering verify --where" checks offline')
+    .addHelpText('after', '\nThe exit code is 0 both if entries are found and if they are proved absent.')
+    .addHelpText('after', example('treering lookup /name=left-pad --url https://log.example.com --keys keys.json'))
+    .action(lookup.bind(null, io));
+}
+
+async function lookup(io: Io, conditions: string[], flags: LookupFlags): Promise<void> {
+  const question = readQuestion(conditions);
+  const client = await connect(io, flags);
+  const { history, pages } = await client.lookupPages(question, flags);
+  const verdict = history.verdictOn(question, []);
+  const summary = describeLookup(verdict, flags.latest ? 1 : Number(history.count));
+  if (flags.json) {
+    await printAnswer(io, history, pages);
+    io.note(summary);
+  } else {
+    await io.print(summary);
+    for await (const page of pages)
+      await io.print(...page.map(({ leafIndex, entry }) => `entry ${leafIndex}: ${JSON.stringify(entry)}`));
+  }
+  noteWhatWasTrusted(io, flags, { rootSignature: history.proved.proof.signature });
+  if (flags.expect === undefined || verdict.found === (flags.expect === 'present')) return;
+  io.note(`FAILED: expected ${flags.expect}, and the log proves the opposite.`);
+  io.exitCode = EXIT.failed;
+}
+
+async function printAnswer(io: Io, history: KeyHistory, pages: AsyncIterable<LookupEntry[]>): Promise<void> {
+  let entries: LookupEntry[] = [];
+  let bytes = 0;
+  let isFirstLine = true;
+  const printLine = async (): Promise<void> => {
+    const page = { type: LOOKUP_PAGE, key: toHex(history.key), entries, earlier: toBase64(history.earlier) };
+    await io.printJson(isFirstLine ? history.answerWith(entries) : page);
+    [entries, bytes, isFirstLine] = [[], 0, false];
+  };
+  for await (const page of pages) {
+    entries.push(...page);
+    // `print` escapes some characters, which can make a line several times as long.
+    bytes += Buffer.byteLength(printable(JSON.stringify(page)));
+    if (bytes > LINE_BYTES) await printLine();
+  }
+  if (isFirstLine || entries.length > 0) await printLine();
+}
