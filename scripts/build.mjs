@@ -53,17 +53,19 @@ function install() {
   run(`npm ${command} --global=false --include=dev --include=optional --ignore-scripts --no-audit --no-fund`);
 }
 
-/** Before version 12, npm links a global git dependency to a temporary clone, and then deletes the clone. */
-function refuseDanglingLink() {
-  const { _PACOTE_NO_PREPARE_: gitUrl, npm_config_global, npm_config_install_links } = process.env;
-  if (!gitUrl || npm_config_global !== 'true' || npm_config_install_links === 'true') return;
-  console.error('This npm needs --install-links to install globally from a git URL.');
+/** Before version 12, npm prepares a global git dependency with a second global install, which damages the first. */
+function refuseGlobalGitInstall() {
+  const { _PACOTE_NO_PREPARE_: gitUrl, npm_config_global } = process.env;
+  if (!gitUrl || npm_config_global !== 'true') return;
+  console.error(
+    'npm 10 and 11 cannot install globally from a git URL. Run: npm install --global "$(npm pack --silent URL)"',
+  );
   process.exit(1);
 }
 
 if (process.argv.includes('--prepare')) {
   // npm runs `prepare` after an install, and also before it packs a clone in which nothing may be installed yet.
-  refuseDanglingLink();
+  refuseGlobalGitInstall();
   if (!existsSync('node_modules/typescript')) install();
 } else {
   if (!isInstalled()) install();
