@@ -9,7 +9,6 @@ import type { Transport } from '../client/transport.js';
 import { quote, TreeringError, VerificationError } from '../errors.js';
 import { readNote, signaturesBy } from '../formats/c2sp/note.js';
 import { type Policy, readPolicy, type TrustedCheckpoint } from '../formats/c2sp/policy.js';
-import { toHex } from '../formats/hcs27/encoding.js';
 import { isCheckpointOf } from '../verify/evidence.js';
 import type { Delays } from './delays.js';
 import { type Finding, invalid } from './finding.js';
@@ -107,9 +106,8 @@ export class CheckpointView {
     );
     const oldest = Date.now() / 1000 - this.#maxAge;
     // A cosignature begins with its time, in eight bytes.
-    const recent = [...cosignatures].filter(
-      ([, { bytes }]) => Number.parseInt(toHex(bytes.subarray(0, 8)), 16) >= oldest,
-    );
+    const timeOf = (bytes: Uint8Array): bigint => new DataView(bytes.buffer, bytes.byteOffset).getBigUint64(0);
+    const recent = [...cosignatures].filter(([, { bytes }]) => timeOf(bytes) >= oldest);
     if (this.#maxAge === 0 || hasQuorum(new Set(recent.map(([key]) => key)))) return [];
     return [`the cosignatures are over ${this.#maxAge} s old, so the witnesses may since have seen a larger tree`];
   }

@@ -16,6 +16,8 @@ export interface Finding {
   head?: Head;
   /** For `invalid`: the check that failed. */
   step?: VerificationStep;
+  /** For `unreachable`: present if the log refused the token. */
+  code?: 'unauthorized';
   /** How long the trouble has lasted, over all runs. */
   seconds?: number;
   /** What could not be checked. */
@@ -42,7 +44,7 @@ export function invalid(what: string, { step, message }: VerificationError): Fin
 }
 
 /** The error with which a command that runs once ends on this finding. */
-export function errorOf({ event, detail, step = 'consistency' }: Finding): TreeringError {
+export function errorOf({ event, detail, code, step = 'consistency' }: Finding): TreeringError {
   if (isAlarm(event)) return new VerificationError(step, event === 'invalid' ? detail : `${event}: ${detail}`);
-  return new TreeringError(event === 'unreachable' ? event : 'pending', detail);
+  return new TreeringError(code ?? (event === 'unreachable' ? event : 'pending'), detail);
 }

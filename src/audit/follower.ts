@@ -64,8 +64,8 @@ export class Follower {
     save: (state: FollowerState) => void = () => {},
   ) {
     const { heads = [], checkpoints = [], unproven = [], unchecked = [], delays = {}, keys, noteKeys, fork } = known;
-    this.#state = { heads, checkpoints, unproven, unchecked, delays, keys, noteKeys, fork };
-    this.#state.endorsed = endorsedKeysIn(known.endorsed, keys);
+    const endorsed = endorsedKeysIn(known.endorsed, keys);
+    this.#state = { heads, checkpoints, unproven, unchecked, delays, keys, endorsed, noteKeys, fork };
     this.#options = options;
     this.#save = save;
     this.transport = new Transport({
@@ -182,8 +182,9 @@ export class Follower {
     await this.#hold(this.#timeline.settle());
     const seconds = secondsSince(this.delays.since('head'));
     const isDue = seconds >= this.delays.grace || isAlarm(this.#owed()?.event ?? 'ok');
-    if (isRefusal && error.code === 'unauthorized' && !isDue) throw error;
-    return { event: 'unreachable', detail: error.message, seconds };
+    const code = error.code === 'unauthorized' ? error.code : undefined;
+    if (isRefusal && code && !isDue) throw error;
+    return { event: 'unreachable', detail: error.message, code, seconds };
   }
 
   /** Checks a head's signature and adds it to the timeline. Gives a finding only if it cannot be added. */

@@ -1,5 +1,6 @@
 // The file in which a monitor, an audit or a mirror keeps what it knows, and the evidence files beside it.
-import { existsSync } from 'node:fs';
+import { existsSync, mkdtempSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { z } from 'zod';
 import { evidenceName, signedTree } from '../client/compare.js';
@@ -7,6 +8,7 @@ import { BASE64_HASH, DECIMAL } from '../formats/hcs27/encoding.js';
 import { decodeHead } from '../formats/hcs27/head.js';
 import { writeNewJson } from '../io/files.js';
 import type { StateFolder } from '../io/state-folder.js';
+import type { Evidence } from '../verify/evidence.js';
 import { FORK_EVIDENCE, type ForkEvidence } from '../verify/fork.js';
 import type { Finding } from './finding.js';
 import type { FollowerState } from './follower.js';
@@ -72,7 +74,7 @@ export class StateFile<Own extends object> {
   /** Changes some members, durably. Evidence of a fork goes to a file of its own. */
   save({ fork, ...changes }: Partial<FollowerState> | (Partial<Own> & { fork?: undefined })): void {
     this.#stored = { ...this.#stored, ...changes } as z.infer<typeof Shared>;
-    if (fork) this.#stored.fork ??= writeNewJson(this.#pathOf('.'), evidenceName('fork', fork), fork);
+    if (fork) this.#stored.fork ??= this.#writeEvidence('fork', fork);
     const text = JSON.stringify(this.#stored);
     if (text !== this.#written) this.#folder?.write(this.#name, this.#stored);
     this.#written = text;
@@ -82,8 +84,7 @@ export class StateFile<Own extends object> {
   withEvidenceFile(finding: Finding): Finding {
     const { evidence, detail } = finding;
     if (!evidence) return finding;
-    if (evidence.type !== FORK_EVIDENCE)
-      this.#stored.rollback ??= writeNewJson(this.#pathOf('.'), evidenceName('rollback', evidence), evidence);
+    if (evidence.type !== FORK_EVIDENCE) this.#stored.rollback ??= this.#writeEvidence('rollback', evidence);
     this.save(evidence.type === FORK_EVIDENCE ? { fork: evidence } : {});
     const evidenceFile = this.#pathOf(
       (evidence.type === FORK_EVIDENCE ? this.#stored.fork : this.#stored.rollback) as string,
@@ -92,6 +93,18 @@ export class StateFile<Own extends object> {
     const hasCheckpoint = [evidence.smaller, evidence.larger].some((signed) => typeof signed === 'string');
     const key = hasCheckpoint && noteKeys ? `; its checkpoint's key is ${noteKeys.replaceAll('\n', ' or ')}` : '';
     return { ...finding, detail: `${detail}; the evidence is in ${evidenceFile}${key}`, evidenceFile };
+  }
+
+  #writeEvidence(kind: 'fork' | 'rollback', evidence: Evidence): string {
+    const stem = evidenceName(kind, evidence);
+    try {
+      return writeNewJson(this.#pathOf('.'), stem, evidence);
+    } catch (error) {
+      if (this.#folder) throw error;
+      // The user did not choose the working directory for this, and it may be read-only.
+      const folder = mkdtempSync(join(tmpdir(), 'treering-'));
+      return join(folder, writeNewJson(folder, stem, evidence));
+    }
   }
 
   #pathOf(file: string): string {

@@ -1,3 +1,5 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { readPolicy } from '../../src/formats/c2sp/policy.js';
 import { openLog } from '../../src/index.js';
@@ -77,6 +79,47 @@ test("a witness answers with the protocol's statuses, and remembers across a res
     String([9, 12, 20][racing.findIndex(({ status }) => status === 200)]),
   );
   expect(() => new Witness(folder, 'another.example', [])).toThrow(/cannot change/);
+});
+
+test('a witness writes evidence of each fork that it can prove, and no later request replaces what it keeps', async () => {
+  const log = noteSigner('log.example');
+  const [tree, fork] = [treeOf(numbered(20)), treeOf([...numbered(3), ...numbered(17, 100)])];
+  const folder = tempFolder();
+  const witness = new Witness(folder, 'w.example', readPolicy(log.vkey).logs);
+  onTestFinished(() => witness.close());
+  function send(old, size, of, path = of.consistencyProof(old, size).consistencyPath) {
+    const text = `log.example\n${size}\n${base64(of.root(size))}\n`;
+    const { status, evidenceFile } = witness.addCheckpoint(
+      `${[`old ${old}`, ...path].join('\n')}\n\n${text}\n${log.line(text)}`,
+    );
+    return [status, evidenceFile];
+  }
+  expect([
+    send(0, 5, tree),
+    send(5, 9, fork),
+    send(5, 9, fork),
+    send(0, 5, fork),
+    send(5, 12, tree, []),
+    send(5, 8, tree),
+    // From a power of two, the path does not show the old root. The fork is proved once the log reaches that size.
+    send(8, 16, fork),
+    send(8, 20, tree, []),
+    send(8, 16, tree),
+  ]).toEqual([
+    [200, undefined],
+    [422, 'fork-5-9.json'],
+    [422, 'fork-5-9.json'],
+    [409, 'fork-5-5.json'],
+    [422, undefined],
+    [200, undefined],
+    [422, undefined],
+    [422, undefined],
+    [200, 'fork-16-16.json'],
+  ]);
+  const files = readdirSync(folder).filter((name) => name.startsWith('fork'));
+  expect(files).toHaveLength(3);
+  for (const file of files)
+    expect(await verify(readFileSync(join(folder, file)), { policy: log.vkey })).toMatchObject({ kind: 'fork' });
 });
 
 test('a log publishes what its quorum cosigned, whatever the silent, dead and lying witnesses do, and keeps it over a restart', async () => {

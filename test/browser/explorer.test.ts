@@ -173,7 +173,7 @@ describe.skipIf(!executablePath)('the explorer', () => {
     front.lie = undefined;
     await page.goto(`${front.url}/#/verify`);
     for (const [shown, warning] of [
-      [fork, 'This log has gone back'],
+      [fork, /This log (shows an older state|has gone back)/],
       [(await tempLog()).log, 'not signed by the keys that you trust'],
     ]) {
       front.log = shown;
@@ -194,6 +194,30 @@ describe.skipIf(!executablePath)('the explorer', () => {
       kind: 'fork',
       treeSize: '9',
     });
+  });
+
+  test('does not accuse a log whose proof fails once, and catches a checkpoint of another history', async () => {
+    const [log, fork] = await twins(numbered(5));
+    const front = await dishonestServer(log);
+    const { page, sees } = await visit(`${front.url}/#/entries/3`);
+    await sees('Verified');
+    // This is all that the page of Treering 0.1.0 stored.
+    const memory = JSON.stringify({ keys: await log.keys(), head: await log.head() });
+    await page.evaluate((text) => localStorage.setItem('treering:/', text), memory);
+    await log.appendBatch(numbered(9));
+    front.lie = (path) => (path.includes('consistency') ? new Response('', { status: 500 }) : undefined);
+    await page.reload();
+    await sees('has not proved its history yet', '#alarm');
+    expect(await page.locator('.bad').count()).toBe(0);
+    front.lie = undefined;
+    await page.reload();
+    await sees('Verified');
+    expect(await page.locator('#alarm').innerText()).toBe('');
+
+    await fork.appendBatch(numbered(2, 100));
+    front.lie = (path) => (path === '/checkpoint' ? createApp(fork).request(path) : undefined);
+    await page.goto(`${front.url}/#/`);
+    await sees('This log has forked', '#alarm');
   });
 
   test("verifies pasted and dropped proofs against the user's own trust, and sends nothing", async () => {

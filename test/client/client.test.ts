@@ -1,10 +1,11 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Client } from '../../src/client/index.js';
-import { sleep } from '../../src/client/transport.js';
+import { sleep, Transport } from '../../src/client/transport.js';
 import { createApp } from '../../src/index.js';
 import { rotateKey } from '../../src/log/keys/rotate.js';
 import { generateKey } from '../../src/log/keys/signer.js';
 import { DataFolder } from '../../src/log/open/data-folder.js';
+import { VERSION } from '../../src/version.js';
 import { failure, standIn, storeOf, TOKEN, tempLog, tempServer, text, twins } from '../support/logs.js';
 import { base64, hex, leaf, leafOf, numbered, treeOf } from '../support/reference.js';
 
@@ -190,6 +191,81 @@ test('a client that pinned a key follows endorsed rotations, and no other', asyn
 });
 
 describe('on a bad network', () => {
+  test('a client waits out a replica that lags, never accuses it, and says who it is', async () => {
+    const [log, replica] = await twins(numbered(5));
+    await log.appendBatch(numbered(9));
+    const [lagging, agents] = [[], new Set()];
+    const route = (address, init) => {
+      agents.add(init.headers['user-agent']);
+      return createApp(lagging.shift() ? replica : log).request(address.href, init);
+    };
+    const client = new Client({ url: 'http://127.0.0.1', keys: await log.keys(), fetch: route, retries: 1 });
+    await client.head();
+    lagging.push(true, true, true);
+    await expect(client.head()).rejects.toMatchObject(failure('pending', /from size 5 to 9/));
+    lagging.push(true);
+    expect(text(await client.entry(8))).toBe('{"n":8}');
+    expect([...agents]).toEqual([`treering/${VERSION}`]);
+  });
+
+  test('a client slows down for a limit on requests, beyond its retries', async () => {
+    let [tokens, refusals] = [0, 0];
+    const refill = setInterval(() => (tokens = 2), 20);
+    onTestFinished(() => clearInterval(refill));
+    const limited = async () => (tokens-- > 0 ? new Response('{}') : new Response(String(refusals++), { status: 429 }));
+    const transport = new Transport({ url: 'http://127.0.0.1', retries: 2, fetch: limited });
+    expect(await Promise.all(numbered(24).map(() => transport.json('x')))).toHaveLength(24);
+    expect(refusals).toBeGreaterThan(0);
+  });
+
+  test("a server's problem cannot name a local outcome", async () => {
+    for (const [status, code, expected] of [
+      [400, 'cannot_open', 'invalid_argument'],
+      [400, 'verification_failed', 'invalid_argument'],
+      [500, 'damaged', 'unreachable'],
+      [503, 'unauthorized', 'unreachable'],
+      [404, 'halted', 'not_found'],
+      [503, 'halted', 'halted'],
+      [403, 'a_later_refusal', 'a_later_refusal'],
+    ]) {
+      const refuse = async () => Response.json({ code, detail: 'why' }, { status });
+      await expect(new Client({ url: 'http://127.0.0.1', fetch: refuse, retries: 0 }).head()).rejects.toMatchObject(
+        failure(expected, /why/),
+      );
+    }
+  });
+
+  test('a client stops reading an endless answer at the limit of its route', async () => {
+    const { log } = await tempLog();
+    await log.appendBatch(numbered(3));
+    for (const [prefix, limit] of [
+      ['/v1/head', 2 ** 20],
+      ['/v1/entries', 2 ** 21],
+    ]) {
+      let sent = 0;
+      const pull = (stream) => {
+        sent += 2 ** 16;
+        stream.enqueue(new Uint8Array(2 ** 16).fill(10));
+      };
+      const route = (address) =>
+        address.pathname.startsWith(prefix)
+          ? new Response(new ReadableStream({ pull }))
+          : createApp(log).request(address.href);
+      await expect(new Client({ url: 'http://127.0.0.1', fetch: route }).entries(0)).rejects.toMatchObject(
+        failsAt('format'),
+      );
+      expect(sent).toBeLessThan(limit + 2 ** 18);
+    }
+  });
+
+  test('waitForHead waits although a cache answers at once', async () => {
+    const { log } = await tempLog();
+    const cache = (address) => createApp(log).request(address.pathname);
+    const waiting = new Client({ url: 'http://127.0.0.1', fetch: cache }).waitForHead(0, 5);
+    setTimeout(() => log.append({}), 100);
+    expect((await waiting).treeSize).toBe('1');
+  });
+
   test('a client waits as long as Retry-After says, and a lost answer costs no second entry', async () => {
     const { log, app } = await tempServer();
     const times = [];

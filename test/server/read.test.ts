@@ -142,3 +142,25 @@ test('the OpenAPI document is valid, and real answers have exactly its shapes', 
     expect(route.responses[response.status].schema.parse(body), path).toEqual(body);
   }
 });
+
+test('a page that its path selects is immutable, and is refused until the log has all of it', async () => {
+  const { log, get } = await tempServer();
+  for (const size of [2, 5]) await log.appendBatch(numbered(size));
+  const [entries, heads] = [await get('/v1/entries/from/3/2'), await get('/v1/heads/before/6/2')];
+  expect(await entries.text()).toBe('{"n":3}\n{"n":4}\n');
+  expect(await heads.json()).toEqual({ heads: [await log.head(5), await log.head(2)] });
+  for (const { headers } of [entries, heads]) expect(headers.get('cache-control')).toContain('immutable');
+  expect(await (await get('/v1/heads/before/0/1')).json()).toEqual({ heads: [] });
+  for (const [path, status] of [
+    ['entries/from/3/3', 404],
+    ['entries/from/18446744073709551615/1', 404],
+    ['entries/from/0/0', 400],
+    ['entries/from/0/10001', 400],
+    ['entries/from/01/1', 400],
+    ['heads/before/7/1', 404],
+    ['heads/before/6/101', 400],
+  ]) {
+    const response = await get(`/v1/${path}`);
+    expect([response.status, response.headers.get('cache-control')], path).toEqual([status, 'no-store']);
+  }
+});
