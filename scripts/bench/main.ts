@@ -5,11 +5,22 @@ import { positionals } from './measure.js';
 import { audit } from './rows/audit.js';
 import { batch } from './rows/batch.js';
 import { postgres } from './rows/postgres.js';
+import { readers } from './rows/readers.js';
 import { proofs, scale } from './rows/scale.js';
 import { stac } from './rows/stac.js';
 import { floors, tessera } from './rows/writes.js';
 
-const GROUPS: Record<string, () => Promise<void>> = { floors, tessera, proofs, scale, audit, batch, stac, postgres };
+const GROUPS: Record<string, () => Promise<void>> = {
+  floors,
+  tessera,
+  readers,
+  proofs,
+  scale,
+  audit,
+  batch,
+  stac,
+  postgres,
+};
 
 const unknown = positionals.find((name) => !(name in GROUPS));
 if (unknown) throw new Error(`there is no group "${unknown}"; there are ${Object.keys(GROUPS).join(', ')}`);

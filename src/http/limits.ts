@@ -7,6 +7,8 @@ export const HTTP_LIMITS = {
   /** The large answers that clients have yet to read. */
   responseBytes: 128 * MIB,
   connections: 10_000,
+  /** The connections that have pipelined requests waiting. Each holds up to 200 KB of input. */
+  pipelining: 1024,
   /** The time in which a request's headers must arrive. */
   headerSeconds: 10,
   /** The time in which a whole request must arrive. */

@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { createServer, type RequestListener, type Server } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { messageOf, TreeringError } from '../errors.js';
+import { answerInOrder } from './connections.js';
 import { HTTP_LIMITS } from './limits.js';
 
 /** When a server closes, its clients get this long to read their last answers. */
@@ -45,15 +46,14 @@ export async function listen<Opened extends Application>(
 ): Promise<Listener & { application: Opened }> {
   const early: Parameters<RequestListener>[] = [];
   let answer: RequestListener = (...exchange) => void early.push(exchange);
-  const server = createServer(
-    {
-      headersTimeout: limits.headerSeconds * 1000,
-      requestTimeout: limits.requestSeconds * 1000,
-      keepAliveTimeout: limits.idleSeconds * 1000,
-      connectionsCheckingInterval: 1000,
-    },
-    (incoming, outgoing) => answer(incoming, outgoing),
-  );
+  const server = createServer({
+    headersTimeout: limits.headerSeconds * 1000,
+    requestTimeout: limits.requestSeconds * 1000,
+    keepAliveTimeout: limits.idleSeconds * 1000,
+    connectionsCheckingInterval: 1000,
+    requireHostHeader: false,
+  });
+  answerInOrder(server, limits.pipelining, (incoming, outgoing) => answer(incoming, outgoing));
   server.timeout = limits.idleSeconds * 1000;
   server.maxConnections = limits.connections;
   try {

@@ -10,6 +10,12 @@ export interface Content {
   type?: string;
 }
 
+/**
+ * A `light` route is cheaper than its scheduling would be, and has small answers. A `heavy` route can take milliseconds
+ * or answer with a megabyte, so few of its answers are made at a time. Most routes are neither.
+ */
+type Cost = 'light' | 'heavy' | undefined;
+
 /** What the router and the OpenAPI document know of a route. */
 export interface Operation {
   id: string;
@@ -19,6 +25,7 @@ export interface Operation {
   summary: string;
   /** `write` always needs a token, `read` needs one only on a private server, and `open` never does. */
   access: 'write' | 'read' | 'open';
+  cost?: Cost | ((call: Call) => Cost);
   /** The schemas of the path's parameters. A parameter that is not listed is any string. */
   params?: Record<string, z.ZodType>;
   query?: z.ZodObject;

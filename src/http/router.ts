@@ -1,6 +1,6 @@
 import type { RequestListener } from 'node:http';
 import { getRequestListener } from '@hono/node-server';
-import { type Context, Hono } from 'hono';
+import { type Context, Hono, type Next } from 'hono';
 import { quote, TreeringError } from '../errors.js';
 import type { Reply } from './exchange.js';
 import { HonoCall, toResponse } from './hono-call.js';
@@ -10,12 +10,14 @@ export interface RouterOptions {
   basePath?: string;
   /** Whether a path with a slash at its end is the same as the path without. */
   ignoresTrailingSlash?: boolean;
+  /** Whether the app may be mounted in a host app, which does not take over its answers for 404 and 405. */
+  isMountable?: boolean;
 }
 
 /** Makes a Hono app of an API's routes. The app also answers CORS preflights, unknown paths and wrong methods. */
 export function routerOf<Route extends Operation>(
   api: Api<Route>,
-  { basePath = '/', ignoresTrailingSlash = false }: RouterOptions = {},
+  { basePath = '/', ignoresTrailingSlash = false, isMountable = false }: RouterOptions = {},
 ): Hono {
   const app = new Hono({ strict: !ignoresTrailingSlash }).basePath(basePath);
   const methods = [...new Set(api.routes.map(({ method }) => method.toUpperCase()))].sort();
@@ -39,9 +41,10 @@ export function routerOf<Route extends Operation>(
   const home = api.routes.find(({ path }) => path === '/');
   if (home) app.get('/*', (c, next) => (`${c.req.path}*` === c.req.routePath ? run(home, c) : next()));
 
-  function refuseUnrouted({ req: { path, method } }: Context): Reply {
+  /** `ownPath` is the request's path without the prefix under which a host app has mounted this one. */
+  function refuseUnrouted({ req: { path, method } }: Context, ownPath = path): Reply {
     const allowed = methods
-      .filter((other) => app.router.match(other, path)[0].some(([[, route]]) => !route.path.endsWith('*')))
+      .filter((other) => app.router.match(other, ownPath)[0].some(([[, route]]) => !route.path.endsWith('*')))
       .join(', ');
     if (!allowed) {
       return api.refuse(
@@ -52,6 +55,19 @@ export function routerOf<Route extends Operation>(
     reply.headers.allow = allowed;
     return reply;
   }
+
+  const ownFolders = new Set(api.routes.map(({ path }) => path.split('/')[1]));
+  async function refuseWhatHostLeaves(c: Context, next: Next): Promise<void> {
+    const prefixSegments = c.req.routePath.split('/').length - 2;
+    const segments = c.req.path.split('/').slice(1 + prefixSegments);
+    await next();
+    // Hono tells middleware from a route by its second parameter. If a route ran last, the 404 is the host's own.
+    const isUnrouted = c.res.status === 404 && c.req.matchedRoutes[c.req.routeIndex].handler.length > 1;
+    // At the host's root, most unknown paths have nothing to do with this API.
+    const isOurs = prefixSegments > 0 || ownFolders.has(segments[0]);
+    if (isUnrouted && isOurs) c.res = toResponse(refuseUnrouted(c, `/${segments.join('/')}`));
+  }
+  if (isMountable) app.use(refuseWhatHostLeaves);
   return app.notFound((c) => toResponse(refuseUnrouted(c)));
 }
 

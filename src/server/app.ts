@@ -1,6 +1,6 @@
 import type { Hono } from 'hono';
 import { openApiDocument } from '../http/openapi.js';
-import { routerOf } from '../http/router.js';
+import { type RouterOptions, routerOf } from '../http/router.js';
 import type { Log } from '../log/log.js';
 import { ABOUT_ROUTES } from './routes/about.js';
 import { APPEND_ROUTES } from './routes/append.js';
@@ -49,11 +49,11 @@ export const ROUTES: Route[] = [
  * app.route('/log', createApp(log, { token: process.env.TREERING_TOKEN }));
  */
 export function createApp(log: Log, options: AppOptions = {}): Hono {
-  return appOf(new Service(log, options));
+  return appOf(new Service(log, options), { isMountable: true });
 }
 
 /** @internal */
-export function appOf(service: Service, basePath = '/'): Hono {
+export function appOf(service: Service, options?: RouterOptions): Hono {
   return routerOf(
     {
       routes: ROUTES,
@@ -61,6 +61,6 @@ export function appOf(service: Service, basePath = '/'): Hono {
       refuse: (error) => service.refuse(error),
       openApiPath: '/openapi.json',
     },
-    { basePath },
+    options,
   );
 }

@@ -16,7 +16,7 @@ const PROOF_URL = /^\/v1\/proofs\/inclusion\/([0-9a-f]+)$/;
 
 /** Answers the requests for a log that is served below `prefix`, such as /logs/2027. The default log's is empty. */
 export function logListener(service: Service, prefix = ''): RequestListener {
-  const throughHono = listenerOf(appOf(service, prefix || '/'));
+  const throughHono = listenerOf(appOf(service, { basePath: prefix || '/' }));
   return (incoming, outgoing) => {
     const url = (incoming.url as string).slice(prefix.length);
     if (!answerDirectly(service, url, incoming, outgoing)) throughHono(incoming, outgoing);

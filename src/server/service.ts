@@ -1,10 +1,11 @@
 import { TreeringError } from '../errors.js';
-import { Budget, Loan } from '../http/budget.js';
+import { Budget } from '../http/budget.js';
 import type { Call, Reply } from '../http/exchange.js';
-import { HTTP_LIMITS } from '../http/limits.js';
+import type { ListenOptions } from '../http/listen.js';
 import { problemReply, publicError } from '../http/problem.js';
 import { RateLimit } from '../http/rate-limit.js';
 import { bearerToken, type Operation } from '../http/route.js';
+import { Traffic } from '../http/traffic.js';
 import type { Log } from '../log/log.js';
 import { TokenChecker } from '../log/records/tokens.js';
 import { SERVER_LIMITS } from './limits.js';
@@ -42,18 +43,15 @@ export class Service {
   readonly isPrivate: boolean;
   readonly metrics: Metrics;
   readonly rateLimit: RateLimit | undefined;
-  readonly requestBytes: Budget;
+  readonly traffic: Traffic;
   readonly longPolls: Budget;
-  readonly responseBytes: Budget;
   readonly #tokens: TokenChecker;
   readonly #cacheControl: Record<NonNullable<ReplyOptions['cache']>, string>;
 
   /** The logs of one server share their budgets: `sibling` is the service whose budgets this one uses. */
-  constructor(log: Log, options: AppOptions, sibling?: Service) {
-    this.requestBytes = sibling?.requestBytes ?? new Budget('writes under way', HTTP_LIMITS.requestBytes);
+  constructor(log: Log, options: AppOptions & Pick<ListenOptions, 'limits'>, sibling?: Service) {
+    this.traffic = sibling?.traffic ?? new Traffic(options.limits);
     this.longPolls = sibling?.longPolls ?? new Budget('long polls', SERVER_LIMITS.longPolls);
-    this.responseBytes =
-      sibling?.responseBytes ?? new Budget('large answers waiting to be read', HTTP_LIMITS.responseBytes);
     this.log = log;
     this.isPrivate = options.private ?? false;
     this.metrics = new Metrics(log);
@@ -77,7 +75,7 @@ export class Service {
           'the token is unknown or revoked; "treering tokens create" makes a new one',
         );
       const needsRefresh = this.log.isShared && route.access === 'read' && !route.isOfThisProcess;
-      return await (needsRefresh ? this.#answerFresh(route, call, token) : route.handle(call, this, token));
+      return await (needsRefresh ? this.#answerFresh(route, call, token) : this.#run(route, call, token));
     } catch (error) {
       return this.refuse(error);
     }
@@ -89,7 +87,7 @@ export class Service {
     if (freshness === 'silent')
       throw new TreeringError('unavailable', 'the database does not answer; try again shortly');
     try {
-      return await route.handle(call, this, token);
+      return await this.#run(route, call, token);
     } catch (error) {
       if (freshness === 'current' || (error as TreeringError).code !== 'not_found') throw error;
       throw new TreeringError(
@@ -97,6 +95,10 @@ export class Service {
         'this server is behind its database, and cannot tell yet; try again shortly',
       );
     }
+  }
+
+  #run(route: Route, call: Call, token: string): Promise<Reply> | Reply {
+    return this.traffic.run(route, call, () => route.handle(call, this, token));
   }
 
   reply(
@@ -114,28 +116,6 @@ export class Service {
 
   json(value: unknown, options?: ReplyOptions): Reply {
     return this.reply(`${JSON.stringify(value)}\n`, options);
-  }
-
-  /**
-   * Counts a large answer against the server's memory until it has been sent, or refuses it. Call it before making
-   * the answer, with an estimate. The returned function corrects that.
-   */
-  holdUntilSent({ incoming, outgoing }: Call, estimate: number): (bytes: number) => void {
-    if (!incoming || !outgoing || incoming.socket.destroyed) return () => {};
-    const loan = new Loan(this.responseBytes);
-    loan.take(estimate);
-    // The answer to a pipelined request has no socket yet, and so would not hear of the connection's end.
-    const { socket } = incoming;
-    const repay = (): void => {
-      loan.repay();
-      socket.off('close', repay);
-    };
-    socket.setMaxListeners(0).once('close', repay);
-    outgoing.once('close', repay);
-    return (bytes) => {
-      loan.repay();
-      if (!socket.destroyed) loan.take(bytes);
-    };
   }
 
   refuse(thrown: unknown): Reply {

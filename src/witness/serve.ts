@@ -3,14 +3,14 @@ import { isUtf8 } from 'node:buffer';
 import { MAX_NOTE_LENGTH } from '../formats/c2sp/note.js';
 import type { Policy } from '../formats/c2sp/policy.js';
 import { readBody } from '../http/body.js';
-import { Budget, Loan } from '../http/budget.js';
+import { Loan } from '../http/budget.js';
 import { type Call, type Reply, replyOf } from '../http/exchange.js';
-import { HTTP_LIMITS } from '../http/limits.js';
 import { type Listener, type ListenOptions, listen } from '../http/listen.js';
 import { openApiDocument } from '../http/openapi.js';
 import { problemReply, publicError } from '../http/problem.js';
 import type { Api, Operation } from '../http/route.js';
 import { listenerOf, routerOf } from '../http/router.js';
+import { Traffic } from '../http/traffic.js';
 import type { Logger } from '../logger.js';
 import { Witness } from './witness.js';
 
@@ -27,19 +27,20 @@ export interface WitnessServeOptions extends ListenOptions {
 }
 
 interface WitnessRoute extends Operation {
-  handle(call: Call): Promise<Reply> | Reply;
+  /** `bytes` is the request's body. It is empty if the route takes none. */
+  handle(call: Call, bytes: Uint8Array): Reply;
 }
 
 export async function serveWitness(options: WitnessServeOptions): Promise<Listener & { verifierKey: string }> {
   const { application, ...listener } = await listen(options, () => {
     const witness = new Witness(options.data, options.name, options.logs);
-    return { answer: listenerOf(routerOf(witnessApi(witness, options.logger))), close: () => witness.close(), witness };
+    return { answer: listenerOf(routerOf(witnessApi(witness, options))), close: () => witness.close(), witness };
   });
   return { ...listener, verifierKey: application.witness.verifierKey };
 }
 
-function witnessApi(witness: Witness, logger: Logger): Api<WitnessRoute> {
-  const budget = new Budget('requests under way', HTTP_LIMITS.requestBytes);
+function witnessApi(witness: Witness, { logger, limits }: WitnessServeOptions): Api<WitnessRoute> {
+  const traffic = new Traffic(limits);
   const routes: WitnessRoute[] = [
     {
       id: 'addCheckpoint',
@@ -52,9 +53,7 @@ function witnessApi(witness: Witness, logger: Logger): Api<WitnessRoute> {
         200: { description: 'The cosignature.', type: 'text/plain' },
         '4XX': { description: 'A refusal, with the status that tlog-witness prescribes.', type: 'text/plain' },
       },
-      async handle(call) {
-        const loan = new Loan(budget);
-        const bytes = await readBody(call, MAX_NOTE_LENGTH, loan).finally(() => loan.repay());
+      handle(_call, bytes) {
         if (!isUtf8(bytes)) return replyOf(400, TEXT, 'the request is not UTF-8\n');
         const { status, body, type = TEXT, evidenceFile } = witness.addCheckpoint(Buffer.from(bytes).toString());
         if (evidenceFile) logger.error({ evidenceFile }, 'a log has forked; the evidence is in the data folder');
@@ -102,7 +101,15 @@ function witnessApi(witness: Witness, logger: Logger): Api<WitnessRoute> {
   return {
     routes,
     openApiPath: '/openapi.json',
-    answer: async (route, call) => route.handle(call),
+    async answer(route, call) {
+      const loan = new Loan(traffic.uploads);
+      try {
+        const bytes = route.body ? await readBody(call, MAX_NOTE_LENGTH, loan) : new Uint8Array();
+        return await traffic.run(route, call, () => route.handle(call, bytes));
+      } finally {
+        loan.repay();
+      }
+    },
     refuse: (error) => problemReply(publicError(error, logger)),
   };
 }

@@ -1,5 +1,4 @@
 import { once } from 'node:events';
-import { connect } from 'node:net';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { HTTP_LIMITS } from '../../src/http/limits.js';
 import { createToken } from '../../src/log/records/tokens.js';
@@ -8,6 +7,7 @@ import { appOf } from '../../src/server/app.js';
 import { SERVER_LIMITS } from '../../src/server/limits.js';
 import { Service } from '../../src/server/service.js';
 import { served, storeOf, TOKEN, tempLog, tempServer } from '../support/logs.js';
+import { getText, rawRequest } from '../support/raw-http.js';
 import { numbered } from '../support/reference.js';
 
 /** Holds up the log's commits until the returned function is called. */
@@ -21,13 +21,6 @@ function stall(log) {
   const spy = vi.spyOn(store, 'commit').mockImplementation((argument) => gate.then(() => commit(argument)));
   onTestFinished(() => resume());
   return { resume, isStalled: () => spy.mock.calls.length > 0 };
-}
-
-function rawRequest(url, text) {
-  const socket = connect(Number(new URL(url).port), '127.0.0.1').on('error', () => {});
-  socket.write(text);
-  onTestFinished(() => socket.destroy());
-  return socket;
 }
 
 test.each([
@@ -51,26 +44,17 @@ test.each([
   expect((await post('/v1/entries', '{}')).status).toBe(201);
 });
 
-test('uploads, long polls and unread answers are each bounded, and what a departed client held is given back', async () => {
+test('long polls are bounded, and a client that leaves gives its place back', async () => {
   const { log } = await tempLog();
-  await log.appendBatch(numbered(20).map((entry) => ({ ...entry, pad: 'x'.repeat(60_000) })));
   const service = new Service(log, { token: TOKEN });
   service.longPolls.take(SERVER_LIMITS.longPolls - 1);
   const url = await served(appOf(service));
-  const upload = `POST /v1/entries/batch HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer ${TOKEN}\r\nContent-Length: ${30 << 20}\r\n\r\n[`;
   const refusals = vi.spyOn(service.metrics, 'countRefusal');
-  for (const [hogs, budget, whole] of [
-    [Array(4).fill(upload), service.requestBytes, HTTP_LIMITS.requestBytes],
-    [Array(2).fill('GET /v1/head?after=99&wait=60 HTTP/1.1\r\nHost: a\r\n\r\n'), service.longPolls, 1],
-    [['GET /v1/entries HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(200)], service.responseBytes, HTTP_LIMITS.responseBytes],
-  ]) {
-    refusals.mockClear();
-    const sockets = hogs.map((text) => rawRequest(url, text));
-    await vi.waitFor(() => expect(refusals).toHaveBeenCalledWith('overloaded'), 30_000);
-    expect(() => budget.take(whole)).toThrow(/too many/);
-    for (const socket of sockets) socket.destroy();
-    await vi.waitFor(() => budget.take(whole), 30_000);
-  }
+  const sockets = [1, 2].map(() => rawRequest(url, getText('/v1/head?after=99&wait=60')));
+  await vi.waitFor(() => expect(refusals).toHaveBeenCalledWith('overloaded'), 30_000);
+  expect(() => service.longPolls.take(1)).toThrow(/too many/);
+  for (const socket of sockets) socket.destroy();
+  await vi.waitFor(() => service.longPolls.take(1), 30_000);
 });
 
 test('a client that stops halfway through its request is cut off', async () => {

@@ -124,13 +124,13 @@ test('a search that runs out of time ends its page, and never gives an empty one
   let now = 0;
   const clock = vi.spyOn(performance, 'now').mockImplementation(() => 2000 * now++);
   onTestFinished(() => [clock.mockRestore(), database.close()]);
-  const first = search(database, { bbox: [0, 0, 9, 9] });
-  const second = search(database, { bbox: [0, 0, 9, 9], token: first.next });
+  const first = await search(database, { bbox: [0, 0, 9, 9] });
+  const second = await search(database, { bbox: [0, 0, 9, 9], token: first.next });
   expect([first, second].map(({ items }) => items.map((text) => JSON.parse(text).id))).toEqual([
     ['item-0'],
     ['item-1'],
   ]);
-  expect(() => search(database, { bbox: [0.4, 0.4, 9, 9] })).toThrow(/limit of 3000 ms/);
+  await expect(search(database, { bbox: [0.4, 0.4, 9, 9] })).rejects.toThrow(/limit of 3000 ms/);
 });
 
 test('search filters by place, time, id and collection, and pages by GET and by POST', async () => {

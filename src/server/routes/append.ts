@@ -6,6 +6,7 @@ import { canonicalRecord, RecordSplitter } from '../../formats/json/records.js';
 import { readBody } from '../../http/body.js';
 import { Loan } from '../../http/budget.js';
 import type { Call } from '../../http/exchange.js';
+import { linkTo } from '../../http/links.js';
 import { readQuery } from '../../http/route.js';
 import type { Sequenced } from '../../log/sequencer.js';
 import { inclusionProofJson } from '../proof-json.js';
@@ -30,6 +31,7 @@ export const APPEND_ENTRY: Route = {
   path: '/v1/entries',
   summary: 'Add an entry, and get its signed inclusion proof',
   access: 'write',
+  cost: 'light',
   body: [{ description: 'The entry. Any Content-Type will do, and so will gzip.', schema: Entry }],
   responses: {
     201: { description: 'The entry is durably in the log.', schema: InclusionProof },
@@ -39,7 +41,7 @@ export const APPEND_ENTRY: Route = {
     const loan = admit(service, token);
     try {
       const { proof, duplicate } = await service.log.append(await readBody(call, LIMITS.entryTextBytes, loan));
-      const headers = { location: `${call.path}/${proof.leafIndex}` };
+      const headers = { location: linkTo(call, `${call.path}/${proof.leafIndex}`) };
       return service.reply(inclusionProofJson(proof), { status: duplicate ? 200 : 201, cache: 'never', headers });
     } finally {
       loan.repay();
@@ -66,7 +68,7 @@ export const APPEND_ROUTES: Route[] = [
       const loan = admit(service, token);
       try {
         const entries = await readBatch(call, loan);
-        if (withPaths) service.holdUntilSent(call, entries.length * PATH_BYTES);
+        if (withPaths) loan.take(entries.length * PATH_BYTES);
         const sequenced = service.log.submit(entries);
         service.rateLimit?.charge(token, entries.length - 1);
         return service.reply(await batchJson(await sequenced, withPaths), { cache: 'never' });
@@ -81,7 +83,7 @@ export const APPEND_ROUTES: Route[] = [
 function admit(service: Service, token: string): Loan {
   service.log.admit();
   service.rateLimit?.admit(token);
-  const loan = new Loan(service.requestBytes);
+  const loan = new Loan(service.traffic.uploads);
   loan.take(REQUEST_BYTES);
   return loan;
 }

@@ -1,13 +1,11 @@
 import { z } from 'zod';
 import { TreeringError } from '../../errors.js';
 import { readSize } from '../../formats/hcs27/encoding.js';
-import { LIMITS } from '../../formats/json/limits.js';
 import { joinLines } from '../../formats/json/lines.js';
-import type { Call } from '../../http/exchange.js';
 import { readQuery } from '../../http/route.js';
 import { SERVER_LIMITS } from '../limits.js';
 import { Decimal, Entry } from '../schemas.js';
-import type { Route, Service } from '../service.js';
+import type { Route } from '../service.js';
 import { expectReached, nextPage, PageLimit, readPageCount } from './paging.js';
 
 const DEFAULT_PAGE = 1000;
@@ -39,6 +37,7 @@ export const ENTRY_ROUTES: Route[] = [
     path: '/v1/entries',
     summary: 'A page of entries',
     access: 'read',
+    cost: 'heavy',
     query: PageQuery,
     responses: {
       200: {
@@ -53,11 +52,10 @@ export const ENTRY_ROUTES: Route[] = [
       if (start > size)
         throw new TreeringError('not_found', `the log has ${size} entries, and has not reached ${query.start}`);
       const limit = Math.min(Number(query.limit ?? DEFAULT_PAGE), SERVER_LIMITS.pageEntries);
-      const { body, count } = await readPage(call, service, start, limit);
-      const headers = {
-        ...NO_SNIFFING,
-        ...(start + count < size && nextPage(call, `start=${start + count}&limit=${limit}`)),
-      };
+      const entries = await service.log.entries(start, limit, SERVER_LIMITS.pageBytes);
+      const body = joinLines(entries);
+      const end = start + entries.length;
+      const headers = { ...NO_SNIFFING, ...(end < size && nextPage(call, `start=${end}&limit=${limit}`)) };
       return service.reply(body, { type: 'application/jsonl', headers });
     },
   },
@@ -67,6 +65,7 @@ export const ENTRY_ROUTES: Route[] = [
     path: '/v1/entries/from/{start}/{count}',
     summary: 'A page of entries that never changes, for caches',
     access: 'read',
+    cost: 'heavy',
     params: { start: Decimal, count: PageLimit.describe(`At most ${SERVER_LIMITS.pageEntries}`) },
     responses: {
       200: {
@@ -79,21 +78,8 @@ export const ENTRY_ROUTES: Route[] = [
       const start = readSize(call.param('start'), 'the start');
       const count = readPageCount(call, SERVER_LIMITS.pageEntries);
       expectReached(service, start + BigInt(count));
-      const { body } = await readPage(call, service, Number(start), count);
+      const body = joinLines(await service.log.entries(Number(start), count, SERVER_LIMITS.pageBytes));
       return service.reply(body, { type: 'application/jsonl', cache: 'immutable', headers: NO_SNIFFING });
     },
   },
 ];
-
-async function readPage(
-  call: Call,
-  service: Service,
-  start: number,
-  limit: number,
-): Promise<{ body: Uint8Array; count: number }> {
-  const hold = service.holdUntilSent(call, Math.min(SERVER_LIMITS.pageBytes, limit * LIMITS.entryBytes));
-  const entries = await service.log.entries(start, limit, SERVER_LIMITS.pageBytes);
-  const body = joinLines(entries);
-  hold(body.length);
-  return { body, count: entries.length };
-}

@@ -1,13 +1,16 @@
 import { z } from 'zod';
 import { readSize } from '../../formats/hcs27/encoding.js';
+import type { Head as SignedHead } from '../../formats/hcs27/proofs.js';
 import type { Call } from '../../http/exchange.js';
 import { readQuery } from '../../http/route.js';
+import { nextStep } from '../../http/scheduler.js';
 import { SERVER_LIMITS } from '../limits.js';
 import { Decimal, Head, Heads } from '../schemas.js';
 import type { Route, Service } from '../service.js';
 import { expectReached, nextPage, PageLimit, readPageCount } from './paging.js';
 
 const DEFAULT_WAIT = 30;
+const HEADS_PER_STEP = 10;
 const { waitSeconds, pageHeads } = SERVER_LIMITS;
 
 const HeadQuery = z.object({
@@ -63,12 +66,13 @@ export const HEAD_ROUTES: Route[] = [
     path: '/v1/heads',
     summary: 'The signed heads, newest first',
     access: 'read',
+    cost: 'heavy',
     query: HeadsQuery,
     responses: { 200: { description: 'A page of heads. Link rel="next" names the next.', schema: Heads } },
     async handle(call, service) {
       const query = readQuery(call, HeadsQuery);
       const limit = Math.min(Number(query.limit ?? pageHeads), pageHeads);
-      const heads = await service.log.heads(Number(query.before ?? Number.POSITIVE_INFINITY) - 1, limit);
+      const heads = await readHeads(service, Number(query.before ?? Number.POSITIVE_INFINITY) - 1, limit);
       // Every log's oldest head has size 0.
       const oldest = heads.at(-1)?.treeSize ?? '0';
       return service.json(
@@ -83,6 +87,7 @@ export const HEAD_ROUTES: Route[] = [
     path: '/v1/heads/before/{treeSize}/{count}',
     summary: 'A page of signed heads that never changes, for caches',
     access: 'read',
+    cost: 'heavy',
     params: { treeSize: Decimal, count: PageLimit.describe(`At most ${pageHeads}`) },
     responses: {
       200: {
@@ -94,19 +99,36 @@ export const HEAD_ROUTES: Route[] = [
       const largest = readSize(call.param('treeSize'), 'the tree size') - 1n;
       const count = readPageCount(call, pageHeads);
       expectReached(service, largest);
-      return service.json({ heads: await service.log.heads(Number(largest), count) }, { cache: 'immutable' });
+      return service.json({ heads: await readHeads(service, Number(largest), count) }, { cache: 'immutable' });
     },
   },
 ];
 
+/** Reads the heads of sizes up to `largest`, newest first. Each costs a signature check, so a page is read in steps. */
+async function readHeads({ log }: Service, largest: number, count: number): Promise<SignedHead[]> {
+  const heads = await log.heads(largest, Math.min(count, HEADS_PER_STEP));
+  while (heads.length < count) {
+    const oldest = Number(heads.at(-1)?.treeSize ?? 0);
+    if (oldest === 0) break;
+    await nextStep('heads');
+    const older = await log.heads(oldest - 1, Math.min(count - heads.length, HEADS_PER_STEP));
+    if (older.length === 0) break;
+    heads.push(...older);
+  }
+  return heads;
+}
+
 /** Returns when the tree is larger than `size`, the time is up, the client has left or the log is stopping. */
 async function waitForGrowth(call: Call, { log, longPolls }: Service, size: number, seconds: number): Promise<void> {
-  if (seconds === 0 || log.size > size) return;
+  const socket = call.incoming?.socket;
+  if (seconds === 0 || log.size > size || socket?.readable === false) return;
   longPolls.take(1);
   const waiting = new AbortController();
-  const timer = setTimeout(() => waiting.abort(), seconds * 1000);
-  call.outgoing?.once('close', () => waiting.abort());
+  const stop = (): void => waiting.abort();
+  const timer = setTimeout(stop, seconds * 1000);
+  socket?.setMaxListeners(0).once('end', stop).once('close', stop);
   await log.waitForGrowth(size, waiting.signal);
   clearTimeout(timer);
+  socket?.off('end', stop).off('close', stop);
   longPolls.give(1);
 }

@@ -1,13 +1,14 @@
 import { z } from 'zod';
 import { quote, TreeringError } from '../../errors.js';
 import type { Call } from '../../http/exchange.js';
+import { linkTo } from '../../http/links.js';
 import type { Service } from '../service.js';
 
 export const PageLimit = z.string().regex(/^[1-9][0-9]{0,19}$/, 'must be a decimal integer from 1');
 
 /** The headers that point to the same route with another query (RFC 8288). */
 export function nextPage(call: Call, query: string): Record<string, string> {
-  return { link: `<${call.path}?${query}>; rel="next"`, 'access-control-expose-headers': 'Link' };
+  return { link: `<${linkTo(call, `${call.path}?${query}`)}>; rel="next"`, 'access-control-expose-headers': 'Link' };
 }
 
 /** Reads the path parameter `count`. A count above the limit is refused, so that a short page always has one meaning. */

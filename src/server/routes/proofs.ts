@@ -11,6 +11,7 @@ export const PROVE_INCLUSION: Route = {
   path: '/v1/proofs/inclusion/{leaf}',
   summary: 'Prove that a leaf is in the latest tree',
   access: 'read',
+  cost: 'light',
   params: { leaf: Leaf },
   responses: { 200: { description: 'The proof, with the latest signed head.', schema: InclusionProof } },
   async handle(call, service) {

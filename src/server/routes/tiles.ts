@@ -4,10 +4,10 @@ import { gzip } from 'node:zlib';
 import { z } from 'zod';
 import { quote, TreeringError } from '../../errors.js';
 import { HEIGHT, readTilePath, tileInTree, WIDTH, writeBundle } from '../../formats/c2sp/tiles.js';
-import { LIMITS } from '../../formats/json/limits.js';
 import { concatenate } from '../../formats/json/text.js';
 import { takesGzip } from '../../http/body.js';
 import type { Call, Reply } from '../../http/exchange.js';
+import { nextStep } from '../../http/scheduler.js';
 import { SERVER_LIMITS } from '../limits.js';
 import type { Route, Service } from '../service.js';
 
@@ -33,6 +33,7 @@ export const TILE_ROUTES: Route[] = [
     path: '/tile/{path}',
     summary: 'A C2SP hash tile or entry bundle, full or partial',
     access: 'read',
+    cost: (call) => (call.param('path').startsWith('entries/') ? 'heavy' : undefined),
     params: { path: z.string().describe('Such as 0/x001/234, 1/000.p/17 or entries/005') },
     responses: { 200: { description: 'Its bytes.', type: BINARY.type } },
     async handle(call, service) {
@@ -49,18 +50,16 @@ export const TILE_ROUTES: Route[] = [
 ];
 
 async function bundle(call: Call, service: Service, start: number, width: number): Promise<Reply> {
-  // Few bundles come near their 16 MB, so room is taken a page at a time.
-  const hold = service.holdUntilSent(call, 0);
   const entries: Uint8Array[] = [];
-  for (let bytes = 0; entries.length < width; ) {
-    hold(bytes + Math.min(SERVER_LIMITS.pageBytes, width * LIMITS.entryBytes));
-    const page = await service.log.entries(start + entries.length, width - entries.length, SERVER_LIMITS.pageBytes);
-    entries.push(...page);
-    for (const entry of page) bytes += entry.length;
+  while (entries.length < width) {
+    // A bundle can have 16 MB, so it is read and checked a page at a time.
+    if (entries.length > 0) await nextStep('bundles');
+    entries.push(
+      ...(await service.log.entries(start + entries.length, width - entries.length, SERVER_LIMITS.pageBytes)),
+    );
   }
   const isGzipped = takesGzip(call);
   const body = isGzipped ? await promisify(gzip)(writeBundle(entries), { level: 1 }) : writeBundle(entries);
-  hold(body.length);
   return service.reply(body, {
     ...BINARY,
     headers: { vary: 'Accept-Encoding', ...(isGzipped && { 'content-encoding': 'gzip' }) },

@@ -3,6 +3,8 @@ import type { Geometry } from './input.js';
 
 type Box = [west: number, south: number, east: number, north: number];
 
+const PIECE_POSITIONS = 128;
+
 function partsOf(geometry: Geometry): Geometry[] {
   return geometry.type === 'GeometryCollection' ? geometry.geometries : [geometry];
 }
@@ -60,8 +62,48 @@ export function shapesOf([west, south, east, north]: number[]): Geometry[] {
   ];
 }
 
-export function intersects(a: Geometry, b: Geometry): boolean {
-  return partsOf(a).some((left) => partsOf(b).some((right) => booleanIntersects(left, right)));
+/**
+ * Compares a search's shapes with an item's geometry, one small piece at a time, and yields each result. They intersect
+ * if any result is true. The shapes must come from `singlePartsOf`.
+ * Turf's time can grow with the square of a shape's length, and it cannot be interrupted.
+ */
+export function* comparisons(shapes: Geometry[], item: Geometry): Generator<boolean> {
+  const itemParts = singlePartsOf(item);
+  for (const shape of shapes) {
+    const lines = linesOf(shape);
+    const isShort = lines.reduce((sum, line) => sum + line.length, 0) <= PIECE_POSITIONS;
+    for (const part of itemParts) {
+      if (isShort) {
+        yield booleanIntersects(shape, part);
+        continue;
+      }
+      // A part that touches none of a polygon's rings is either wholly inside the polygon or wholly outside.
+      const position = part.type === 'Point' ? part.coordinates : linesOf(part)[0][0];
+      if (shape.type === 'Polygon') yield booleanIntersects(shape, { type: 'Point', coordinates: position });
+      for (const line of lines) {
+        for (let start = 0; start < line.length - 1; start += PIECE_POSITIONS - 1)
+          yield booleanIntersects(
+            { type: 'LineString', coordinates: line.slice(start, start + PIECE_POSITIONS) },
+            part,
+          );
+      }
+    }
+  }
+}
+
+/** Takes a geometry apart into points, lines and polygons. */
+export function singlePartsOf(geometry: Geometry): Geometry[] {
+  return partsOf(geometry).flatMap((part): Geometry[] => {
+    if (part.type === 'MultiPoint') return part.coordinates.map((coordinates) => ({ type: 'Point', coordinates }));
+    if (part.type === 'MultiLineString')
+      return part.coordinates.map((coordinates) => ({ type: 'LineString', coordinates }));
+    if (part.type === 'MultiPolygon') return part.coordinates.map((coordinates) => ({ type: 'Polygon', coordinates }));
+    return [part];
+  });
+}
+
+function linesOf(part: Geometry): number[][][] {
+  return part.type === 'Polygon' ? part.coordinates : part.type === 'LineString' ? [part.coordinates] : [];
 }
 
 /**

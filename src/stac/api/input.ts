@@ -7,7 +7,7 @@ export const API_LIMITS = {
   bodyBytes: 32 * 1024 * 1024,
   items: 10_000,
   pageBytes: 16 * 1024 * 1024,
-  /** The time that one search may spend comparing geometries, which blocks every other request. */
+  /** The time that one search may spend comparing geometries. */
   searchMs: 3000,
 } as const;
 

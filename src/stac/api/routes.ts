@@ -41,7 +41,7 @@ export interface StacRoute extends Operation {
   /** The media type of the answer. */
   type: string;
   /** Returns the answer as a value, as JSON text or as `Stored`. `body` is the request's body, parsed. */
-  handle(call: Call, body: unknown): object | string;
+  handle(call: Call, body: unknown): object | string | Promise<string>;
 }
 
 /** Fills in what most routes have in common: no token, and JSON in both directions. */
@@ -55,7 +55,8 @@ export function stacRoute(
   const [method, path] = request.split(' ') as [StacRoute['method'], string];
   const body = method === 'get' ? undefined : [{ description: 'A JSON document.', schema: z.looseObject({}) }];
   const responses = { '2XX': { description: summary, type } };
-  return { id, method, path, summary, access, query, body, responses, type, handle };
+  const cost = access === 'write' ? undefined : 'heavy';
+  return { id, method, path, summary, access, cost, query, body, responses, type, handle };
 }
 
 export function stacRoutes(database: StacDatabase, links: Links): StacRoute[] {
@@ -82,9 +83,9 @@ export function stacRoutes(database: StacDatabase, links: Links): StacRoute[] {
     return `{"type":"FeatureCollection","features":[${items}],${JSON.stringify(rest).slice(1)}`;
   }
 
-  function searchByGet(call: Call, segments: string[], fixed: object = {}, more: Link[] = []): string {
+  async function searchByGet(call: Call, segments: string[], fixed: object = {}, more: Link[] = []): Promise<string> {
     const query = call.query();
-    const { items, next } = search(database, read(Search, { ...searchIn(query), ...fixed }, 'the search'));
+    const { items, next } = await search(database, read(Search, { ...searchIn(query), ...fixed }, 'the search'));
     const link = (rel: string, token?: string): Link =>
       withQuery(links.to(rel, segments, GEOJSON_TYPE), token ? { ...query, token } : query);
     return features(items, [link('self'), ...more, ...(next ? [link('next', next)] : [])]);
@@ -101,8 +102,8 @@ export function stacRoutes(database: StacDatabase, links: Links): StacRoute[] {
     return new Stored(Array.isArray(many) ? features(stored, []) : stored[0], links.to('self', path).href, added > 0);
   }
 
-  function searchByPost(_call: Call, body: unknown): string {
-    const { items, next } = search(database, read(Search, body, 'the search'));
+  async function searchByPost(_call: Call, body: unknown): Promise<string> {
+    const { items, next } = await search(database, read(Search, body, 'the search'));
     const link = {
       ...links.to('next', ['search'], GEOJSON_TYPE),
       method: 'POST',
@@ -127,7 +128,7 @@ export function stacRoutes(database: StacDatabase, links: Links): StacRoute[] {
     return new Stored(served(row), links.to('self', ['collections', row.id]).href, isNew);
   }
 
-  function listItems(call: Call): string {
+  function listItems(call: Call): Promise<string> {
     const { id } = collectionOf(call);
     return searchByGet(call, ['collections', id, 'items'], { collections: [id] }, [
       links.to('collection', ['collections', id]),

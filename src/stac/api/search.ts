@@ -1,19 +1,27 @@
 import { TreeringError } from '../../errors.js';
+import { nextStep, STEP_MS } from '../../http/scheduler.js';
 import type { ItemRow } from './collections.js';
 import type { StacDatabase } from './database.js';
-import { boxOf, hasOpenRing, intersects, shapesOf } from './geometry.js';
+import { boxOf, comparisons, hasOpenRing, shapesOf, singlePartsOf } from './geometry.js';
 import { API_LIMITS, type Search } from './input.js';
 
 const DEFAULT_LIMIT = 10;
+const MAX_KEYS_AT_ONCE = 20_000;
 
-/** A page of items in the order of their arrival, and the token of the next page if there is one. */
-export function search(database: StacDatabase, query: Search): { items: string[]; next?: string } {
+/** Items in the order of their arrival, and the token of the next page if there is one. */
+interface Page {
+  items: string[];
+  next?: string;
+}
+
+/** Runs a search in short steps, between which other requests are served. */
+export async function search(database: StacDatabase, query: Search): Promise<Page> {
   if (query.intersects && hasOpenRing(query.intersects)) {
     throw new TreeringError('invalid_argument', 'intersects has a ring that does not end where it starts');
   }
   const shapes = query.intersects ? [query.intersects] : query.bbox ? shapesOf(query.bbox) : undefined;
   const clauses = ['key > ?'];
-  const values: unknown[] = [Number(query.token ?? 0)];
+  const values: unknown[] = [];
   function where(clause: string, ...given: unknown[]): void {
     clauses.push(clause);
     values.push(...given);
@@ -41,22 +49,64 @@ export function search(database: StacDatabase, query: Search): { items: string[]
   const limit = Math.min(query.limit ?? DEFAULT_LIMIT, API_LIMITS.items);
   const items: string[] = [];
   let [bytes, last] = [0, 0];
-  const deadline = performance.now() + API_LIMITS.searchMs;
-  for (const { key, json } of database
-    .sql<ItemRow>(`SELECT key, json FROM items WHERE ${clauses.join(' AND ')} ORDER BY key`)
-    .iterate(...values)) {
-    if (shapes && performance.now() > deadline) {
-      if (items.length > 0) return { items, next: String(last) };
-      // An empty page cannot be returned here, because clients would take it for the end of the results.
-      throw new TreeringError(
-        'invalid_argument',
-        `the search found nothing in its limit of ${API_LIMITS.searchMs} ms; simplify its geometry, or add a datetime or collections`,
-      );
+  const parts = shapes?.flatMap(singlePartsOf);
+  let [spentMs, stepBegan] = [0, performance.now()];
+  const isStepOver = (): boolean => performance.now() - stepBegan > STEP_MS;
+  async function yieldToOthers(): Promise<void> {
+    spentMs += performance.now() - stepBegan;
+    await nextStep('searches');
+    stepBegan = performance.now();
+  }
+  for (const { key, json } of candidates(
+    database,
+    clauses.join(' AND '),
+    values,
+    Number(query.token ?? 0),
+    limit + 1,
+  )) {
+    let isMatch = !shapes;
+    for (isMatch of parts ? comparisons(parts, JSON.parse(json).geometry) : []) {
+      if (spentMs > API_LIMITS.searchMs) return pageCutShort(items, last);
+      if (isMatch) break;
+      if (isStepOver()) await yieldToOthers();
     }
-    if (shapes && !shapes.some((shape) => intersects(shape, JSON.parse(json).geometry))) continue;
-    if (items.length === limit || bytes >= API_LIMITS.pageBytes) return { items, next: String(last) };
-    items.push(json);
-    [bytes, last] = [bytes + json.length, key];
+    if (isMatch) {
+      if (items.length === limit || bytes >= API_LIMITS.pageBytes) return { items, next: String(last) };
+      items.push(json);
+      [bytes, last] = [bytes + json.length, key];
+    }
+    if (isStepOver()) await yieldToOthers();
   }
   return { items };
+}
+
+function pageCutShort(items: string[], last: number): Page {
+  if (items.length > 0) return { items, next: String(last) };
+  // An empty page cannot be returned here, because clients would take it for the end of the results.
+  throw new TreeringError(
+    'invalid_argument',
+    `the search found nothing in its limit of ${API_LIMITS.searchMs} ms; simplify its geometry, or add a datetime or collections`,
+  );
+}
+
+/**
+ * Yields the items that meet an SQL condition, whose first parameter is the key to start after. Keys are fetched in
+ * growing batches, since a statement that stayed open between the search's steps would block every write.
+ */
+function* candidates(
+  database: StacDatabase,
+  condition: string,
+  values: unknown[],
+  after: number,
+  count: number,
+): Generator<Pick<ItemRow, 'key' | 'json'>> {
+  const rows = database
+    .sql<{ key: number }>(`SELECT key FROM items WHERE ${condition} ORDER BY key LIMIT ?`)
+    .all(after, ...values, count);
+  for (const { key } of rows) {
+    const row = database.sql<ItemRow>('SELECT key, json FROM items WHERE key = ?').get(key);
+    if (row) yield row;
+  }
+  if (rows.length === count)
+    yield* candidates(database, condition, values, rows[count - 1].key, Math.min(count * 16, MAX_KEYS_AT_ONCE));
 }

@@ -11,6 +11,7 @@ import { openApiDocument } from '../../http/openapi.js';
 import { problemReply, publicError } from '../../http/problem.js';
 import { type Api, bearerToken } from '../../http/route.js';
 import { listenerOf, routerOf } from '../../http/router.js';
+import { Traffic } from '../../http/traffic.js';
 import type { Logger } from '../../logger.js';
 import { StacDatabase } from './database.js';
 import { API_LIMITS } from './input.js';
@@ -59,8 +60,11 @@ function createFirstToken(database: StacDatabase): string | undefined {
   return changes > 0 ? token : undefined;
 }
 
-function stacApi(database: StacDatabase, publicUrl: string, { token, logger }: StacServeOptions): Api<StacRoute> {
-  const budget = new Budget('requests under way', HTTP_LIMITS.requestBytes);
+function stacApi(database: StacDatabase, publicUrl: string, options: StacServeOptions): Api<StacRoute> {
+  const { token, logger, limits = HTTP_LIMITS } = options;
+  const traffic = new Traffic(limits);
+  // Anyone may post a search, and it keeps its body while it waits. That must not use up the room for writes.
+  const searchBodies = new Budget('searches under way', limits.requestBytes / 3);
   const describe = (): object =>
     openApiDocument(routes, {
       title: 'Treering STAC API',
@@ -86,14 +90,19 @@ function stacApi(database: StacDatabase, publicUrl: string, { token, logger }: S
     routes,
     openApiPath: '/api',
     refuse: (error) => problemReply(publicError(error, logger)),
-    async answer({ access, body, type, handle }, call) {
+    async answer(route, call) {
+      const { access, type } = route;
       if (access === 'write') checkToken(call);
+      const [budget, limit] =
+        access === 'write' ? [traffic.uploads, API_LIMITS.bodyBytes] : [searchBodies, API_LIMITS.itemBytes];
       const loan = new Loan(budget);
       try {
-        const limit = access === 'write' ? API_LIMITS.bodyBytes : API_LIMITS.itemBytes;
-        const answer = handle(call, body && readJson(await readBody(call, limit, loan)));
-        if (!(answer instanceof Stored)) return replyOf(200, type, jsonText(answer));
-        return replyOf(answer.isNew ? 201 : 200, type, jsonText(answer.document), { location: answer.location });
+        const bytes = route.body && (await readBody(call, limit, loan));
+        return await traffic.run(route, call, async () => {
+          const answer = await route.handle(call, bytes && readJson(bytes));
+          if (!(answer instanceof Stored)) return replyOf(200, type, jsonText(answer));
+          return replyOf(answer.isNew ? 201 : 200, type, jsonText(answer.document), { location: answer.location });
+        });
       } finally {
         loan.repay();
       }
