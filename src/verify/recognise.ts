@@ -58,10 +58,10 @@ export type Verified =
   | VerifiedFalseIndex
   | VerifiedList;
 
-/** Every proof of a list holds, such as those in the answer to a batch of entries. */
+/** Every inclusion proof or head in a list holds, such as those in the answer to a batch of entries. */
 export interface VerifiedList {
   kind: 'list';
-  items: Verified[];
+  items: (VerifiedInclusion | VerifiedHead)[];
 }
 
 /** The entry or file that a proof must be about, and the seal that it may need. */
@@ -118,7 +118,10 @@ export async function verifyAny(
     items.push(await verified.catch((error) => Promise.reject(about(`proof ${items.length + 1}`, error))));
   }
   const isOneLongProof = items.length === 1 && proofs.length > 1;
-  return isOneLongProof ? items[0] : { kind: 'list', items };
+  if (isOneLongProof) return items[0];
+  // Evidence against a log, or a vacuous proof, must not pass as one more item that holds.
+  if (items.every((item) => item.kind === 'inclusion' || item.kind === 'head')) return { kind: 'list', items };
+  throw wrongCall('a list may hold only inclusion proofs and heads; verify any other proof by itself');
 }
 
 async function verifyOne(

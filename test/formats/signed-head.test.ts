@@ -118,6 +118,14 @@ describe('the answer to a batch', () => {
   });
 });
 
+test('the results of append verify, alone or in an array, and an array hides no other kind of proof', async () => {
+  const receipts = [3, 4].map((index) => ({ proof: { ...tree.inclusionProof(index, 13), ...head }, duplicate: false }));
+  expect(await verify(receipts[0], { keys, entry: { n: 3 } })).toMatchObject({ kind: 'inclusion', leafIndex: '3' });
+  expect((await verify(receipts, { keys, entry: entries.slice(3, 5) })).items).toHaveLength(2);
+  const evidence = { type: 'treering-fork-evidence/v1', smaller: head, larger: await signer.head(fork, 13) };
+  await expect(verify([head, evidence], { keys })).rejects.toMatchObject(failure('invalid_argument', /by itself/));
+});
+
 test('the result says so when an origin was expected and the head names none', async () => {
   const nameless = headSigner({});
   const proof = await nameless.head(tree, 13);
