@@ -40,6 +40,8 @@ export async function printCheckReport(
     ...damage.map(({ detail }) => `  ${detail}`),
     repairable
       ? 'The entries are whole, so "treering check --repair" can mend this.'
-      : `This cannot be rebuilt. Restore it from ${damage[0].kind === 'guard' ? 'a newer copy' : 'a backup'}.`,
+      : damage[0].kind === 'notice'
+        ? 'The log has signed a false index. docs/rules.md says how to go on.'
+        : `This cannot be rebuilt. Restore it from ${damage[0].kind === 'guard' ? 'a newer copy' : 'a backup'}.`,
   );
 }

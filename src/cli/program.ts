@@ -18,6 +18,7 @@ import { defineMonitor } from './commands/monitor.js';
 import { defineOts } from './commands/ots.js';
 import { defineProve } from './commands/prove.js';
 import { defineRecovery } from './commands/recover.js';
+import { defineRules } from './commands/rules.js';
 import { defineServe } from './commands/serve.js';
 import { defineStac } from './commands/stac.js';
 import { defineTokens } from './commands/tokens.js';
@@ -55,6 +56,7 @@ export function createProgram(io: Io): Command {
     defineVerify,
     defineKeys,
     defineTokens,
+    defineRules,
     defineCheck,
     defineBackup,
     defineLogs,

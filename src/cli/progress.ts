@@ -44,3 +44,16 @@ export async function withProgress<T>(
     bar.clear();
   }
 }
+
+/** Shows how far the build of a lookup index has come. Without a terminal, it prints a line for each tenth. */
+export async function withIndexProgress<T>(io: Io, work: (progress: (done: number) => void) => Promise<T>): Promise<T> {
+  const bar = new ProgressBar(io.stderr);
+  let notedTenth = -1;
+  const progress = (done: number): void => {
+    bar.show(done, 'of the index built');
+    if (io.stderr.isTTY || Math.floor(done * 10) === notedTenth) return;
+    notedTenth = Math.floor(done * 10);
+    io.note(`Building the index: ${Math.floor(done * 100)}%`);
+  };
+  return work(progress).finally(() => bar.clear());
+}

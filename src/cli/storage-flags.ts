@@ -1,5 +1,6 @@
 import type { KeyObject } from 'node:crypto';
 import type { Command } from 'commander';
+import { TreeringError } from '../errors.js';
 import { bytesOf } from '../io/input.js';
 import type { StoredLog } from '../log/admin/stored-log.js';
 import type { Io } from './io.js';
@@ -17,6 +18,13 @@ export function addStorageFlags(
 ): Command {
   command.addOption(dataOption()).addOption(setting('--database <url>', 'a postgres:// URL, if the log is kept there'));
   return hasLogFlag ? command.option('--log <name>', log) : command;
+}
+
+/** For a command that reads either a data folder or, with --url, a running log. */
+export function refuseFlagsOfOtherSource(command: Command, isRemote: boolean): void {
+  const otherFlags = isRemote ? ['data', 'database', 'log'] : ['origin', 'keys'];
+  const stray = otherFlags.find((name) => command.getOptionValueSource(name) === 'cli');
+  if (stray) throw new TreeringError('invalid_argument', `--${stray} goes ${isRemote ? 'without' : 'with'} --url`);
 }
 
 /** Reads the private key that --key names, if that flag is given. */

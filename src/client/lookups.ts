@@ -2,10 +2,10 @@
 import { count, TreeringError, VerificationError } from '../errors.js';
 import { toHex } from '../formats/hcs27/encoding.js';
 import { inclusionProofOf } from '../formats/hcs27/proofs.js';
-import type { LookupAnswer, LookupEntry, RulesAnswer } from '../formats/rules/lookup.js';
+import type { LookupEntry, LookupResult, RulesAnswer } from '../formats/rules/lookup.js';
 import { type RulesNotice, readIndexClaim } from '../formats/rules/notice.js';
 import { checkIndexed, type Question } from '../formats/rules/question.js';
-import { KeyHistory, type VerifiedLookup } from '../verify/lookup.js';
+import { KeyHistory } from '../verify/lookup.js';
 import { type CheckSigner, checkProvedNotice, type ProvedNotice, rulesIn } from '../verify/notice.js';
 import { type Call, jsonIn, type Transport } from './transport.js';
 
@@ -20,8 +20,7 @@ export interface LookupOptions {
   maxAge?: number | undefined;
 }
 
-/** A verified answer, which `verify` accepts as it is, with what it showed. */
-export type LookupResult = LookupAnswer & Pick<VerifiedLookup, 'found' | 'asOf'>;
+export type { LookupResult };
 
 /** A key's history, and the entries of its newest page. */
 export interface FirstPage {

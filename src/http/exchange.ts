@@ -5,6 +5,8 @@ import type { Readable } from 'node:stream';
 export interface Call {
   /** The path from the server's root, with the prefix under which the API is mounted. */
   readonly path: string;
+  /** The query as it was sent, from its "?" on, or else empty. Unlike `query`, it shows repeated parameters. */
+  readonly search: string;
   /** `incoming` and `outgoing` are undefined unless the request came to a Node server. */
   readonly incoming: IncomingMessage | undefined;
   readonly outgoing: ServerResponse | undefined;

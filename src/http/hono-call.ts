@@ -20,6 +20,10 @@ export class HonoCall implements Call {
     return encodeURI(this.#request.path);
   }
 
+  get search(): string {
+    return new URL(this.#request.url).search;
+  }
+
   header(name: string): string | undefined {
     return this.#request.header(name);
   }

@@ -13,19 +13,26 @@ import {
 } from '../formats/hcs27/proofs.js';
 import { canonicalBatch } from '../formats/json/batch.js';
 import { canonicalEntry, type Entry } from '../formats/json/entry.js';
-import { hashLeaf, sameHash } from '../formats/merkle/hash.js';
+import { sameHash } from '../formats/merkle/hash.js';
+import type { LookupPage, LookupResult, RulesAnswer } from '../formats/rules/lookup.js';
+import { readQuestion, type Where } from '../formats/rules/question.js';
+import { type Rules, readRules } from '../formats/rules/rules.js';
 import type { Logger } from '../logger.js';
 import { damaged } from '../store/damage.js';
+import { Indexer, type IndexerParts, type IndexStatus } from './lookup/indexer.js';
+import { Lookups, type Paged, type Schedule } from './lookup/lookups.js';
 import type { Identity, StoredToken } from './records/records.js';
 import { createFirstToken } from './records/tokens.js';
+import { RulesRequests } from './rules/rules-request.js';
 import type { Witnessing, WitnessStatus } from './safety/witnessing.js';
 import { type CommitReport, type Sequenced, Sequencer, type SequencerParts } from './sequencer.js';
+import { readEntries } from './tree/entries.js';
 import { TILE_HEIGHT } from './tree/tile.js';
 import type { Tree } from './tree/tree.js';
 import { type Freshness, Upkeep, type UpkeepParts } from './upkeep.js';
 
 /** @internal */
-export interface LogParts extends SequencerParts, Omit<UpkeepParts, 'sequencer'> {
+export interface LogParts extends SequencerParts, Omit<UpkeepParts & IndexerParts, 'sequencer' | 'rulesRequests'> {
   identity: Identity;
   witnessing: Witnessing | undefined;
   /** Gives up the data folder. It is called last, when the log closes. */
@@ -40,6 +47,7 @@ export interface LogStatus {
   /** Why the log is not doing its job, if it is not. */
   problem: TreeringError | undefined;
   witnesses: WitnessStatus | undefined;
+  index: IndexStatus;
 }
 
 /** An open log; `openLog` makes one. Members marked internal serve the HTTP API and are not in the package's types. */
@@ -50,11 +58,15 @@ export class Log {
   readonly logger: Logger;
   /** @internal Whether other servers may commit to this log too. */
   readonly isShared: boolean;
+  /** @internal */
+  readonly lookups: Lookups;
   readonly #parts: LogParts;
   /** The results of `#firstHeadFrom`, which never change. Many monitors ask about the same few sizes. */
   readonly #firstHeads = new LRUCache<number, Head>({ max: 1024 });
   readonly #sequencer: Sequencer;
   readonly #upkeep: Upkeep;
+  readonly #indexer: Indexer;
+  readonly #rulesRequests: RulesRequests;
   #isStopping = false;
   #closing: Promise<void> | undefined;
 
@@ -65,7 +77,11 @@ export class Log {
     this.isShared = parts.store.isShared;
     this.#parts = parts;
     this.#sequencer = new Sequencer(parts);
-    this.#upkeep = new Upkeep({ ...parts, sequencer: this.#sequencer });
+    const running = { ...parts, sequencer: this.#sequencer };
+    this.#indexer = new Indexer(running);
+    this.lookups = new Lookups(running, this.#indexer);
+    this.#rulesRequests = new RulesRequests({ ...running, indexer: this.#indexer });
+    this.#upkeep = new Upkeep({ ...running, rulesRequests: this.#rulesRequests });
   }
 
   /**
@@ -148,6 +164,38 @@ export class Log {
     };
   }
 
+  /**
+   * Writes new rules into the log, unless it has them already, and returns whether it did. Indexes are then built in the
+   * background. A release that does not know rules can no longer open the log.
+   *
+   * @example
+   * await log.setRules({ indexes: [['/name'], ['/name', '/version']] });
+   */
+  async setRules(rules: Rules | string | Uint8Array): Promise<boolean> {
+    const checked = readRules(rules);
+    this.admit();
+    return this.#rulesRequests.set(checked);
+  }
+
+  /** Returns the notice of the rules in force with its proof, or undefined if the log has no rules. */
+  rules(): Promise<RulesAnswer | undefined> {
+    return this.lookups.rules();
+  }
+
+  /**
+   * Returns the entries that meet the conditions, newest first, with the proof that there are no others. The fields must
+   * be those of one index. It waits a few seconds for the index to cover the log, and then fails with `unavailable`.
+   * A read-only log answers as of the latest index notice.
+   *
+   * @example
+   * const { found, entries } = await log.lookup({ '/name': 'left-pad' }, { latest: true });
+   */
+  async lookup(where: Where, { latest = false }: { latest?: boolean | undefined } = {}): Promise<LookupResult> {
+    const question = readQuestion(where);
+    if (this.isShared) await this.refresh();
+    return this.lookups.result(question, latest);
+  }
+
   /** Returns every public key that the log has used, oldest first. */
   async keys(): Promise<Jwks> {
     const { kid } = this.#parts.history.current.head;
@@ -180,12 +228,17 @@ export class Log {
     const { tree } = this.#parts.history.current;
     const count = Math.min(limit, tree.size - start);
     if (count <= 0) return [];
-    const entries = await this.#parts.store.entries(start, count, maxBytes);
-    if (entries.length === 0) throw damaged(`entry ${start} is missing`);
-    const leafHashes = await tree.hashes(0, start, entries.length);
-    const bad = entries.findIndex((entry, i) => !sameHash(hashLeaf(entry), leafHashes[i]));
-    if (bad >= 0) throw damaged(`entry ${start + bad} does not match its leaf hash`);
-    return entries;
+    return readEntries(this.#parts.store, tree, start, count, maxBytes);
+  }
+
+  /** @internal Gives the newest page of a key's first `count` entries, with their paths in the tree of `treeSize`. */
+  async olderPage<Result>(
+    key: Uint8Array,
+    count: number,
+    treeSize: Size,
+    schedule: Schedule<Paged<LookupPage>, Result>,
+  ): Promise<Result> {
+    return this.lookups.olderPage(key, count, await this.#treeAt(treeSize, 'the tree size'), schedule);
   }
 
   /** @internal Returns the heads first signed at sizes up to `treeSize`, newest first. */
@@ -217,6 +270,7 @@ export class Log {
       queuedEntries: this.#sequencer.queuedEntries,
       problem: this.#sequencer.problem ?? this.#upkeep.problem,
       witnesses: this.#parts.witnessing?.status,
+      index: this.#indexer.status,
     };
   }
 
@@ -266,13 +320,15 @@ export class Log {
   }
 
   /** @internal Runs the upkeep now, without waiting for its timer. */
-  keepUp(): Promise<void> {
-    return this.#upkeep.run();
+  async keepUp(): Promise<void> {
+    await this.#upkeep.run();
+    // This may begin a long build, which nothing waits for.
+    this.#indexer.run();
   }
 
   /** @internal Takes no more entries, answers those in the queue, and ends every `waitForGrowth`. Reads go on. */
   async stop(): Promise<void> {
-    const stopped = [this.#upkeep.stop(), this.#sequencer.drain()];
+    const stopped = [this.#upkeep.stop(), this.#indexer.stop(), this.#sequencer.drain()];
     this.#parts.witnessing?.stop();
     this.#isStopping = true;
     this.#parts.history.wakeWatchers();
@@ -283,6 +339,7 @@ export class Log {
     const { store, checkpoints, safety, release } = this.#parts;
     try {
       await this.stop();
+      await this.#indexer.close();
       // If this fails, the stored checkpoint is a second older, and no less true.
       if (!this.#upkeep.problem) await checkpoints.save(store).catch(() => {});
       await store.close();

@@ -1,13 +1,16 @@
-// The write path: hash → queue → drop duplicates → extend the tree → verify → sign → one durable commit → answer.
-import { messageOf, TreeringError } from '../errors.js';
+// The write path: hash → queue → rules → drop duplicates → extend the tree → verify → sign → one durable commit → answer.
+import { about, messageOf, TreeringError } from '../errors.js';
 import { toHex } from '../formats/hcs27/encoding.js';
 import { hashLeaf } from '../formats/merkle/hash.js';
+import { checkKeyLimit } from '../formats/rules/indexes.js';
 import type { Clock } from '../io/clock.js';
 import type { Logger } from '../logger.js';
 import { type CommitLock, pack, type Store } from '../store/store.js';
 import type { History } from './history.js';
-import type { Keyring } from './keys/keyring.js';
+import type { Keyring, NoticeContent } from './keys/keyring.js';
 import type { RecordCache } from './records/records.js';
+import { withNotice } from './rules/notice-list.js';
+import type { Notices } from './rules/notices.js';
 import { Unconfirmed } from './safety/database-check.js';
 import { type Halt, stoppedSigning } from './safety/halt.js';
 import type { Safety } from './safety/safety.js';
@@ -22,6 +25,8 @@ export const QUEUE_LIMITS = { entries: 50_000, bytes: 96 * 1024 * 1024 };
 
 /** A large commit yields to the event loop after this many entries, so that reads are served meanwhile. */
 const ENTRIES_PER_STEP = 1500;
+/** The rules may have to parse an entry, so checking them yields after this many bytes. */
+const BYTES_PER_STEP = 1024 * 1024;
 
 /** Where an entry ended up. */
 export interface Placement {
@@ -43,6 +48,18 @@ interface Job {
   reject(error: TreeringError): void;
 }
 
+/**
+ * Decides, under the commit lock, what a notice says, or returns undefined if none is to be written after all.
+ * `record` is the list of notices and `tree` the log, both exactly as the notice will find them.
+ */
+export type DraftNotice = (record: string | undefined, tree: Tree) => Promise<NoticeContent | undefined>;
+
+interface NoticeJob {
+  draft: DraftNotice;
+  resolve(leafIndex: number | undefined): void;
+  reject(error: TreeringError): void;
+}
+
 export interface CommitReport {
   entries: number;
   duplicates: number;
@@ -54,6 +71,7 @@ export interface SequencerParts {
   history: History;
   keyring: Keyring;
   records: RecordCache;
+  notices: Notices;
   clock: Clock;
   signingClock: SigningClock;
   safety: Safety | undefined;
@@ -67,6 +85,7 @@ export interface SequencerParts {
 export class Sequencer {
   readonly #parts: SequencerParts;
   readonly #queue: Job[] = [];
+  readonly #noticeQueue: NoticeJob[] = [];
   #queued = { entries: 0, bytes: 0 };
   #running: Promise<void> | undefined;
   /** Why the last commit failed. Until one succeeds, the store may hold more than `History` knows. */
@@ -109,6 +128,18 @@ export class Sequencer {
     });
   }
 
+  /**
+   * Writes a notice, and gives its leaf index. It has a commit of its own, so all the entries of a commit are under the
+   * same rules. It is never taken for a duplicate, since it names its own index.
+   */
+  writeNotice(draft: DraftNotice): Promise<number | undefined> {
+    return new Promise((resolve, reject) => {
+      this.admit(0, 0);
+      this.#noticeQueue.push({ draft, resolve, reject });
+      this.#running ??= this.#run();
+    });
+  }
+
   /** Takes no more entries, and resolves when those already taken are answered. */
   async drain(): Promise<void> {
     this.#closed ??= new TreeringError('closed', 'the log is shutting down; try again shortly');
@@ -120,18 +151,20 @@ export class Sequencer {
     do {
       // This is no batching timer. It only lets the requests that have already arrived join the commit.
       await this.#parts.clock.letOthersRun();
+      const notice = this.#noticeQueue.shift();
       let jobs: Job[] | undefined;
       try {
         if (halt.reason) throw halt.reason;
         await store.withCommitLock((lock) => {
+          if (notice) return this.#sequenceNotice(notice, lock);
           jobs = this.#takeQueue();
           return this.#sequence(jobs, lock);
         });
       } catch (error) {
         const refusal = this.#fail(error);
-        for (const job of jobs ?? this.#takeQueue()) job.reject(refusal);
+        for (const job of notice ? [notice] : (jobs ?? this.#takeQueue())) job.reject(refusal);
       }
-    } while (this.#queue.length > 0);
+    } while (this.#queue.length + this.#noticeQueue.length > 0);
     this.#running = undefined;
   }
 
@@ -140,23 +173,80 @@ export class Sequencer {
     return this.#queue.splice(0);
   }
 
-  async #sequence(jobs: Job[], lock: CommitLock): Promise<void> {
-    const { records, history, safety, clock, logger } = this.#parts;
-    const started = clock.monotonic();
-    const { isFrozen, halted, retired } = await records.current();
+  /** Throws if the log may not sign, and otherwise returns the snapshot that the commit will extend. */
+  async #prepare(lock: CommitLock): Promise<Snapshot> {
+    const { records, history, safety } = this.#parts;
+    const { halted, retired } = await records.current();
     const stop = halted ?? retired;
     if (stop) throw stoppedSigning(stop.reason);
-    if (isFrozen) throw new TreeringError('read_only', 'this log is frozen, and takes no entries');
     await safety?.databaseCheck.approve(lock.instance);
     if (lock.latest || this.#failure) await history.catchUp(lock.latest, this.#failure !== undefined);
-    const previous = history.current;
+    return history.current;
+  }
+
+  async #refuseIfFrozen(): Promise<void> {
+    if ((await this.#parts.records.current()).isFrozen)
+      throw new TreeringError('read_only', 'this log is frozen, and takes no entries');
+  }
+
+  async #sequenceNotice({ draft, resolve }: NoticeJob, lock: CommitLock): Promise<void> {
+    const { keyring, records } = this.#parts;
+    const previous = await this.#prepare(lock);
+    const leafIndex = previous.tree.size;
+    const content = await draft(lock.notices, previous.tree);
+    if (content) {
+      // A frozen log still gets the index notice that covers its last entries.
+      if ('rules' in content) await this.#refuseIfFrozen();
+      const entry = await keyring.signNotice(content, leafIndex);
+      const notices = withNotice(lock.notices, 'rules' in content ? 'rules' : 'index', leafIndex);
+      await this.#commit(previous, [entry], [hashLeaf(entry)], lock, notices);
+    } else if (this.#failure) {
+      // What made the notice needless may be a failed commit, which is not known to be durable until one succeeds.
+      await this.#commit(previous, [], [], lock);
+    }
+    records.expire();
+    resolve(content && leafIndex);
+  }
+
+  /** Rejects each job that has an entry against the rules, and returns the others. */
+  async #withinRules(jobs: Job[], lock: CommitLock, tree: Tree): Promise<Job[]> {
+    const { notices, history } = this.#parts;
+    const rules = await notices.rules(lock.notices, tree);
+    if (!rules) return jobs;
+    const kept: Job[] = [];
+    let unyielded = 0;
+    for (const job of jobs) {
+      let refusal: TreeringError | undefined;
+      for (let i = 0; i < job.entries.length && !refusal; i++) {
+        unyielded += job.entries[i].length;
+        if (unyielded > BYTES_PER_STEP) {
+          unyielded = 0;
+          await this.#parts.clock.letOthersRun();
+        }
+        try {
+          checkKeyLimit(rules.indexes, job.entries[i]);
+        } catch (error) {
+          // Sending an entry again stays safe, although the rules have changed since it was taken.
+          if ((await history.find(job.hashes[i], tree)) !== undefined) continue;
+          refusal = (job.entries.length > 1 ? about(`entry ${i + 1}`, error) : error) as TreeringError;
+        }
+      }
+      if (refusal) job.reject(refusal);
+      else kept.push(job);
+    }
+    return kept;
+  }
+
+  async #sequence(queued: Job[], lock: CommitLock): Promise<void> {
+    const { history, clock } = this.#parts;
+    const started = clock.monotonic();
+    await this.#refuseIfFrozen();
+    const previous = await this.#prepare(lock);
+    const jobs = await this.#withinRules(queued, lock, previous.tree);
     const { placements, entries, leafHashes } = await this.#place(jobs, previous.tree);
     // After a failure, even duplicates wait for a commit: what the store shows may not be durable until one succeeds.
-    if (entries.length > 0 || this.#failure || jobs.some((job) => job.entries.length === 0)) {
+    if (entries.length > 0 || this.#failure || jobs.some((job) => job.entries.length === 0))
       await this.#commit(previous, entries, leafHashes, lock);
-      if (this.#failure) logger.info({}, 'commits succeed again');
-      this.#failure = undefined;
-    }
     const snapshot = history.current;
     const duplicates = placements.reduce((sum, ofJob) => sum + ofJob.length, -entries.length);
     const report = { entries: entries.length, duplicates, seconds: (clock.monotonic() - started) / 1000 };
@@ -200,8 +290,9 @@ export class Sequencer {
     newEntries: Uint8Array[],
     leafHashes: Uint8Array[],
     lock: CommitLock,
+    notices?: string,
   ): Promise<void> {
-    const { store, keyring, history, records, signingClock } = this.#parts;
+    const { store, keyring, history, records, signingClock, logger } = this.#parts;
     const { tree, tiles } = previous.tree.extend(leafHashes);
     if (tree.size > MAX_ENTRIES) throw new Error(`the log is at its limit of ${MAX_ENTRIES} entries; start a new one`);
     const entries = pack(newEntries);
@@ -211,8 +302,10 @@ export class Sequencer {
     const head = await keyring.sign(tree.size, tree.root, timestamp);
     // No client sees this signature unless the commit is known to have happened. docs/security.md says who else can.
     const signed = { treeSize: tree.size, signature: head.wire.rootSignature };
-    await store.commit({ previousSize: previous.tree.size, entries, tiles, head: signed }, lock);
+    await store.commit({ previousSize: previous.tree.size, entries, tiles, head: signed, notices }, lock);
     history.advance({ tree, head }, leafHashes);
+    if (this.#failure) logger.info({}, 'commits succeed again');
+    this.#failure = undefined;
   }
 
   /** Only a conflict with a signed head is fatal. After any other error, the next commit asks the store what happened. */

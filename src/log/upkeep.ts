@@ -6,6 +6,7 @@ import type { History } from './history.js';
 import type { Checkpoints } from './keys/checkpoints.js';
 import type { Keyring } from './keys/keyring.js';
 import type { RecordCache } from './records/records.js';
+import type { RulesRequests } from './rules/rules-request.js';
 import { saveConfirmedHead } from './safety/durable-head.js';
 import { type Halt, Rollback } from './safety/halt.js';
 import type { Safety } from './safety/safety.js';
@@ -24,6 +25,7 @@ export interface UpkeepParts {
   keyring: Keyring;
   history: History;
   sequencer: Sequencer;
+  rulesRequests: RulesRequests;
   checkpoints: Checkpoints;
   /** `safety` is undefined when the log is read-only. */
   safety: Safety | undefined;
@@ -55,7 +57,7 @@ export class Upkeep {
   }
 
   /**
-   * Runs each second: compares the database with the guards, signs a stale head again and stores the checkpoint. It
+   * Runs each second: compares the database with the guards, signs a stale head again, takes up new rules and stores the checkpoint. It
    * never rejects. A failure shows in `problem` until a later run succeeds.
    */
   run(): Promise<void> {
@@ -126,6 +128,7 @@ export class Upkeep {
     await rollbackCheck.run(history.current);
     if (instance.isSynchronous) await saveConfirmedHead(store, records, history.current);
     if (await this.#needsFreshHead()) await sequencer.submit([]);
+    await this.#parts.rulesRequests.answer();
     await checkpoints.save(store);
   }
 

@@ -7,6 +7,7 @@ import { APPEND_ROUTES } from './routes/append.js';
 import { ENTRY_ROUTES } from './routes/entries.js';
 import { EXPLORER_ROUTES } from './routes/explorer.js';
 import { HEAD_ROUTES } from './routes/heads.js';
+import { LOOKUP_ROUTES } from './routes/lookup.js';
 import { PROOF_ROUTES } from './routes/proofs.js';
 import { TILE_ROUTES } from './routes/tiles.js';
 import { NAMED_SCHEMAS } from './schemas.js';
@@ -20,6 +21,7 @@ export const ROUTES: Route[] = [
   ...ENTRY_ROUTES,
   ...HEAD_ROUTES,
   ...PROOF_ROUTES,
+  ...LOOKUP_ROUTES,
   ...TILE_ROUTES,
   ...ABOUT_ROUTES,
   ...EXPLORER_ROUTES,

@@ -1,4 +1,4 @@
-// A short cut around Hono for the two busiest requests: adding an entry and proving one. For those, making web Request
+// A short cut around Hono for the busiest requests: adding an entry, proving one and looking up a key. For those, making web Request
 // and Response objects costs as much as the log's own work. The short cut calls the same routes, and a test holds its
 // answers equal to the app's.
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
@@ -7,12 +7,13 @@ import type { Call, Reply } from '../http/exchange.js';
 import { listenerOf } from '../http/router.js';
 import { appOf } from './app.js';
 import { APPEND_ENTRY } from './routes/append.js';
+import { LOOK_UP_KEY } from './routes/lookup.js';
 import { PROVE_INCLUSION } from './routes/proofs.js';
 import type { Route, Service } from './service.js';
 
 /** Larger bodies go through @hono/node-server, which knows how to get rid of one that is refused unread. */
 const MAX_BODY_BYTES = 128 * 1024;
-const PROOF_URL = /^\/v1\/proofs\/inclusion\/([0-9a-f]+)$/;
+const READ_URL = /^\/v1\/(?:proofs\/inclusion|lookup)\/([0-9a-f]+)$/;
 
 /** Answers the requests for a log that is served below `prefix`, such as /logs/2027. The default log's is empty. */
 export function logListener(service: Service, prefix = ''): RequestListener {
@@ -23,15 +24,15 @@ export function logListener(service: Service, prefix = ''): RequestListener {
   };
 }
 
-/** Takes a request and returns true, if it is one of the two in its plainest form. */
+/** Takes a request and returns true, if it is one of those in its plainest form. */
 function answerDirectly(service: Service, url: string, incoming: IncomingMessage, outgoing: ServerResponse): boolean {
   const { method, headers } = incoming;
   const length = headers['content-length'];
-  const leaf = method === 'GET' && !length && !headers['transfer-encoding'] ? PROOF_URL.exec(url)?.[1] : undefined;
+  const parameter = method === 'GET' && !length && !headers['transfer-encoding'] ? READ_URL.exec(url)?.[1] : undefined;
   const isAppend = method === 'POST' && url === APPEND_ENTRY.path && Number(length) <= MAX_BODY_BYTES;
-  if (!isAppend && leaf === undefined) return false;
-  const route: Route = isAppend ? APPEND_ENTRY : PROVE_INCLUSION;
-  if (arrived.push({ service, route, call: new DirectCall(incoming, outgoing, leaf) }) === 1)
+  if (!isAppend && parameter === undefined) return false;
+  const route: Route = isAppend ? APPEND_ENTRY : url.startsWith('/v1/lookup/') ? LOOK_UP_KEY : PROVE_INCLUSION;
+  if (arrived.push({ service, route, call: new DirectCall(incoming, outgoing, parameter) }) === 1)
     setImmediate(answerArrived);
   return true;
 }
@@ -44,27 +45,28 @@ const arrived: { service: Service; route: Route; call: DirectCall }[] = [];
  */
 function answerArrived(): void {
   for (const { service, route, call } of arrived.splice(0))
-    service.answer(route, call).then((reply) => send(call.outgoing, reply));
+    service.answer(route, call).then((reply) => send(call.outgoing, route, reply));
 }
 
-function send(outgoing: ServerResponse, { status, headers, body }: Reply): void {
-  // A proof is ASCII, which Node writes faster when told. An error may quote anything.
-  const encoding = status < 300 ? 'latin1' : 'utf8';
+function send(outgoing: ServerResponse, route: Route, { status, headers, body }: Reply): void {
+  // A proof is ASCII, which Node writes faster when told. An error or a lookup may quote anything.
+  const encoding = status < 300 && route !== LOOK_UP_KEY ? 'latin1' : 'utf8';
   headers['content-length'] = String(Buffer.byteLength(body as string, encoding));
   outgoing.writeHead(status, headers).end(body, encoding);
 }
 
 class DirectCall implements Call {
   readonly path: string;
+  readonly search = '';
   readonly incoming: IncomingMessage;
   readonly outgoing: ServerResponse;
-  readonly #leaf: string | undefined;
+  readonly #parameter: string | undefined;
 
-  constructor(incoming: IncomingMessage, outgoing: ServerResponse, leaf: string | undefined) {
+  constructor(incoming: IncomingMessage, outgoing: ServerResponse, parameter: string | undefined) {
     this.path = incoming.url as string;
     this.incoming = incoming;
     this.outgoing = outgoing;
-    this.#leaf = leaf;
+    this.#parameter = parameter;
   }
 
   header(name: string): string | undefined {
@@ -72,7 +74,7 @@ class DirectCall implements Call {
   }
 
   param(): string {
-    return this.#leaf as string;
+    return this.#parameter as string;
   }
 
   query(): Record<string, string> {

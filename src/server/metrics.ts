@@ -1,5 +1,6 @@
 import { Counter, exponentialBuckets, Gauge, Histogram, Registry } from 'prom-client';
 import type { Log } from '../log/log.js';
+import type { IndexStatus } from '../log/lookup/indexer.js';
 
 const WITNESS_GAUGES = [
   ['treering_witnessed_tree_size', 'Size of the last checkpoint to get its quorum.', 'cosignedSize'],
@@ -25,6 +26,25 @@ export class Metrics {
     this.#gauge('process_resident_memory_bytes', 'Resident memory.', () => process.memoryUsage.rss());
     for (const [name, help, field] of log.status.witnesses ? WITNESS_GAUGES : [])
       this.#gauge(name, help, () => log.status.witnesses?.[field] ?? 0);
+    const index = (): IndexStatus => log.status.index;
+    this.#gauge(
+      'treering_index_size',
+      'Entries that lookups cover; 0 while none can be answered.',
+      () => index().covers ?? 0,
+    );
+    this.#gauge(
+      'treering_index_build_ratio',
+      'The share of a build of the index that is done; 1 if none is running.',
+      () => index().built ?? 1,
+    );
+    this.#gauge('treering_index_failing', '1 while an error keeps the index from advancing, else 0.', () =>
+      index().problem === undefined ? 0 : 1,
+    );
+    this.#gauge(
+      'treering_index_rebuilds',
+      'Damaged indexes that were discarded since the start.',
+      () => index().rebuilds,
+    );
 
     const size = new Histogram({
       name: 'treering_commit_entries',

@@ -4,7 +4,7 @@ import { BASE64_HASH, DECIMAL, HEX_HASH } from '../formats/hcs27/encoding.js';
 
 export const Decimal = z.string().regex(DECIMAL, 'must be a decimal integer without leading zeros');
 export const HexHash = z.string().regex(HEX_HASH);
-const Base64Hash = z.string().regex(BASE64_HASH);
+export const Base64Hash = z.string().regex(BASE64_HASH);
 const Path = z.array(Base64Hash).describe('Sibling hashes, from the leaf upwards');
 const RootSignature = z.string().describe('The signed tree head: a compact JWS with ES256');
 const TreeVersion = z.literal(1);

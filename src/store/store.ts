@@ -1,3 +1,16 @@
+/** The format of a new log. Every release can write to it. */
+export const FIRST_FORMAT = 1;
+/** The format of a log that has rules. A release that does not know them must not write to it. */
+export const NOTICES_FORMAT = 2;
+/** The one record that commits write. log/rules/notice-list.ts says what it holds. */
+export const NOTICES_RECORD = 'notices';
+
+/** Says why this release cannot open a store of this format, or returns undefined if it can. */
+export function unknownFormat(version: unknown): string | undefined {
+  if (version === FIRST_FORMAT || version === NOTICES_FORMAT) return;
+  return `has format ${version} and this release reads formats up to ${NOTICES_FORMAT}; use a newer Treering`;
+}
+
 /** The hashes in one stored tile, side by side. log/tree/tile.ts says what tiers and tiles are. */
 export interface StoredTile {
   tier: number;
@@ -45,6 +58,8 @@ export interface Commit {
   head: StoredHead;
   /** For a copy of a log: the heads that it signed between `previousSize` and `head`. */
   earlierHeads?: StoredHead[];
+  /** A new value for the record `NOTICES_RECORD`. The first one raises the store to `NOTICES_FORMAT`. */
+  notices?: string | undefined;
 }
 
 /** The lock that gives one process the right to commit next. */
@@ -53,6 +68,8 @@ export interface CommitLock {
   latest?: LatestHead;
   /** The database that the commit will go to. */
   instance: DatabaseInstance;
+  /** The record `NOTICES_RECORD`, as the latest commit left it. */
+  notices: string | undefined;
 }
 
 /**

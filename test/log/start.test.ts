@@ -175,7 +175,7 @@ describe('a start', () => {
   test('refuses a newer format or a foreign file, and leaves it untouched', async () => {
     const data = await grown(numbered(3));
     for (const [pragma, message] of [
-      ['user_version = 2', /format 2/],
+      ['user_version = 3', /format 3/],
       ['application_id = 7', /not a Treering database/],
     ]) {
       sql(data, `PRAGMA ${pragma}`);

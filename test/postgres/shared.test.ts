@@ -102,8 +102,8 @@ describe.skipIf(!hasPostgres)('on PostgreSQL', () => {
     await refuses({ data, database: await postgres.newDatabase() }, /schema treering is missing.*would fork/);
     await refuses({ data }, /log.db is missing.*--database/);
     await refuses({ data: tempFolder(), database }, /is missing/);
-    await postgres.sql('UPDATE treering.format SET version = 2', database);
-    await refuses({ data, database }, /format 2/);
+    await postgres.sql('UPDATE treering.format SET version = 3', database);
+    await refuses({ data, database }, /format 3/);
     const { code, stderr } = await treering([
       'check',
       '--data',

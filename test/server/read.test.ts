@@ -3,6 +3,7 @@ import { expect, test, vi } from 'vitest';
 import { Problem } from '../../src/http/problem.js';
 import { ROUTES } from '../../src/server/app.js';
 import { tempServer } from '../support/logs.js';
+import { plainKey } from '../support/plain-index.js';
 import { hex, leafOf, numbered, treeOf } from '../support/reference.js';
 
 /** Heads at sizes 0, 3 and 10. */
@@ -131,12 +132,19 @@ test('a preflight is allowed, HEAD works, and another method is 405', async () =
 });
 
 test('the OpenAPI document is valid, and real answers have exactly its shapes', async () => {
-  const { get, post } = await serverOfTen();
+  const { log, get, post } = await serverOfTen();
+  await log.setRules({ indexes: [['/name']] });
+  await log.appendBatch([1, 2, 3].map((n) => ({ name: 'a', n })));
   const document = await (await get('/openapi.json')).json();
   expect(await new Validator().validate(document)).toEqual({ valid: true });
   expect(document.paths['/v1/entries'].post.security).toEqual([{ token: [] }]);
   for (const route of ROUTES.filter(({ responses }) => responses[200]?.schema)) {
-    const path = route.path.replace('{leaf}', '1').replace(/\{\w+\}/g, '3');
+    const path = route.path
+      .replace('{leaf}', '1')
+      .replace(/lookup$/, 'lookup?/name=a')
+      .replace('{key}', plainKey({ '/name': 'a' }))
+      .replace('pages/{treeSize}', 'pages/14')
+      .replace(/\{\w+\}/g, '3');
     const response = await (route.method === 'post' ? post(path, '{"n":1}') : get(path));
     const body = await response.json();
     expect(route.responses[response.status].schema.parse(body), path).toEqual(body);

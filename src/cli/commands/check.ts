@@ -7,8 +7,8 @@ import { addStorageFlags, type StorageFlags } from '../storage-flags.js';
 
 export function defineCheck(program: Command, io: Io): void {
   addStorageFlags(program.command('check'), EVERY_LOG)
-    .description('rehash every entry, node and head of a log, which may be running')
-    .option('--repair', 'rebuild damaged tree nodes, if the entries still give the signed root')
+    .description('rehash every entry, node, head and lookup index of a log, which may be running')
+    .option('--repair', 'rebuild damaged tree nodes and lookup indexes, if the entries still give the signed root')
     .addOption(jsonOption())
     .addHelpText('after', example('treering check --data ./data'))
     .action(check.bind(null, io));

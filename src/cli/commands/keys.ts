@@ -1,10 +1,9 @@
 import type { Command } from 'commander';
-import { TreeringError } from '../../errors.js';
 import { type Jwks, thumbprint } from '../../formats/hcs27/keys.js';
 import { addConnectionFlags, type ConnectionFlags, connect, noteIfOriginIsUnchecked } from '../connection-flags.js';
 import type { Io } from '../io.js';
 import { example, jsonOption } from '../options.js';
-import { addStorageFlags, readKeyFile, type StorageFlags } from '../storage-flags.js';
+import { addStorageFlags, readKeyFile, refuseFlagsOfOtherSource, type StorageFlags } from '../storage-flags.js';
 
 export function defineKeys(program: Command, io: Io): void {
   const keys = program.command('keys').description("export or rotate a log's keys");
@@ -22,9 +21,7 @@ export function defineKeys(program: Command, io: Io): void {
     )
     .action(async (flags: StorageFlags & ConnectionFlags, command: Command) => {
       const isRemote = flags.url !== undefined;
-      const otherFlags = isRemote ? ['data', 'database', 'log'] : ['origin'];
-      const stray = otherFlags.find((name) => command.getOptionValueSource(name) === 'cli');
-      if (stray) throw new TreeringError('invalid_argument', `--${stray} goes ${isRemote ? 'without' : 'with'} --url`);
+      refuseFlagsOfOtherSource(command, isRemote);
       const jwks = await (isRemote ? fetchKeys(io, flags) : readStoredKeys(flags));
       await io.print(...JSON.stringify(jwks, null, 2).split('\n'));
     });

@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { count } from '../../errors.js';
 import type { Io } from '../io.js';
 import { example, jsonOption } from '../options.js';
+import { withIndexProgress } from '../progress.js';
 import { addStorageFlags, type StorageFlags } from '../storage-flags.js';
 
 export function defineLogs(program: Command, io: Io): void {
@@ -45,7 +46,7 @@ export function defineLogs(program: Command, io: Io): void {
     'treering logs freeze 2026 --data ./data',
   ).action(async (name: string, flags: StorageFlags) => {
     const { freezeNamedLog } = await import('../../log/admin/named-logs.js');
-    const summary = await freezeNamedLog(flags, name);
+    const summary = await withIndexProgress(io, (progress) => freezeNamedLog(flags, name, progress));
     await (flags.json
       ? io.printJson(summary)
       : io.print(`Froze the log "${name}" at ${count(Number(summary.treeSize), 'entry', 'entries')}.`));

@@ -42,3 +42,11 @@ export interface LookupAnswer extends Omit<LookupPage, 'type'> {
   /** The siblings from `leaf` upwards, with falling `bit` */
   path: { bit: number; hash: string }[];
 }
+
+/** An answer with all its pages joined, which `verify` accepts as it is, and with what it shows. */
+export interface LookupResult extends LookupAnswer {
+  /** False if the answer proves that no entry meets the conditions */
+  found: boolean;
+  /** The answer holds for the log's first `treeSize` entries, which were all that it had at `timestamp`. */
+  asOf: { treeSize: string; timestamp: number };
+}

@@ -9,10 +9,11 @@ import { importKeys } from '../../formats/hcs27/keys.js';
 import { concatenate } from '../../formats/json/text.js';
 import { Frontier } from '../../formats/merkle/frontier.js';
 import { HASH_SIZE, hashLeaf, sameHash } from '../../formats/merkle/hash.js';
-import { headsBetween, type Store, type StoredHead, type StoredTile } from '../../store/store.js';
+import { headsBetween, NOTICES_RECORD, type Store, type StoredHead, type StoredTile } from '../../store/store.js';
 import { readOwnCheckpoint } from '../keys/checkpoints.js';
 import { Keyring, type SignedHead } from '../keys/keyring.js';
 import { RECORD_NAMES, RecordCache, type Records } from '../records/records.js';
+import { withNoticesAmong } from '../rules/notice-list.js';
 import { conflictWithGuards } from '../safety/rollback-check.js';
 import { conflictWith, readSnapshot } from '../tree/snapshot.js';
 import { TILE_HEIGHT, TILE_WIDTH } from '../tree/tile.js';
@@ -25,7 +26,7 @@ const MAX_LISTED = 20;
 const MAX_REPAIRS = 100_000;
 
 export interface Damage {
-  kind: 'entry' | 'tile' | 'head' | 'key' | 'checkpoint' | 'guard' | 'database';
+  kind: 'entry' | 'tile' | 'head' | 'key' | 'checkpoint' | 'guard' | 'database' | 'notice' | 'index';
   /** The first entry that it concerns, or a head's size. */
   index: number;
   detail: string;
@@ -40,6 +41,10 @@ export interface CheckReport {
   repairs: StoredTile[];
   /** The stored checkpoint, if the log did not sign it. Dropping it loses nothing, since the log signs another. */
   falseCheckpoint?: string;
+  /** The list of notices as it is stored and as the entries give it, if the two differ. */
+  falseNoticeList?: { stored: string | undefined; right: string | undefined };
+  /** The paths of the damaged lookup indexes. */
+  damagedIndexes?: string[];
 }
 
 /** The head in each guard, by path. They must be read before the store. */
@@ -68,6 +73,8 @@ class Check {
   #lastTimestamp = 0;
   #entriesGiveRoot = false;
   #falseCheckpoint: string | undefined;
+  #noticeList: string | undefined;
+  #falseNoticeList: CheckReport['falseNoticeList'];
 
   constructor(store: Store) {
     this.#store = store;
@@ -76,7 +83,7 @@ class Check {
   }
 
   async run(progress?: Progress, guards?: GuardHeads): Promise<void> {
-    const latest = await this.#store.latestHead();
+    const { latest, noticeList } = await this.#latest();
     await this.#checkKeys(await this.#records.current());
     if (!latest) return this.#add('head', 0, 'the log holds no head');
     this.#treeSize = latest.treeSize;
@@ -97,6 +104,18 @@ class Check {
     const head = await this.#verified(latest);
     this.#entriesGiveRoot = head !== undefined && sameHash(head.root, this.#frontier.root());
     if (this.#damage.length === 0) await this.#checkForRollback(guards);
+    if (this.#damage.length > 0 || noticeList === this.#noticeList) return;
+    this.#falseNoticeList = { stored: noticeList, right: this.#noticeList };
+    this.#add('notice', 0, "the record that lists the log's notices is damaged");
+  }
+
+  /** Reads the latest head with the list of notices that belongs to it. The list changes about once a second at most. */
+  async #latest(): Promise<{ latest: StoredHead | undefined; noticeList: string | undefined }> {
+    const readList = async (): Promise<string | undefined> => (await this.#store.records()).get(NOTICES_RECORD);
+    for (;;) {
+      const [noticeList, latest] = [await readList(), await this.#store.latestHead()];
+      if (noticeList === (await readList())) return { latest, noticeList };
+    }
   }
 
   /** Adds a `damaged` error to the findings. Any other error is thrown again. */
@@ -115,6 +134,7 @@ class Check {
       damage: listed.sort((a, b) => a.index - b.index).slice(0, MAX_LISTED),
       repairs: this.#entriesGiveRoot ? this.#repairs : [],
       falseCheckpoint: this.#falseCheckpoint,
+      falseNoticeList: this.#falseNoticeList,
     };
   }
 
@@ -162,6 +182,8 @@ class Check {
       if (roots.has(size)) roots.set(size, this.#frontier.root());
     }
     await this.#checkHeads(heads, roots);
+    if (this.#damage.length === 0)
+      this.#noticeList = await withNoticesAmong(this.#noticeList, entries, start, this.#keyring);
   }
 
   async #checkHeads(stored: StoredHead[], roots?: Map<number, Uint8Array>): Promise<void> {

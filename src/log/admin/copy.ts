@@ -1,9 +1,10 @@
 import { hashLeaf, sameHash } from '../../formats/merkle/hash.js';
 import { damaged } from '../../store/damage.js';
-import { headsBetween, pack, type Store, type StoredHead } from '../../store/store.js';
+import { headsBetween, NOTICES_RECORD, pack, type Store, type StoredHead } from '../../store/store.js';
 import { Keyring } from '../keys/keyring.js';
 import type { DatabaseLocation } from '../open/location.js';
 import { RECORD_NAMES, RecordCache } from '../records/records.js';
+import { withNoticesAmong } from '../rules/notice-list.js';
 import { durableHead } from '../safety/durable-head.js';
 import { readSnapshot } from '../tree/snapshot.js';
 import { tileSourceOf } from '../tree/tree.js';
@@ -30,6 +31,7 @@ export async function updateCopy(source: Store, target: Store, progress?: Progre
 
   const keyring = new Keyring(new RecordCache(target));
   let { tree } = await readSnapshot(tileSourceOf(target), keyring);
+  let notices = present.get(NOTICES_RECORD);
   for (let reach = tree.size; tree.size < latest.treeSize; ) {
     if (reach === latest.treeSize) throw damaged('its latest head is missing');
     const from = Math.max(reach, tree.size);
@@ -55,12 +57,15 @@ export async function updateCopy(source: Store, target: Store, progress?: Progre
       const next = tree.extend(all.map(hashLeaf));
       if (!sameHash(next.tree.root, (await keyring.verify(head)).root))
         throw damaged(`its entries do not give the root signed at size ${head.treeSize}`);
+      // The list of notices is derived again, so that it goes with the same commits as in the source.
+      notices = await withNoticesAmong(notices, all, tree.size, keyring);
       await target.commit({
         previousSize: tree.size,
         entries: pack(all),
         tiles: next.tiles,
         head,
         earlierHeads: taken,
+        notices,
       });
       tree = next.tree;
       progress?.(tree.size, latest.treeSize);
@@ -73,7 +78,7 @@ export async function updateCopy(source: Store, target: Store, progress?: Progre
 }
 
 async function portableRecords(source: Store): Promise<[string, string][]> {
-  return [...(await source.records())].filter(
-    ([name]) => ![RECORD_NAMES.retired, RECORD_NAMES.checkpoint, RECORD_NAMES.confirmedHead].includes(name),
-  );
+  const { retired, checkpoint, confirmedHead, rulesRequest, indexProgress } = RECORD_NAMES;
+  const local = [retired, checkpoint, confirmedHead, rulesRequest, indexProgress, NOTICES_RECORD];
+  return [...(await source.records())].filter(([name]) => !local.includes(name));
 }

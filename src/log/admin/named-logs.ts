@@ -1,13 +1,14 @@
 // The named logs that live beside the default one, each with keys, identity and tokens of its own.
 
 import { TreeringError } from '../../errors.js';
-import type { Store } from '../../store/store.js';
+import { NOTICES_RECORD, type Store } from '../../store/store.js';
 import { checkOrigin, createIfAbsent } from '../open/create.js';
 import { DataFolder } from '../open/data-folder.js';
 import { locationOf, logsIn } from '../open/location.js';
 import { takeWriterSlot } from '../open/writer-slot.js';
 import { publishRecord, RECORD_NAMES, readRecords } from '../records/records.js';
 import { createToken } from '../records/tokens.js';
+import { type BuildProgress, finishIndex } from './rules.js';
 import { type StoredLog, withStore } from './stored-log.js';
 
 export const MAX_LOGS = 100;
@@ -59,12 +60,13 @@ export async function listNamedLogs(stored: StoredLog): Promise<LogSummary[]> {
   return summaries;
 }
 
-/** Stops a named log from growing, for good. */
-export function freezeNamedLog(stored: StoredLog, name: string): Promise<LogSummary> {
+/** Stops a named log from growing, for good. If it has indexes, its last entry is then an index notice. */
+export function freezeNamedLog(stored: StoredLog, name: string, progress?: BuildProgress): Promise<LogSummary> {
   return withStore({ ...stored, log: name }, 'write', async (store) => {
     await publishRecord(store, RECORD_NAMES.frozen, undefined, { at: new Date().toISOString() });
     // Waits for a commit that was already under way, so that the summary has the final size.
     await store.withCommitLock(async () => {});
+    if ((await store.records()).has(NOTICES_RECORD)) await finishIndex({ ...stored, log: name }, progress);
     return summaryOf(name, store);
   });
 }

@@ -1,7 +1,9 @@
 // Checks a stored log, and repairs what can be derived again from its entries.
 import { count } from '../../errors.js';
+import { NOTICES_RECORD } from '../../store/store.js';
 import { RECORD_NAMES } from '../records/records.js';
 import { type CheckReport, checkLog, type Progress } from './check.js';
+import { checkIndexes, repairIndexes } from './check-index.js';
 import { guardHeadsFor, type StoredLog, withStore } from './stored-log.js';
 
 export interface CheckListener {
@@ -10,15 +12,18 @@ export interface CheckListener {
   notify(message: string): void;
 }
 
-/** Checks a log's store, and compares it with the guard files if they can be read. */
+/** Checks a log's store and then its lookup indexes, and compares it with the guard files if they can be read. */
 export function checkStoredLog(stored: StoredLog, { progress, notify }: CheckListener): Promise<CheckReport> {
-  return withStore(stored, 'read', async (store, { keys }) =>
-    checkLog(store, progress, await guardHeadsFor(store, keys, notify)),
-  );
+  return withStore(stored, 'read', async (store, folder) => {
+    const report = await checkLog(store, progress, await guardHeadsFor(store, folder.keys, notify));
+    if (report.damage.length > 0) return report;
+    const { damage, files } = await checkIndexes(store, folder, progress);
+    return { ...report, damage, damagedIndexes: files };
+  });
 }
 
-export function isRepairable({ repairs, falseCheckpoint }: CheckReport): boolean {
-  return repairs.length > 0 || falseCheckpoint !== undefined;
+export function isRepairable({ repairs, falseCheckpoint, falseNoticeList, damagedIndexes = [] }: CheckReport): boolean {
+  return repairs.length + damagedIndexes.length > 0 || falseCheckpoint !== undefined || falseNoticeList !== undefined;
 }
 
 /** Checks and repairs in rounds, until nothing repairable is left or a round gets no further. Returns the last check. */
@@ -26,9 +31,20 @@ export async function repairStoredLog(stored: StoredLog, listener: CheckListener
   for (let previous = ''; ; ) {
     const report = await checkStoredLog(stored, listener);
     if (!isRepairable(report) || report.damage[0].detail === previous) return report;
-    const { damage, repairs, falseCheckpoint } = report;
+    const { damage, repairs, falseCheckpoint, falseNoticeList, damagedIndexes } = report;
     previous = damage[0].detail;
-    if (falseCheckpoint === undefined) {
+    if (damagedIndexes) {
+      const isRebuilt = await withStore(stored, 'read', (store, folder) =>
+        repairIndexes(store, folder, damagedIndexes, listener.progress),
+      );
+      listener.notify(
+        isRebuilt ? 'Rebuilt the lookup index.' : 'Deleted the lookup index. Its server builds it again.',
+      );
+    } else if (falseNoticeList) {
+      const { stored: old, right } = falseNoticeList;
+      await withStore(stored, 'write', (store) => store.swapRecord(NOTICES_RECORD, old, right));
+      listener.notify("Rebuilt the list of the log's notices.");
+    } else if (falseCheckpoint === undefined) {
       await withStore(stored, 'write', (store) => store.replaceTiles(repairs));
       const tiles = count(repairs.length, 'tile');
       listener.notify(`Rebuilt ${tiles}. Restart a running server, so that it reads them again.`);

@@ -1,9 +1,10 @@
 import { TreeringError, VerificationError } from '../../errors.js';
 import { toBase64 } from '../../formats/hcs27/encoding.js';
 import { checkHead, decodeHead, signHead } from '../../formats/hcs27/head.js';
-import type { Sign } from '../../formats/hcs27/jws.js';
+import { decodeJws, type Sign } from '../../formats/hcs27/jws.js';
 import { importKeys, type KeySet, type PublicKey, thumbprint } from '../../formats/hcs27/keys.js';
 import type { Head } from '../../formats/hcs27/proofs.js';
+import { claimsToBeNotice, isNotice, signNotice } from '../../formats/rules/notice.js';
 import { damaged } from '../../store/damage.js';
 import type { StoredHead } from '../../store/store.js';
 import type { LogKey, RecordCache, Records } from '../records/records.js';
@@ -17,6 +18,8 @@ export interface SignedHead {
   timestamp: number;
 }
 
+export type NoticeContent = Parameters<typeof signNotice>[0];
+
 /** Finds the private key for a `kid`, or throws. */
 export type FindSigner = (kid: string, records: Records) => Promise<Signer>;
 
@@ -25,7 +28,7 @@ export async function logKeyOf(publicKey: PublicKey): Promise<LogKey> {
   return { kty: 'EC', crv: 'P-256', x, y, kid: await thumbprint(publicKey), alg: 'ES256', use: 'sig' };
 }
 
-/** Signs heads with the log's newest key, and checks stored ones against all its keys. */
+/** Signs heads and notices with the log's newest key, and checks stored ones against all its keys. */
 export class Keyring {
   readonly #records: RecordCache;
   readonly #findSigner: FindSigner | undefined;
@@ -84,6 +87,27 @@ export class Keyring {
     } catch (error) {
       throw error instanceof VerificationError ? damaged(`the head of size ${treeSize}: ${error.message}`) : error;
     }
+  }
+
+  /** Returns the canonical bytes of a notice, for the entry at `leafIndex`. */
+  async signNotice(content: NoticeContent, leafIndex: number): Promise<Uint8Array> {
+    const { raid } = (await this.#records.current()).identity;
+    return signNotice(content, leafIndex, { ...(await this.signingKey()), raid });
+  }
+
+  /** Returns the `kid` of the key that signed a parsed entry, if that entry is a notice of this log. */
+  async noticeKid(entry: unknown, leafIndex: number): Promise<string | undefined> {
+    if (!claimsToBeNotice(entry, leafIndex)) return;
+    let kid: string;
+    try {
+      // `decodeJws` wants a payload, for which "e30" is the empty object.
+      kid = decodeJws((entry.signature as string).replace('..', '.e30.'), 'the signature').kid;
+    } catch {
+      return;
+    }
+    const records = await this.#records.withKey(kid);
+    const issuer = { raid: records.identity.raid, keys: await this.#keysIn(records) };
+    return (await isNotice(entry, leafIndex, issuer)) ? kid : undefined;
   }
 
   async #keysIn(records: Records): Promise<KeySet> {

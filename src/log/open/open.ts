@@ -7,6 +7,7 @@ import type { Store } from '../../store/store.js';
 import { type Signer, signerOf } from '../keys/signer.js';
 import { signerIn } from '../keys/wrapped-keys.js';
 import type { Log } from '../log.js';
+import { FileStorage } from '../lookup/storage.js';
 import { type Records, readRecords } from '../records/records.js';
 import { GuardFolder } from '../safety/guard-folder.js';
 import type { Witnesses } from '../safety/witnessing.js';
@@ -40,6 +41,8 @@ export interface LogOptions {
   witnesses?: Witnesses;
   /** @internal An import keeps equal entries, since it must reach the root of its source. */
   keepsDuplicates?: boolean;
+  /** @internal A command that opens the log does not know its witnesses, and so must store no checkpoint. */
+  signsCheckpoints?: boolean;
   /** @internal Stands between the log and its store, so that tests can make the store fail. */
   wrapStore?(store: Store): Store;
 }
@@ -69,11 +72,13 @@ export async function openLog(options: LogOptions): Promise<Log> {
     store = options.wrapStore?.(store) ?? store;
     await expectSameLog(await readRecords(store), options);
     const writer = slot && writerOf(folder, slot, options);
+    const logger = options.logger ?? SILENT;
     return await startLog({
       store,
       writer,
       clock: SYSTEM_CLOCK,
-      logger: options.logger ?? SILENT,
+      logger,
+      indexStorage: new FileStorage(folder.path, slot?.number, logger),
       release: () => slot?.release(),
     });
   } catch (error) {
@@ -99,10 +104,10 @@ async function expectSameLog({ identity, keys }: Records, { origin, key }: LogOp
 }
 
 function writerOf({ keys }: DataFolder, slot: WriterSlot, options: LogOptions): Writer {
-  const { signer, newGuard, witnesses, keepsDuplicates } = options;
+  const { signer, newGuard, witnesses, keepsDuplicates, signsCheckpoints = true } = options;
   return {
     findSigner: async (kid, records) => signer ?? signerIn(keys, kid, records),
-    noteKey: (identity) => keys.noteKey(identity),
+    noteKey: (identity) => (signsCheckpoints ? keys.noteKey(identity) : undefined),
     guards: new GuardFolder(keys, slot.number, options.guard),
     newGuard,
     witnesses,

@@ -9,7 +9,9 @@ import { History } from '../history.js';
 import { Checkpoints } from '../keys/checkpoints.js';
 import { type FindSigner, Keyring } from '../keys/keyring.js';
 import { Log } from '../log.js';
+import { type IndexStorage, MemoryStorage } from '../lookup/storage.js';
 import { type Identity, RecordCache } from '../records/records.js';
+import { Notices } from '../rules/notices.js';
 import { durableHead } from '../safety/durable-head.js';
 import type { Guards } from '../safety/guard-folder.js';
 import { Halt, RECOVERY_ADVICE, Rollback } from '../safety/halt.js';
@@ -25,7 +27,7 @@ const FIRST_UPKEEP_MS = 5000;
 /** What only a log that signs needs. */
 export interface Writer {
   findSigner: FindSigner;
-  noteKey(identity: Identity): KeyObject;
+  noteKey(identity: Identity): KeyObject | undefined;
   guards: Guards;
   /** Whether the operator vouches for the database although a guard is missing. */
   newGuard?: boolean;
@@ -39,11 +41,14 @@ export interface StartOptions {
   logger: Logger;
   /** `writer` is undefined when the log is opened read-only. */
   writer: Writer | undefined;
+  /** Default: in memory, on this thread. */
+  indexStorage?: IndexStorage;
   /** Gives up the data folder. It is called last, when the log closes. */
   release(): void;
 }
 
-export async function startLog({ store, clock, logger, writer, release }: StartOptions): Promise<Log> {
+export async function startLog(options: StartOptions): Promise<Log> {
+  const { store, clock, logger, writer, indexStorage = new MemoryStorage(), release } = options;
   const records = new RecordCache(store, clock);
   const { identity } = await records.current();
   const keyring = new Keyring(records, writer?.findSigner);
@@ -68,7 +73,18 @@ export async function startLog({ store, clock, logger, writer, release }: StartO
     await witnessing?.start();
     const signingClock = new SigningClock(clock, logger);
     const keepsDuplicates = writer?.keepsDuplicates ?? false;
-    const log = new Log({ ...base, history, checkpoints, witnessing, signingClock, keepsDuplicates, release });
+    const notices = new Notices(store, keyring);
+    const log = new Log({
+      ...base,
+      notices,
+      indexStorage,
+      history,
+      checkpoints,
+      witnessing,
+      signingClock,
+      keepsDuplicates,
+      release,
+    });
     await within(clock, FIRST_UPKEEP_MS, log.keepUp());
     return log;
   } catch (error) {

@@ -59,6 +59,8 @@ export const RECORD_NAMES = {
   database: 'database',
   confirmedHead: 'confirmed-head',
   clockResets: 'clock-resets',
+  rulesRequest: 'rules-request',
+  indexProgress: 'index-progress',
   wrappedKey: (kid: string): string => `wrapped-key/${kid}`,
   key: (generation: number): string => `key/${generation}`,
   token: (name: string): string => `token/${name}`,
@@ -160,9 +162,14 @@ export class RecordCache {
     return this.#reading;
   }
 
+  /** Makes the next call of `current` read the store, for a caller that knows of a change. */
+  expire(): void {
+    this.#reading = undefined;
+  }
+
   /** Reads again at once if the key is unknown: another process may just have rotated, and signed. */
   async withKey(kid: string): Promise<Records> {
-    if (!(await this.current()).keys.some((key) => key.kid === kid)) this.#reading = undefined;
+    if (!(await this.current()).keys.some((key) => key.kid === kid)) this.expire();
     return this.current();
   }
 

@@ -6,16 +6,19 @@ import {
   type CommitLock,
   type DatabaseInstance,
   type LatestHead,
+  NOTICES_FORMAT,
+  NOTICES_RECORD,
   type PackedEntries,
   pack,
   type Store,
   type StoredHead,
   type StoredTile,
+  unknownFormat,
 } from '../store.js';
 import { BULK_MS, CHANNEL, Connections, READ_MS, rowsOf, SILENCE_MS, withClient } from './connection.js';
 import { BEGIN, commitDurably, refuseUnsafe, SETTINGS, type Settings } from './durability.js';
 import { type InstanceRow, instanceColumns, instanceOf } from './instance.js';
-import { createSchemaSql, FORMAT_VERSION, LIST_LOGS_SQL } from './schema.js';
+import { createSchemaSql, DECLARE_FORMAT, LIST_LOGS_SQL, raiseFormatSql } from './schema.js';
 
 const LOCK_TRIES = 3;
 /** "TRNG" */
@@ -76,12 +79,8 @@ export class PostgresStore implements Store {
     ]);
     if (!found) return false;
     const [{ version }] = await this.#rows<{ version: number }>(`SELECT version FROM ${this.#schema}.format`);
-    if (version !== FORMAT_VERSION) {
-      throw new TreeringError(
-        'cannot_open',
-        `the database has format ${version} and this release reads format ${FORMAT_VERSION}; use a newer Treering`,
-      );
-    }
+    const refusal = unknownFormat(version);
+    if (refusal) throw new TreeringError('cannot_open', `the database ${refusal}`);
     this.#instanceSql = await instanceColumns(this.#schema, (sql) => this.#rows(sql));
     return true;
   }
@@ -135,7 +134,7 @@ export class PostgresStore implements Store {
   async commit(commit: Commit, given?: CommitLock): Promise<void> {
     if (!given) return this.withCommitLock((lock) => this.commit(commit, lock));
     const lock = given as PostgresLock;
-    const { previousSize, entries, tiles, head, earlierHeads = [] } = commit;
+    const { previousSize, entries, tiles, head, earlierHeads = [], notices } = commit;
     if (lock.isCommitted || lock.latest?.treeSize !== previousSize) {
       throw new Error(`expected to extend size ${previousSize}, but the store has ${lock.latest?.treeSize}`);
     }
@@ -158,6 +157,7 @@ export class PostgresStore implements Store {
       ],
       BULK_MS,
     );
+    if (notices !== undefined) await this.#putNotices(lock.client, notices);
     lock.isCommitted = true;
     await commitDurably(lock.client, BULK_MS);
   }
@@ -258,11 +258,29 @@ export class PostgresStore implements Store {
 
   async #takeLock(client: pg.PoolClient): Promise<PostgresLock> {
     // Each statement sees what was committed before it began, so the last sees the commit of the lock's last holder.
-    const sql = `${BEGIN}; SELECT pg_advisory_xact_lock(${this.#lockKey});
-      SELECT ${this.#instanceSql.columns}, "treeSize", signature, "isTentative" FROM (SELECT) AS one LEFT JOIN (${this.#latestSql()}) AS latest ON true`;
-    const [row] = await rowsOf<InstanceRow & HeadRow>(client, sql, undefined, BULK_MS);
+    const sql = `${BEGIN}; ${DECLARE_FORMAT}; SELECT pg_advisory_xact_lock(${this.#lockKey});
+      SELECT ${this.#instanceSql.columns}, "treeSize", signature, "isTentative",
+        (SELECT value FROM ${this.#schema}.records WHERE name = '${NOTICES_RECORD}') AS notices
+      FROM (SELECT) AS one LEFT JOIN (${this.#latestSql()}) AS latest ON true`;
+    const [row] = await rowsOf<InstanceRow & HeadRow & { notices: string | null }>(client, sql, undefined, BULK_MS);
     refuseUnsafe(row);
-    return { client, latest: latestHeadOf(row), instance: instanceOf(row), isCommitted: false };
+    return {
+      client,
+      latest: latestHeadOf(row),
+      instance: instanceOf(row),
+      notices: row.notices ?? undefined,
+      isCommitted: false,
+    };
+  }
+
+  async #putNotices(client: pg.PoolClient, notices: string): Promise<void> {
+    const [{ version }] = await rowsOf<{ version: number }>(
+      client,
+      `WITH put AS (INSERT INTO ${this.#schema}.records VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = excluded.value)
+       SELECT version FROM ${this.#schema}.format`,
+      [NOTICES_RECORD, notices],
+    );
+    if (version < NOTICES_FORMAT) await rowsOf(client, raiseFormatSql(this.#name));
   }
 
   /** During a failover, a replica that is still catching up would look to a writer like a database that lost commits. */

@@ -3,9 +3,8 @@
 import { messageOf, TreeringError } from '../../errors.js';
 import { type Database, openSqlite, sqliteCodeOf } from '../../io/sqlite.js';
 import { syncWal } from '../../io/wal-files.js';
-import type { StoredHead } from '../store.js';
+import { FIRST_FORMAT, type StoredHead, unknownFormat } from '../store.js';
 
-export const FORMAT_VERSION = 1;
 /** "TRNG" */
 const APPLICATION_ID = 0x54524e47;
 
@@ -28,7 +27,7 @@ export function createDatabase(path: string, records: Map<string, string>, head:
     database.pragma('synchronous = FULL');
     database.transaction(() => {
       database.pragma(`application_id = ${APPLICATION_ID}`);
-      database.pragma(`user_version = ${FORMAT_VERSION}`);
+      database.pragma(`user_version = ${FIRST_FORMAT}`);
       database.exec(SCHEMA);
       const insert = database.prepare('INSERT INTO records VALUES (?, ?)');
       for (const [name, value] of records) insert.run(name, value);
@@ -39,7 +38,7 @@ export function createDatabase(path: string, records: Map<string, string>, head:
   }
 }
 
-/** Opens a database of this format, and refuses any other before writing to it. */
+/** Opens a database of a known format, and refuses any other before writing to it. */
 export function openDatabase(path: string, access: 'read' | 'write'): Database {
   let database: Database | undefined;
   try {
@@ -47,10 +46,8 @@ export function openDatabase(path: string, access: 'read' | 'write'): Database {
     if (database.pragma('application_id', { simple: true }) !== APPLICATION_ID) {
       throw new Error('it is not a Treering database');
     }
-    const version = database.pragma('user_version', { simple: true });
-    if (version !== FORMAT_VERSION) {
-      throw new Error(`it has format ${version} and this release reads format ${FORMAT_VERSION}; use a newer Treering`);
-    }
+    const refusal = unknownFormat(database.pragma('user_version', { simple: true }));
+    if (refusal) throw new Error(`it ${refusal}`);
     syncWal(path);
     if (access === 'write') {
       tryToEnterWal(database);

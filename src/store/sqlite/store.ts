@@ -1,6 +1,14 @@
 import { TreeringError } from '../../errors.js';
 import type { Database, Statement } from '../../io/sqlite.js';
-import type { Commit, CommitLock, DatabaseInstance, Store, StoredHead, StoredTile } from '../store.js';
+import {
+  type Commit,
+  type CommitLock,
+  type DatabaseInstance,
+  NOTICES_RECORD,
+  type Store,
+  type StoredHead,
+  type StoredTile,
+} from '../store.js';
 import { damagedDatabase, isCorruption, openDatabase, tileId } from './schema.js';
 import { Writer } from './writer.js';
 
@@ -13,6 +21,7 @@ const QUERIES = {
   tile: 'SELECT hashes FROM tiles WHERE id = ?',
   tiles: 'SELECT hashes FROM tiles WHERE id >= ? AND id < ? ORDER BY id',
   records: 'SELECT name, value FROM records',
+  record: 'SELECT value FROM records WHERE name = ?',
 };
 
 /** A file has no replicas. Its copies cannot be told from it, since moving it to another disk looks the same. */
@@ -45,8 +54,9 @@ export class SqliteStore implements Store {
   }
 
   /** No lock is needed here, because the data folder's lock admits only one writing process. */
-  withCommitLock<T>(work: (lock: CommitLock) => Promise<T>): Promise<T> {
-    return work({ instance: INSTANCE });
+  async withCommitLock<T>(work: (lock: CommitLock) => Promise<T>): Promise<T> {
+    const notices = this.#read('record', (query) => query.pluck().get(NOTICES_RECORD) as string | undefined);
+    return work({ instance: INSTANCE, notices });
   }
 
   async instance(): Promise<DatabaseInstance> {

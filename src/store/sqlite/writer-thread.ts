@@ -2,7 +2,7 @@
 import { parentPort, workerData } from 'node:worker_threads';
 import { messageOf } from '../../errors.js';
 import { WalFiles } from '../../io/wal-files.js';
-import { type Commit, type StoredTile, unpack } from '../store.js';
+import { type Commit, NOTICES_FORMAT, NOTICES_RECORD, type StoredTile, unpack } from '../store.js';
 import { openDatabase, tileId, tryToEnterWal } from './schema.js';
 
 const path: string = workerData;
@@ -23,13 +23,16 @@ const putRecord = database.prepare('INSERT OR REPLACE INTO records VALUES (?, ?)
 const deleteRecord = database.prepare('DELETE FROM records WHERE name = ?');
 
 const writes = {
-  commit({ previousSize, entries, tiles, head, earlierHeads = [] }: Commit): void {
+  commit({ previousSize, entries, tiles, head, earlierHeads = [], notices }: Commit): void {
     const size = selectSize.get();
     if (size !== previousSize) throw new Error(`expected to extend size ${previousSize}, but the store has ${size}`);
     let index = previousSize;
     for (const entry of unpack(entries)) insertEntry.run(index++, entry);
     writes.replaceTiles(tiles);
     for (const { treeSize, signature } of [...earlierHeads, head]) putHead.run(treeSize, signature);
+    if (notices === undefined) return;
+    putRecord.run(NOTICES_RECORD, notices);
+    database.pragma(`user_version = ${NOTICES_FORMAT}`);
   },
 
   replaceTiles(tiles: StoredTile[]): void {
