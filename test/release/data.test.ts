@@ -176,6 +176,28 @@ test('a monitor that had caught a fork still reports it, and its evidence verifi
   }
 });
 
+test('a lag that the monitor had been timing, and a fork that the mirror had met, still count', async () => {
+  const { cwd, data, server, theirs, vkey } = await releasedLog();
+  await server.stop();
+  const [behind, honest] = [await release.serve(copyOf(data)), await release.serve(data)];
+  const monitor = ({ url }) => `monitor --once --state watch --url ${url} --retries 0`;
+  const mirror = ({ url }) => `mirror copy --vkey ${vkey} --url ${url}`;
+  await new Client({ url: honest.url, token: server.token }).append({ side: 'honest' });
+  for (const line of [monitor(honest), mirror(honest)]) await theirs(line);
+  expect((await release.treering(monitor(behind).split(' '), { cwd })).stdout).toContain('lagging');
+  const file = join(cwd, 'watch/monitor.json');
+  const state = JSON.parse(readFileSync(file, 'utf8'));
+  writeFileSync(file, JSON.stringify({ ...state, behindSince: state.behindSince - 300_000 }));
+  expect((await current.treering(monitor(behind).split(' '), { cwd })).stdout).toMatch(/rollback.*has for 3\d\d s/);
+
+  await new Client({ url: behind.url, token: server.token }).append({ side: 'forked' });
+  expect((await release.treering(mirror(behind).split(' '), { cwd })).code).toBe(1);
+  expect(await current.treering(mirror(honest).split(' '), { cwd })).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('conflicting-checkpoint'),
+  });
+});
+
 test('a witness keeps its key, and cosigns only what extends the tree that it had seen', async () => {
   const log = noteSigner('log.example.com');
   const args = ['witness', '--data', tempFolder(), '--vkey', log.vkey];
