@@ -35,6 +35,7 @@ import { type LookupOptions, type LookupResult, Lookups } from './lookups.js';
 import { Pages } from './pages.js';
 import { PinnedKeys } from './pinned-keys.js';
 import { checkExtends, fetchPrefix } from './prover.js';
+import { isTransient } from './refusal.js';
 import { strayHeadIn } from './stray-head.js';
 import { type Prover, Timeline } from './timeline.js';
 import { jsonIn, Transport, type TransportOptions } from './transport.js';
@@ -43,6 +44,7 @@ import { jsonIn, Transport, type TransportOptions } from './transport.js';
 const BATCH_ITEM_BYTES = 3400;
 const HEAD_BYTES = 64 * 1024;
 const POLL_MS = 1000;
+const MAX_UNCHECKED = 1000;
 
 export interface ClientOptions extends TransportOptions {
   /** The log's public keys. Without them the client pins the keys that the log first shows it. */
@@ -70,12 +72,11 @@ export class Client {
   #appended = 0n;
   /** The answers from one commit share a head, so its signature is checked only once. */
   readonly #recentHeads = new LRUCache<string, Promise<unknown>>({ max: 64 });
-  #strayHead: Head | undefined;
+  /** Heads that are still to be checked, by their signature: the log has not given the key, or they came inside a proof. */
+  readonly #unchecked = new Map<string, Head>();
 
   constructor(options: ClientOptions) {
-    const inspect = (path: string, answer: unknown): void => {
-      this.#strayHead ??= strayHeadIn(path, answer, this.#timeline);
-    };
+    const inspect = (path: string, answer: unknown): void => this.#keep(strayHeadIn(path, answer, this.#timeline));
     this.transport = new Transport({ ...options, inspect });
     this.#keys = new PinnedKeys(this.transport, options.keys, options.origin);
     this.#timeline = new Timeline((smaller, larger) => fetchPrefix(this.transport, smaller, larger));
@@ -301,7 +302,10 @@ export class Client {
       this.#recentHeads.set(key, checked);
       checked.catch(() => this.#recentHeads.delete(key));
     }
-    await checked;
+    await checked.catch((error) => {
+      if (isTransient(error) && claim.signature !== undefined) this.#keep(headOf(claim));
+      throw error;
+    });
     const prove: Prover = async (smaller, larger) =>
       proof && larger.treeSize === proof.treeSize && isNextLeaf(proof, smaller)
         ? { oldRoot: smaller.root, path: [] }
@@ -309,16 +313,21 @@ export class Client {
     await this.#agree(this.#timeline.add({ treeSize: claim.treeSize, root: claim.root, signed: headOf(claim) }, prove));
   }
 
-  /** Waits for the timeline, and then gives it any head that came inside a proof. */
+  /** Waits for the timeline, and then gives it the heads that are still to be checked. */
   async #agree(judging: Promise<void>): Promise<void> {
     try {
       await judging;
     } catch (error) {
       throw error instanceof ForkError ? new ForkError(withEndorsedKeys(error.evidence, await this.keys())) : error;
     }
-    const stray = this.#strayHead;
-    this.#strayHead = undefined;
-    if (stray) await this.#checkSigned(readHead(stray));
+    const [next] = this.#unchecked.values();
+    if (!next) return;
+    this.#unchecked.delete(next.rootSignature);
+    await this.#checkSigned(readHead(next));
+  }
+
+  #keep(head: Head | undefined): void {
+    if (head && this.#unchecked.size < MAX_UNCHECKED) this.#unchecked.set(head.rootSignature, head);
   }
 
   /**

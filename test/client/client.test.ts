@@ -5,8 +5,9 @@ import { createApp } from '../../src/index.js';
 import { rotateKey } from '../../src/log/keys/rotate.js';
 import { generateKey } from '../../src/log/keys/signer.js';
 import { DataFolder } from '../../src/log/open/data-folder.js';
+import { verify } from '../../src/verify/index.js';
 import { VERSION } from '../../src/version.js';
-import { failure, standIn, storeOf, TOKEN, tempLog, tempServer, text, twins } from '../support/logs.js';
+import { copyOf, failure, standIn, storeOf, TOKEN, tempLog, tempServer, text, twins } from '../support/logs.js';
 import { base64, hex, leaf, leafOf, numbered, treeOf } from '../support/reference.js';
 
 const failsAt = (step) => ({ code: 'verification_failed', step });
@@ -153,6 +154,27 @@ describe('a client is not fooled by', () => {
     await client.append({ side: 'left' });
     current = right;
     for (const n of [1, 2, 3]) await expect(client.append({ side: n })).rejects.toMatchObject(failsAt('consistency'));
+  });
+
+  test('a fork under a new key that the log lists only later', async () => {
+    const { log: first, data } = await tempLog();
+    await first.appendBatch(numbered(5));
+    await first.close();
+    const [left, right] = [(await tempLog({ data: copyOf(data) })).log, (await tempLog({ data })).log];
+    await left.append({ side: 'left' });
+    await rotateKey(storeOf(right), new DataFolder(data).keys);
+    await right.append({ side: 'right' });
+    const shown = { head: left, keys: left };
+    const route = ({ href }) => createApp(href.endsWith('jwks.json') ? shown.keys : shown.head).request(href);
+    const client = new Client({ url: 'http://127.0.0.1', fetch: route, retries: 0 });
+    await client.head();
+    for (const head of [right, left]) {
+      shown.head = head;
+      await expect(client.head()).rejects.toMatchObject(failure('pending', /does not list the key/));
+    }
+    shown.keys = right;
+    const { evidence } = await client.head().catch((error) => error);
+    expect(await verify(evidence, { keys: await left.keys() })).toMatchObject({ kind: 'fork', treeSize: '6' });
   });
 
   test('another log, with another key or with the same', async () => {
