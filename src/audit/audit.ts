@@ -13,6 +13,7 @@ import { hashLeaf, sameHash } from '../formats/merkle/hash.js';
 import type { StateFolder } from '../io/state-folder.js';
 import { errorOf, type Finding } from './finding.js';
 import { Follower, type FollowerOptions } from './follower.js';
+import { IndexAudit, IndexProgress } from './index-audit.js';
 import { StateFile, StoredHash, StoredHead } from './state-file.js';
 
 const STATE_FILE = 'audit.json';
@@ -24,19 +25,28 @@ const [FIRST_HEADS, PAGE_HEADS] = [6, 100];
 const Place = z.object({ head: StoredHead, frontier: z.array(StoredHash) });
 type Place = z.infer<typeof Place>;
 
+const Own = Place.partial().extend(IndexProgress.shape);
+
+export interface AuditOptions extends FollowerOptions {
+  /** Leaves the index notices unchecked, which saves the memory for the index. */
+  skipsIndex?: boolean;
+}
+
 export interface AuditReport {
   head: Head;
   /** Where this run began. */
   from: number;
   /** How many signed heads this run checked. */
   heads: number;
+  /** How many index notices this run checked. */
+  notices: number;
   /** What could not be checked. */
   warnings: string[];
 }
 
 /** Audits a log. Evidence goes to `folder` or, without one, to the working directory. */
 export function auditLog(
-  options: FollowerOptions,
+  options: AuditOptions,
   folder?: StateFolder,
   progress?: (done: number, total: number) => void,
 ): Promise<AuditReport> {
@@ -44,10 +54,11 @@ export function auditLog(
 }
 
 class Audit {
-  readonly #file: StateFile<Partial<Place>>;
+  readonly #file: StateFile<z.infer<typeof Own>>;
   readonly #follower: Follower;
   readonly #pages: Pages;
   readonly #frontier: Frontier;
+  readonly #index: IndexAudit | undefined;
   /** The last head that the entries gave. */
   #reached: Place | undefined;
   /** The last such head that is also proved to be a prefix of the latest tree. */
@@ -57,8 +68,8 @@ class Audit {
   #timestamp = 0;
   #heads = 0;
 
-  constructor(options: FollowerOptions, folder: StateFolder | undefined) {
-    this.#file = new StateFile(folder, STATE_FILE, Place.partial());
+  constructor(options: AuditOptions, folder: StateFolder | undefined) {
+    this.#file = new StateFile(folder, STATE_FILE, Own);
     const { known } = this.#file;
     const { head, frontier = [] } = known;
     this.#frontier = Frontier.of(
@@ -72,6 +83,8 @@ class Audit {
     const heads = known.heads ?? (head ? [head] : []);
     this.#follower = new Follower(options, { ...known, heads }, (state) => this.#file.save(state));
     this.#pages = new Pages(this.#follower.transport);
+    if (options.skipsIndex) this.#file.save({ noticesChecked: known.noticesChecked ?? 0 });
+    else this.#index = new IndexAudit(this.#follower, this.#pages, known, this.#frontier.size, folder?.path);
   }
 
   async run(progress?: (done: number, total: number) => void): Promise<AuditReport> {
@@ -85,7 +98,7 @@ class Audit {
       } catch (error) {
         finding = await this.#explain(error);
       } finally {
-        this.#file.save({ ...this.#proven });
+        await this.#save(true);
       }
       finding = await this.#follower.conclude(finding);
     }
@@ -93,11 +106,14 @@ class Audit {
     const audited = (this.#proven?.head ?? finding.head) as Head;
     // The latest head has a newer signature than the one first signed at its size.
     const head = finding.head?.treeSize === audited.treeSize ? finding.head : audited;
-    return { head, from, heads: this.#heads, warnings: finding.warnings ?? [] };
+    const warnings = [...(finding.warnings ?? []), ...(this.#index?.warnings ?? ['index notices were not checked'])];
+    return { head, from, heads: this.#heads, notices: this.#index?.notices ?? 0, warnings };
   }
 
   async #rebuild(tree: SizedRoot, progress?: (done: number, total: number) => void): Promise<void> {
     const size = readableSize(tree);
+    await this.#index?.begin();
+    await this.#checkNotices();
     let savedAt = performance.now();
     for (let next = this.#download(this.#frontier.size, size); next; ) {
       const entries = await next;
@@ -106,13 +122,23 @@ class Audit {
       // Even if the listing breaks off, the heads that it did show must be checked.
       await this.#listHeads(this.#frontier.size + entries.length).finally(() => this.#take(entries));
       await this.#checkPrefixOf(tree);
+      this.#index?.addPage(this.#frontier.size - entries.length, entries);
+      await this.#checkNotices();
       progress?.(this.#frontier.size, size);
       if (performance.now() - savedAt < SAVE_MS) continue;
-      this.#file.save({ ...this.#proven });
+      await this.#save(false);
       savedAt = performance.now();
     }
     if (size !== Number(this.#proven?.head.treeSize ?? 0))
       throw new TreeringError('pending', `its list of heads lacks the head of size ${size}`);
+  }
+
+  async #checkNotices(): Promise<void> {
+    if (this.#proven) await this.#index?.checkUpTo(this.#proven.head);
+  }
+
+  async #save(isEnd: boolean): Promise<void> {
+    this.#file.save({ ...this.#proven, ...(await this.#index?.progress(isEnd)) });
   }
 
   #download(start: number, size: number): Promise<Uint8Array[]> | undefined {
@@ -147,6 +173,7 @@ class Audit {
         throw new VerificationError('head', `the head of size ${this.#frontier.size} goes back in time`);
       this.#timestamp = timestamp;
       this.#reached = { head: headOf(head), frontier: this.#frontier.hashes().map((hash) => toBase64(hash)) };
+      this.#index?.addHead(this.#reached.head, timestamp);
       this.#listed.pop();
       this.#heads++;
     }

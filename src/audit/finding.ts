@@ -4,7 +4,7 @@ import type { ForkEvidence } from '../verify/fork.js';
 import type { RollbackEvidence } from '../verify/rollback.js';
 
 // Each list has the most serious status first. docs/monitoring.md says what each one means.
-const ALARMS = ['fork', 'invalid', 'rollback', 'withheld', 'stale'] as const;
+const ALARMS = ['fork', 'false-index', 'invalid', 'rollback', 'withheld', 'stale'] as const;
 const STATUSES = [...ALARMS, 'lagging', 'unproven', 'unreachable', 'ok'] as const;
 
 export type Status = (typeof STATUSES)[number];

@@ -89,6 +89,11 @@ export class Follower {
     return this.#timeline.largest;
   }
 
+  /** The endorsed keys that evidence must carry. */
+  get endorsed(): Jwks | undefined {
+    return this.#state.endorsed;
+  }
+
   /** The text of the checkpoint that the log showed last. */
   get lastCheckpoint(): string | undefined {
     return this.#checkpoints.last;

@@ -1,18 +1,42 @@
 // The rules by which a monitor picks entries to report.
 import { naming, quote, TreeringError } from '../errors.js';
 import { isJsonObject, parseJson } from '../formats/json/parse.js';
-import { type Field, fitsPattern, reachedBy, readCondition, readField, valuesOf } from '../formats/rules/fields.js';
+import {
+  type Condition,
+  type Field,
+  fitsPattern,
+  reachedBy,
+  readCondition,
+  readField,
+  valuesOf,
+} from '../formats/rules/fields.js';
+import { NOTICE } from '../formats/rules/notice.js';
+import { type Question, readQuestion } from '../formats/rules/question.js';
 
 export interface Matcher {
   fields: Field[];
   matches(entry: unknown): boolean;
+  /** The lookup that finds exactly the entries that match, if there is one and the log has the index for it. */
+  question: Question | undefined;
 }
 
 /** Reads `FIELD=VALUE`. Beyond a field's values, this also matches `null`, an object or an array by its JSON text. */
 export function readMatch(rule: string): Matcher {
   const { field, value } = readCondition(rule);
   const isWanted = (item: unknown): boolean => (typeof item === 'string' ? item : JSON.stringify(item)) === value;
-  return { fields: [field], matches: (entry) => reachedBy(field, entry).some(isWanted) };
+  const question = mayBeJsonText(value) ? undefined : questionFor([{ field, value }]);
+  return { fields: [field], matches: (entry) => reachedBy(field, entry).some(isWanted), question };
+}
+
+/** An index has no key for `null`, an object or an array. */
+const mayBeJsonText = (value: string): boolean => /^(null|\{.*\}|\[.*\])$/s.test(value);
+
+/** Notices are not indexed, so conditions that a notice could meet get no question. */
+function questionFor(conditions: Condition[]): Question | undefined {
+  const fitsNotice = ({ field: { segments }, value }: Condition): boolean =>
+    segments[0] === 'type' ? value === NOTICE : ['leafIndex', 'rules', 'index', 'signature'].includes(segments[0]);
+  if (conditions.every(fitsNotice)) return;
+  return readQuestion(Object.fromEntries(conditions.map(({ field, value }) => [field.pointer, value])));
 }
 
 /** Reads `FIELD=PREFIX`. */
@@ -41,6 +65,9 @@ export function readMatchOfAll(rule: string): Matcher {
 function matcherOfAll(conditions: { field: Field; pattern: string }[]): Matcher {
   return {
     fields: conditions.map(({ field }) => field),
+    question: conditions.some(({ pattern }) => pattern.endsWith('*'))
+      ? undefined
+      : questionFor(conditions.map(({ field, pattern }) => ({ field, value: pattern }))),
     matches: (entry) =>
       conditions.every(({ field, pattern }) => valuesOf(field, entry).some((value) => fitsPattern(value, pattern))),
   };

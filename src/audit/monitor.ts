@@ -4,16 +4,17 @@ import { Pages, readableSize } from '../client/pages.js';
 import { TreeringError, VerificationError } from '../errors.js';
 import { toHex } from '../formats/hcs27/encoding.js';
 import { type Jwks, thumbprint } from '../formats/hcs27/keys.js';
-import { isCanonical } from '../formats/json/entry.js';
+import { canonicalEntry, isCanonical } from '../formats/json/entry.js';
 import { decodeUtf8 } from '../formats/json/text.js';
 import { hashLeaf } from '../formats/merkle/hash.js';
 import type { StateFolder } from '../io/state-folder.js';
 import { type Finding, invalid, worstOf } from './finding.js';
 import { Follower, type FollowerOptions } from './follower.js';
+import { IndexSearch, IndexSearchState } from './index-search.js';
 import { type Matcher, Search } from './match.js';
 import { StateFile } from './state-file.js';
 
-const Own = z.object({
+const Own = IndexSearchState.extend({
   /** Entries before this index have been searched for matches. */
   searched: z.number().int().nonnegative().optional(),
   /** Treering 0.1.0 kept here when the log began to show a smaller tree. */
@@ -29,6 +30,8 @@ export interface MonitorOptions extends FollowerOptions {
   matchers: Matcher[];
   /** Where to start searching, in place of where the last search ended. */
   from?: number;
+  /** Reads every entry, and does not rely on the log's index. */
+  scan?: boolean;
   notify(notice: Notice): Promise<void>;
   /** Is called with a doubt about the user's own settings. */
   warn(warning: string): void;
@@ -43,6 +46,7 @@ export class Monitor {
   readonly #follower: Follower;
   readonly #pages: Pages;
   readonly #search: Search;
+  readonly #index: IndexSearch;
   #announcedKeys: Jwks | undefined;
   #searched: number;
 
@@ -55,6 +59,7 @@ export class Monitor {
     this.#follower = new Follower(options, known, (state) => this.#file.save(state));
     this.#pages = new Pages(this.#follower.transport);
     this.#search = new Search(options.matchers);
+    this.#index = new IndexSearch(this.#follower, this.#pages, folder.path, known, (state) => this.#file.save(state));
     this.#announcedKeys = known.keys ?? options.keys;
     const ended = known.searched ?? Number(size ?? 0);
     this.#searched = options.from ?? ended;
@@ -65,7 +70,8 @@ export class Monitor {
 
   /** Looks at the log once, after waiting up to `wait` seconds for it to grow. */
   async look(wait: number): Promise<Finding> {
-    return this.#file.withEvidenceFile(await this.#lookAndSearch(wait));
+    const finding = this.#file.withEvidenceFile(await this.#lookAndSearch(wait));
+    return finding.event === 'fork' ? finding : worstOf(finding, await this.#index.alarm());
   }
 
   async #lookAndSearch(wait: number): Promise<Finding> {
@@ -82,9 +88,11 @@ export class Monitor {
       );
     }
     if (matchers.length === 0) return finding;
-    const trouble = await this.#searchUpTo(tree);
+    const byIndex = await this.#searchIndex();
+    // A lookup may have shown a larger tree.
+    const trouble = await this.#searchUpTo(this.#follower.tree ?? tree);
     for (const warning of this.#search.takeWarnings()) this.#options.warn(warning);
-    return this.#follower.conclude(worstOf(finding, trouble));
+    return this.#follower.conclude(worstOf(finding, trouble, byIndex));
   }
 
   async #announceKeys(): Promise<void> {
@@ -97,6 +105,22 @@ export class Monitor {
       ? `now also trusting the key ${fingerprints.join(', ')}`
       : `pinned the key ${fingerprints.join(', ')} on first contact; compare it with the one that the operator publishes`;
     await this.#options.notify({ event: known ? 'rotated' : 'pinned', detail, fingerprints });
+  }
+
+  /** Moves the search on as far as the log's index can take it. One matcher that no index serves needs every entry read. */
+  async #searchIndex(): Promise<Finding | undefined> {
+    const questions = this.#options.matchers.map(({ question }) => question);
+    if (this.#options.scan || !questions.every((question) => question !== undefined)) return;
+    const { matches, upTo, trouble } = await this.#index.search(questions, this.#searched);
+    for (const { leafIndex, entry } of matches) {
+      // The reading of entries, which comes next, then says that the search waits.
+      if (this.#options.isBackedUp?.()) return trouble;
+      const leafHash = toHex(hashLeaf(canonicalEntry(entry)));
+      await this.#options.notify({ event: 'match', leafIndex: String(leafIndex), leafHash, entry });
+      this.#searched = leafIndex + 1;
+    }
+    this.#searched = upTo;
+    return trouble;
   }
 
   /** Matches are reported before the place is saved, so a crash can repeat a match but never lose one. */

@@ -10,13 +10,17 @@ import { graceOption, readCheckpointPolicy, withWarnings } from '../watch-flags.
 interface AuditFlags extends ConnectionFlags, PolicyFlags {
   state?: string;
   grace: number;
+  index: boolean;
   json?: boolean;
 }
 
 export function defineAudit(program: Command, io: Io): void {
   addPolicyFlags(addConnectionFlags(program.command('audit'), { needsKeys: true }))
-    .description('download every entry, check that it is canonical, and rebuild the tree against the signed heads')
+    .description(
+      'download every entry, check that it is canonical, and rebuild the tree and the index against what was signed',
+    )
     .option('--state <dir>', 'keep the progress and any evidence here, and resume from it')
+    .option('--no-index', "do not rebuild the log's index, which takes 114 bytes of memory for each key")
     .addOption(graceOption())
     .addOption(jsonOption())
     .addHelpText('after', example('treering audit --url https://log.example.com --keys keys.json --state ./audit'))
@@ -30,8 +34,9 @@ async function audit(io: Io, flags: AuditFlags): Promise<void> {
     ...(await clientOptions(io, flags)),
     policy: await readCheckpointPolicy(io, flags),
     grace: flags.grace,
+    skipsIndex: !flags.index,
   };
-  const { head, from, heads, warnings } = await withProgress(io, 'entries audited', (progress) =>
+  const { head, from, heads, notices, warnings } = await withProgress(io, 'entries audited', (progress) =>
     flags.state === undefined
       ? auditLog(options, undefined, progress)
       : withStateFolder(flags.state, 'audit', (folder) => auditLog(options, folder, progress)),
@@ -42,9 +47,11 @@ async function audit(io: Io, flags: AuditFlags): Promise<void> {
       ...head,
       from: String(from),
       heads,
+      ...(notices > 0 && { notices }),
       ...(warnings.length > 0 && { warnings }),
     });
+  const index = notices > 0 ? ` and ${count(notices, 'index notice')}` : '';
   const resumed = from > 0 ? `, from entry ${from} on` : '';
-  const result = `${count(Number(head.treeSize), 'entry', 'entries')} give the signed root ${head.rootHash}. Checked ${count(heads, 'head')}${resumed}`;
+  const result = `${count(Number(head.treeSize), 'entry', 'entries')} give the signed root ${head.rootHash}. Checked ${count(heads, 'head')}${index}${resumed}`;
   await io.print(`Verified: ${withWarnings(result, warnings)}.`);
 }

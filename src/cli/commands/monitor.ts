@@ -19,6 +19,7 @@ interface MonitorFlags extends ConnectionFlags, PolicyFlags {
   matchPrefix?: string[];
   matchAll?: string[];
   from?: number;
+  scan?: boolean;
   webhook?: string;
   webhookMatches?: boolean;
   json?: boolean;
@@ -51,6 +52,7 @@ export function defineMonitor(program: Command, io: Io): void {
       'search from here (default: where the last run ended, or 0)',
       numberFrom(0, Number.MAX_SAFE_INTEGER),
     )
+    .option('--scan', "read every entry, even where the log's index could answer")
     .option('--webhook <url>', 'POST each alarm here, as JSON')
     .option('--webhook-matches', 'POST each match there too')
     .addOption(jsonOption())
@@ -62,7 +64,7 @@ export function defineMonitor(program: Command, io: Io): void {
 async function monitor(io: Io, flags: MonitorFlags): Promise<void> {
   const { watch } = await import('../../audit/watch.js');
   const { withStateFolder } = await import('../../io/state-folder.js');
-  const { maxAge, grace, from, once = false, webhook, webhookMatches } = flags;
+  const { maxAge, grace, from, scan, once = false, webhook, webhookMatches } = flags;
   const signal = io.stopSignal();
   const matchers = matchersOf(flags);
   if (webhookMatches && (webhook === undefined || matchers.length === 0))
@@ -75,7 +77,20 @@ async function monitor(io: Io, flags: MonitorFlags): Promise<void> {
     flags.json ? io.printJson(news) : io.print(describe(news));
   const warn = (warning: string): void => io.note(`Warning: ${warning}.`);
   const status = await withStateFolder(flags.state, 'monitor', (folder) =>
-    watch(folder, { ...options, signal, maxAge, grace, matchers, from, once, webhook, webhookMatches, report, warn }),
+    watch(folder, {
+      ...options,
+      signal,
+      maxAge,
+      grace,
+      matchers,
+      from,
+      scan,
+      once,
+      webhook,
+      webhookMatches,
+      report,
+      warn,
+    }),
   );
   if (status === 'fork' || (once && status !== 'ok'))
     io.exitCode = status && isAlarm(status) ? EXIT.failed : EXIT.cannotTell;
