@@ -237,8 +237,8 @@ export class Client {
     return { history, pages: pages() };
   }
 
-  /** The notice of the log's rules, with its proof. That no later notice has replaced it is the log's word. */
-  rules(): Promise<RulesAnswer> {
+  /** The notice of the log's rules with its proof, or undefined. That there is no later one is the log's word. */
+  rules(): Promise<RulesAnswer | undefined> {
     return this.#lookups.rules();
   }
 

@@ -74,8 +74,10 @@ export class Lookups {
     return history.addPage(await this.#json(path, { mustExist: true }));
   }
 
-  async rules(): Promise<RulesAnswer> {
-    const proved = await this.#provedNoticeIn(await this.#json('v1/rules'));
+  async rules(): Promise<RulesAnswer | undefined> {
+    const answer = await this.#transport.request('v1/rules', { maxBytes: MAX_PAGE_BYTES, accept: [404] });
+    if (answer.status === 404) return;
+    const proved = await this.#provedNoticeIn(jsonIn(answer));
     rulesIn(proved);
     return { notice: proved.notice as unknown as RulesNotice, noticeProof: inclusionProofOf(proved.proof) };
   }

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { naming, TreeringError } from '../../errors.js';
+import { naming } from '../../errors.js';
 import type { RulesAnswer } from '../../formats/rules/lookup.js';
 import { readRules } from '../../formats/rules/rules.js';
 import { bytesOf } from '../../io/input.js';
@@ -57,12 +57,8 @@ async function show(io: Io, flags: StorageFlags & ConnectionFlags, command: Comm
 
 async function fetchRules(io: Io, flags: ConnectionFlags): Promise<RulesAnswer | undefined> {
   const client = await connect(io, flags);
-  const answer = await client.rules().catch(async (error) => {
-    if (!(error instanceof TreeringError) || error.code !== 'not_found') throw error;
-    // A URL that is no log's gives 404 too, and fails here.
-    await client.head();
-    return undefined;
-  });
-  noteWhatWasTrusted(io, flags, answer?.noticeProof);
+  const answer = await client.rules();
+  // A URL that is no log's gives 404 too, and then fails for want of a head.
+  noteWhatWasTrusted(io, flags, answer?.noticeProof ?? (await client.head()));
   return answer;
 }

@@ -3,7 +3,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
 import { randomFrom } from '../../soak/scale.js';
-import { TOOLS } from './tools.js';
+import { toolsFor } from './tools.js';
 import { CUT_SHORT, DROP, makeFront, makeWorld, pick, STALL } from './world.js';
 
 const PAGE = '<!doctype html>\n<title>Please wait</title>\n';
@@ -60,14 +60,14 @@ const isNewRoute = (path) => /^\/v1\/(entries\/from|heads\/before)\//.test(path)
 
 const ROUNDS = 5;
 
-/** Plays one seed, and gives how often each exit code came. */
+/** Plays one seed, on a log that has an index if the seed is even, and gives how often each exit code came. */
 export async function playBadNetwork(seed) {
   const random = randomFrom(seed);
-  const [world, front] = [await makeWorld(random, { forks: false }), await makeFront()];
+  const [world, front] = [await makeWorld(random, { forks: false, indexed: seed % 2 === 0 }), await makeFront()];
   const [history] = world.sides;
   const seen = { 0: 0, 3: 0 };
 
-  for (const [name, makeTool] of Object.entries(TOOLS)) {
+  for (const [name, makeTool] of toolsFor(world)) {
     const tool = await makeTool(world, front.url, random);
     const isOldServer = random(3) === 0;
     const story = [`seed ${seed}, ${name}${isOldServer ? ', behind an older server' : ''}`];

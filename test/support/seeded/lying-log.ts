@@ -4,11 +4,11 @@ import { gzipSync } from 'node:zlib';
 import { expect } from 'vitest';
 import { verify } from '../../../src/verify/index.js';
 import { randomFrom } from '../../soak/scale.js';
-import { TOOLS } from './tools.js';
+import { toolsFor } from './tools.js';
 import { DROP, makeFront, makeWorld, pick, STALL } from './world.js';
 
 const BOMB = gzipSync(Buffer.alloc(20 * 1024 * 1024, '\n'));
-const PLACES = [/^\/v1\/proofs/, /^\/v1\/entries/, /^\/v1\/heads/, /^\/tile/, /jwks/, /^\/v1\/info/];
+const PLACES = [/^\/v1\/proofs/, /^\/v1\/entries/, /^\/v1\/heads/, /^\/tile/, /jwks/, /^\/v1\/info/, /^\/v1\/lookup/];
 const isC2sp = (path) => /^\/(checkpoint|tile)/.test(path);
 const edited = async (answer, change) => (answer.ok ? Response.json(change(await answer.json())) : answer);
 
@@ -60,6 +60,10 @@ const LIES = {
       return answer.ok ? new Response((await answer.text()).replace(wanted, hidden)) : answer;
     });
   },
+  'drops an entry from its lookups': () =>
+    at(/^\/v1\/lookup/, async (honest) =>
+      edited(await honest(), (answer) => ({ ...answer, entries: answer.entries.slice(1) })),
+    ),
   "labels its proofs with the other history's root": ({ anyStage }) => {
     const other = anyStage();
     return at(/^\/v1\/proofs\/consistency/, async (honest) => {
@@ -73,22 +77,22 @@ const LIES = {
 const SIGNED = [
   (path, text) => (path === '/checkpoint' ? [{ treeSize: text.split('\n')[1], rootHash: text.split('\n')[2] }] : []),
   (path, text) => {
-    const value = /^\/v1\/(head|proofs)/.test(path) && text.startsWith('{') ? JSON.parse(text) : {};
+    const value = /^\/v1\/(head|proofs|lookup)/.test(path) && text.startsWith('{') ? JSON.parse(text) : {};
     // A proof whose own fields are malformed is refused before its head is read.
     if (value.oldRootHash === 'none') return [];
-    return [value, value.signedHead, ...(value.heads ?? [])].filter((head) => head?.rootSignature);
+    return [value, value.signedHead, value.noticeProof, ...(value.heads ?? [])].filter((head) => head?.rootSignature);
   },
 ];
 
 const ROUNDS = 5;
 
-/** Plays one seed, and gives how often each thing happened. */
+/** Plays one seed, on a log that has an index if the seed is even, and gives how often each thing happened. */
 export async function playLyingLog(seed) {
   const random = randomFrom(seed);
-  const [world, front] = [await makeWorld(random, { forks: true }), await makeFront()];
+  const [world, front] = [await makeWorld(random, { forks: true, indexed: seed % 2 === 0 }), await makeFront()];
   const seen = { passes: 0, contradictions: 0, evidence: 0 };
 
-  for (const [name, makeTool] of Object.entries(TOOLS)) {
+  for (const [name, makeTool] of toolsFor(world)) {
     const tool = await makeTool(world, front.url, random);
     const story = [`seed ${seed}, ${name}`];
     const verified = new Set();

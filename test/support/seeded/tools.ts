@@ -40,7 +40,7 @@ function timedFetch(settings) {
  *   check(stage)   After a run that gave 0: asserts that the tool's work is right for the largest stage it was shown.
  *   holds          For a tool that keeps no state: the tree that it is given at each run.
  */
-export const TOOLS = {
+const TOOLS = {
   monitor(world, url, random) {
     const [state, matches] = [tempFolder(), new Map()];
     const trust = [...(random(2) ? ['--keys', world.keysFile] : []), ...(random(2) ? ['--vkey', world.vkey] : [])];
@@ -160,6 +160,24 @@ export const TOOLS = {
     };
   },
 
+  lookupClient(world, url) {
+    const current = { timeoutMs: 0 };
+    const client = new Client({ url, keys: world.keys, retries: 0, fetch: timedFetch(current) });
+    let answer = { entries: [], asOf: { treeSize: '' } };
+    return {
+      run({ timeoutMs }) {
+        current.timeoutMs = timeoutMs;
+        return outcomeOf(async () => {
+          answer = await client.lookup({ '/wanted': true });
+        });
+      },
+      check: ({ entries }) =>
+        expect(answer.entries.map(({ entry }) => entry).reverse()).toEqual(
+          entries.slice(0, Number(answer.asOf.treeSize)).filter(({ wanted }) => wanted),
+        ),
+    };
+  },
+
   tileClient(world, url) {
     const current = { timeoutMs: 0 };
     const client = new TileClient({ url, policy: world.vkey, retries: 0, fetch: timedFetch(current) });
@@ -175,3 +193,6 @@ export const TOOLS = {
     };
   },
 };
+
+/** The tools that a world's log can serve, with their names. */
+export const toolsFor = (world) => Object.entries(TOOLS).filter(([name]) => world.indexed || name !== 'lookupClient');
