@@ -16,8 +16,12 @@ export interface SignedCheckpoint {
   note: string;
 }
 
+export interface OwnCheckpoint extends SignedCheckpoint {
+  root: Uint8Array;
+}
+
 /** Reads a signed note, and throws unless it is a checkpoint that the log with this key signed. */
-export function readOwnCheckpoint(note: string, key: NoteKey): SignedCheckpoint & { root: Uint8Array } {
+export function readOwnCheckpoint(note: string, key: NoteKey): OwnCheckpoint {
   const opened = readNote(note);
   const { origin, treeSize, root } = readCheckpoint(opened.text);
   if (origin !== key.name || signaturesBy([key], opened).size === 0) throw new Error('this log did not sign it');
@@ -90,7 +94,9 @@ export class Checkpoints {
     if (Number(old?.split('\\n')[1]) > size) return;
     // A log that starts with witnesses must not replace a cosigned checkpoint by the same one without them.
     const isNews = old === undefined || !old.startsWith(JSON.stringify(note).slice(0, -1));
-    if (isNews) await store.swapRecord(RECORD_NAMES.checkpoint, old, JSON.stringify(note));
+    if (!isNews) return;
+    // What this server stores, it need not verify when it reads it back.
+    if (await store.swapRecord(RECORD_NAMES.checkpoint, old, JSON.stringify(note))) this.#stored = { size, note };
   }
 
   async #readStored(): Promise<SignedCheckpoint | undefined> {

@@ -49,6 +49,7 @@ export interface StartOptions {
 
 export async function startLog(options: StartOptions): Promise<Log> {
   const { store, clock, logger, writer, indexStorage = new MemoryStorage(), release } = options;
+  const signingClock = new SigningClock(clock, logger);
   const records = new RecordCache(store, clock);
   const { identity } = await records.current();
   const keyring = new Keyring(records, writer?.findSigner);
@@ -70,8 +71,7 @@ export async function startLog(options: StartOptions): Promise<Log> {
     const checkpoints = new Checkpoints({ ...base, history, noteKey, isWitnessed });
     const witnessing = writer?.witnesses && new Witnessing(writer.witnesses, { ...base, history, checkpoints });
     // After a restore of the whole data folder, only the witnesses know that the log has signed more.
-    await witnessing?.start();
-    const signingClock = new SigningClock(clock, logger);
+    await witnessing?.hear();
     const keepsDuplicates = writer?.keepsDuplicates ?? false;
     const notices = new Notices(store, keyring);
     const log = new Log({
@@ -85,6 +85,7 @@ export async function startLog(options: StartOptions): Promise<Log> {
       keepsDuplicates,
       release,
     });
+    witnessing?.start();
     await within(clock, FIRST_UPKEEP_MS, log.keepUp());
     return log;
   } catch (error) {

@@ -10,9 +10,10 @@ import { type Clock, repeat, within } from '../../io/clock.js';
 import type { Logger } from '../../logger.js';
 import type { Store } from '../../store/store.js';
 import type { History } from '../history.js';
-import { type Checkpoints, readOwnCheckpoint } from '../keys/checkpoints.js';
-import { conflictWith } from '../tree/snapshot.js';
-import type { Tree } from '../tree/tree.js';
+import { type Checkpoints, type OwnCheckpoint, readOwnCheckpoint } from '../keys/checkpoints.js';
+import type { Keyring } from '../keys/keyring.js';
+import { conflictWith, readSnapshot } from '../tree/snapshot.js';
+import { type Tree, tileSourceOf } from '../tree/tree.js';
 import { type Halt, Rollback } from './halt.js';
 
 const ROUND_MS = 1000;
@@ -59,6 +60,7 @@ interface Peer extends WitnessLink {
 interface Parts {
   store: Store;
   clock: Clock;
+  keyring: Keyring;
   history: History;
   checkpoints: Checkpoints;
   halt: Halt;
@@ -95,13 +97,27 @@ export class Witnessing {
     };
   }
 
-  /** Resolves once every witness has answered or failed, or after `HEARING_MS`. From then on it asks each second. */
-  async start(): Promise<void> {
-    const { clock, history, logger } = this.#parts;
-    await within(clock, HEARING_MS, this.#round(history.current.tree, { waitsForAll: true }));
-    const unheard = this.#peers.filter((peer) => peer.isBusy).map(({ key }) => key.name);
-    if (unheard.length > 0) logger.warn({ witnesses: unheard }, 'starting without an answer from these witnesses');
-    this.#stopRounds = repeat(clock, ROUND_MS, () => this.#askIfDue());
+  /**
+   * Asks each witness for the last checkpoint that it cosigned, and halts the log if the database lacks one. It signs
+   * nothing. A witness that does not answer within `HEARING_MS` is passed over, but an error of the store is thrown.
+   */
+  async hear(): Promise<void> {
+    const { clock, logger } = this.#parts;
+    const answers = await Promise.all(
+      this.#peers.map((peer) => within(clock, HEARING_MS, this.#lastCheckpointOf(peer)).catch(() => undefined)),
+    );
+    for (const [i, checkpoint] of answers.entries()) {
+      const peer = this.#peers[i];
+      if (checkpoint) await this.#haltUnlessExtended(peer, checkpoint);
+      else logger.warn({ witness: peer.key.name }, 'starting without a checkpoint from this witness');
+    }
+  }
+
+  start(): void {
+    const { clock } = this.#parts;
+    this.#askIfDue().then(() => {
+      if (!this.#stop.signal.aborted) this.#stopRounds = repeat(clock, ROUND_MS, () => this.#askIfDue());
+    });
   }
 
   stop(): void {
@@ -122,7 +138,7 @@ export class Witnessing {
   }
 
   /** A round ends at the quorum, so that a slow witness holds up nothing. Its cosignature is added when it comes. */
-  #round(tree: Tree, { waitsForAll = false } = {}): Promise<void> {
+  #round(tree: Tree): Promise<void> {
     const { checkpoints, logger } = this.#parts;
     return new Promise<void>((resolve) => {
       const { note } = checkpoints.sign(tree);
@@ -131,7 +147,7 @@ export class Witnessing {
         if (!this.#witnesses.hasQuorum(new Set(lines.keys()))) return;
         checkpoints.publish({ size: tree.size, note: note + [...lines.values()].join('') });
         if (tree.size >= this.#cosigned.size) this.#cosigned = { size: tree.size, at: this.#parts.clock.monotonic() };
-        if (!waitsForAll) resolve();
+        resolve();
       };
       const asked = this.#readyPeers().map(async (peer) => {
         const line = await this.#ask(peer, tree, note);
@@ -191,18 +207,31 @@ export class Witnessing {
 
   /** A witness's claim only raises an alarm. A checkpoint that this log signed proves a rollback, and halts the log. */
   async #investigate(peer: Peer, claim: string): Promise<void> {
-    const { checkpoints, history, halt, logger } = this.#parts;
-    const witness = peer.key.name;
-    if (!peer.isAlarmed) logger.error({ witness, claim, treeSize: history.current.tree.size }, 'witness alarm');
+    const { history, logger } = this.#parts;
+    if (!peer.isAlarmed)
+      logger.error({ witness: peer.key.name, claim, treeSize: history.current.tree.size }, 'witness alarm');
     peer.isAlarmed = true;
-    const path = `${toHex(sha256(encodeUtf8(checkpoints.key.name)))}/checkpoint`;
-    const { text } = await peer.request(path, undefined, this.#stop.signal);
-    const { size, root } = readOwnCheckpoint(text, checkpoints.key);
-    // A larger checkpoint may simply be of a commit that this server has not heard of yet.
-    await history.catchUp();
-    const conflict = await conflictWith(history.current, size, root);
+    await this.#haltUnlessExtended(peer, await this.#lastCheckpointOf(peer));
+  }
+
+  /** Throws unless the witness shows a checkpoint that this log signed. */
+  async #lastCheckpointOf(peer: Peer): Promise<OwnCheckpoint> {
+    const { key } = this.#parts.checkpoints;
+    const path = `${toHex(sha256(encodeUtf8(key.name)))}/checkpoint`;
+    return readOwnCheckpoint((await peer.request(path, undefined, this.#stop.signal)).text, key);
+  }
+
+  async #haltUnlessExtended(peer: Peer, { size, root, note }: OwnCheckpoint): Promise<void> {
+    const { store, keyring, history, halt } = this.#parts;
+    // A larger checkpoint may simply be of another server's commit, so the store is asked after the witness has answered.
+    const { current } = history;
+    const conflict = await conflictWith(
+      size <= current.tree.size ? current : await readSnapshot(tileSourceOf(store), keyring),
+      size,
+      root,
+    );
     if (!conflict) return;
-    halt.raise(new Rollback(`${conflict}, as the witness ${quote(witness)} shows`, text));
+    halt.raise(new Rollback(`${conflict}, as the witness ${quote(peer.key.name)} shows`, note));
     await halt.record();
   }
 }
