@@ -209,7 +209,17 @@ test.each([
       await log.close();
     }
 
-    const { log, get } = await tempServer({ policy: readPolicy(policy) }, { data: restored });
+    // The witness is out of reach at the start, which would otherwise be refused.
+    let isReachable = false;
+    const late = await standIn(async (request, path) => {
+      if (!isReachable) return new Response(null, { status: 502 });
+      return fetch(witness.url + path, { method: request.method, body: (await request.text()) || undefined });
+    });
+    const { log, get } = await tempServer(
+      { policy: readPolicy(policy.replace(witness.url, late)) },
+      { data: restored },
+    );
+    isReachable = true;
     await vi.waitUntil(async () => (await get('/readyz')).status === 503, SOON);
     await expect(log.append({})).rejects.toMatchObject(failure('halted', message));
     await log.close();

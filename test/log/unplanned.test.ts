@@ -124,10 +124,9 @@ describe('after a restore', () => {
     const policy = readPolicy(
       `log ${vkey}\nwitness a ${quick.vkey} ${urls[0]}\nwitness b ${slow.vkey} ${urls[1]}\ngroup one any a b\nquorum one`,
     );
-    const { log } = await tempServer({ policy }, { data: restored });
-    await expect(log.append({ n: 'fork' })).rejects.toMatchObject(
-      failure('halted', /has signed size 10, as the witness "slow" shows/),
-    );
+    const refusal = failure('cannot_open', /refusing to sign: .*has signed size 10, as the witness "slow" shows/);
+    await expect(tempServer({ policy }, { data: restored })).rejects.toMatchObject(refusal);
+    await expect(tempLog({ data: restored })).rejects.toMatchObject(refusal);
   });
 
   test('of the database, no command calls it checked or signs with it, also when only a guard elsewhere knows', async () => {

@@ -16,8 +16,12 @@ const forAWhile = ({ scheduler }, end) => scheduler.after(scheduler.random(6000)
 /** Stops the primary for good, and lets the servers reach `next` a moment later. */
 function replacePrimary(world, next) {
   const old = world.primary;
+  world.note(`the primary is replaced, with ${world.observer.history.length} entries shown`);
   old.crash();
   old.isFenced = true;
+  // Servers often share the database's machine, and go down with it.
+  for (const server of world.writers)
+    if (world.scheduler.chance(40)) server.restart(1000 + world.scheduler.random(6000));
   world.scheduler.after(world.scheduler.random(1000), () => world.takeOver(next()));
 }
 
@@ -32,6 +36,14 @@ export const FAULTS = {
   },
   'a server stalls': {
     strike: (world) => anyServer(world).process.stall(world.scheduler.random(8000)),
+  },
+  'a server is cut off from the database': {
+    applies: isShared,
+    strike(world) {
+      const { process } = anyServer(world);
+      process.isCutOff = true;
+      world.scheduler.after(world.scheduler.random(8000), () => Object.assign(process, { isCutOff: false }));
+    },
   },
   'the power fails': {
     applies: ({ isLossy }) => !isLossy,

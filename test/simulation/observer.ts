@@ -22,7 +22,10 @@ export class Observer {
   seeRoot(rootHash, by) {
     const entries = this.#trees.get(rootHash);
     const differs = entries.findIndex((entry, i) => i < this.history.length && entry !== this.history[i]);
-    if (differs >= 0) this.violations.push(`fork: ${by} shows another entry ${differs} than was shown before`);
+    if (differs >= 0)
+      this.violations.push(
+        `fork: ${by} shows ${entries[differs]} as entry ${differs}, which was ${this.history[differs]}`,
+      );
     else if (entries.length > this.history.length) [this.history, this.#rootHash] = [entries, rootHash];
     return entries;
   }

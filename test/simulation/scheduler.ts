@@ -68,6 +68,7 @@ export class Scheduler {
 /** One run of a program. Its timers and its input wait while it is stalled, and are dropped once it is killed. */
 export class Process {
   isAlive = true;
+  isCutOff = false;
   /** How far this machine's clock is off, in milliseconds. */
   clockError = 0;
   /** Functions to call when the process is killed. */

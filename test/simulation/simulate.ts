@@ -39,7 +39,8 @@ async function strikeFaults(world) {
 
 /** A client sends its entry to any server, and sends it again, often before the answer, until it has a receipt. */
 async function write({ scheduler, writers, strays }, client) {
-  for (let n = 0; scheduler.now < FAULTY_MS + 2000; await scheduler.sleep(scheduler.random(1200))) {
+  let n = 0;
+  for (; scheduler.now < FAULTY_MS + 2000; await scheduler.sleep(scheduler.random(1200))) {
     const sent = n;
     Promise.resolve(scheduler.pick([...writers, ...strays]).append(`{"${client}":${n}}`)).then((answer) => {
       if (answer?.proof && n === sent) n++;

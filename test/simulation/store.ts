@@ -160,6 +160,7 @@ export class SimulatedStore {
       scheduler.after(delay(), () => {
         try {
           if (!database.isUp || (session && session.run !== database.run)) throw unavailable('the database is down');
+          if (this.#process.isCutOff) throw unavailable('there is no route to the database');
           if (database.primary && this.#isWriter) throw unavailable('the database is a replica');
           if (scheduler.chance(network.failing)) throw unavailable('the connection broke before the request');
           handle(reply, database);

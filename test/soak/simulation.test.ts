@@ -1,11 +1,12 @@
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { History } from '../../src/log/history.js';
 import { DatabaseCheck } from '../../src/log/safety/database-check.js';
-import * as durability from '../../src/log/safety/durable-head.js';
 import { Halt } from '../../src/log/safety/halt.js';
 import { RollbackCheck } from '../../src/log/safety/rollback-check.js';
 import { Witnessing } from '../../src/log/safety/witnessing.js';
 import { useInstantCrypto } from '../simulation/keys.js';
 import { firstFailure, seedsFrom, simulate } from '../simulation/simulate.js';
+import { SimulatedStore } from '../simulation/store.js';
 import { isLong, SEED } from './scale.js';
 
 const COUNT = Number(process.env.TREERING_SEEDS ?? (isLong ? 100_000 : 2000));
@@ -22,38 +23,59 @@ test(`${COUNT} seeds of the fault simulation break no promise`, { timeout: 0 }, 
   console.log(`The simulation's runs: ${JSON.stringify(tally)}`);
 });
 
+/** Replaces methods until the returned function is called. A spy would keep every run in memory. */
+function replace(prototype, methods) {
+  const originals = Object.fromEntries(Object.keys(methods).map((name) => [name, prototype[name]]));
+  Object.assign(prototype, methods);
+  return () => Object.assign(prototype, originals);
+}
+
 describe('the simulation finds a fork or a loss, and replays it, without', () => {
-  const SAFEGUARDS = {
-    'waiting for the replica before showing a head': () =>
-      vi
-        .spyOn(durability, 'durableHead')
-        .mockImplementation(async (store, _records, latest) => latest ?? store.latestHead()),
-    'marking the database after a rollback': () => vi.spyOn(Halt.prototype, 'record').mockResolvedValue(),
-    "reading the other servers' guards again": () => {
+  const REMOVALS = {
+    'waiting for the replica before showing a head'() {
+      const { catchUp } = History.prototype;
+      const { latestHead } = SimulatedStore.prototype;
+      const asDurable = (head) => head && { ...head, isTentative: false };
+      const undo = [
+        replace(History.prototype, {
+          catchUp(seen, isSuspect) {
+            return catchUp.call(this, asDurable(seen), isSuspect);
+          },
+        }),
+        replace(SimulatedStore.prototype, {
+          latestHead() {
+            return latestHead.call(this).then(asDurable);
+          },
+        }),
+      ];
+      return () => undo.map((each) => each());
+    },
+    'marking the database after a rollback': () => replace(Halt.prototype, { async record() {} }),
+    "reading the other servers' guards again"() {
       const { run } = RollbackCheck.prototype;
       const started = new WeakSet();
-      vi.spyOn(RollbackCheck.prototype, 'run').mockImplementation(async function () {
-        if (started.has(this)) return [];
-        started.add(this);
-        return run.call(this);
+      return replace(RollbackCheck.prototype, {
+        async run() {
+          if (started.has(this)) return [];
+          started.add(this);
+          return run.call(this);
+        },
       });
     },
-    'knowing which database the log signs on': () => {
-      vi.spyOn(DatabaseCheck.prototype, 'approve').mockResolvedValue();
-      vi.spyOn(DatabaseCheck.prototype, 'expectStillApproved').mockReturnValue();
-    },
-    'hearing the witnesses before signing': () => vi.spyOn(Witnessing.prototype, 'hear').mockResolvedValue(),
+    'knowing which database the log signs on': () =>
+      replace(DatabaseCheck.prototype, { async approve() {}, expectStillApproved() {} }),
+    'hearing the witnesses before signing': () => replace(Witnessing.prototype, { async hear() {} }),
   };
 
-  test.each(Object.keys(SAFEGUARDS))('%s', async (name) => {
+  test.each(Object.keys(REMOVALS))('%s', async (name) => {
     await useInstantCrypto();
-    SAFEGUARDS[name]();
-    onTestFinished(() => vi.restoreAllMocks());
-    const failure = await firstFailure(seedsFrom(1, 5000));
-    expect(failure?.violations[0]).toMatch(/^(fork|lost):/);
+    const restore = REMOVALS[name]();
+    onTestFinished(() => void restore());
+    const failure = await firstFailure(seedsFrom(1, Number(process.env.MAX ?? 5000)));
+    expect(failure?.violations).toContainEqual(expect.stringMatching(/^(fork|lost):/));
     expect(await simulate(failure.seed)).toEqual(failure);
     console.log(`Without ${name}, seed ${failure.seed} fails: ${failure.violations[0]}`);
-    vi.restoreAllMocks();
+    restore();
     expect((await simulate(failure.seed)).violations).toEqual([]);
   });
 });

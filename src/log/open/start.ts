@@ -72,6 +72,8 @@ export async function startLog(options: StartOptions): Promise<Log> {
     const witnessing = writer?.witnesses && new Witnessing(writer.witnesses, { ...base, history, checkpoints });
     // After a restore of the whole data folder, only the witnesses know that the log has signed more.
     await witnessing?.hear();
+    // Even reads must not begin: the restored database may hold a signed head of another history that nobody has seen.
+    if (halt.reason) throw asRefusal(halt.reason);
     const keepsDuplicates = writer?.keepsDuplicates ?? false;
     const notices = new Notices(store, keyring);
     const log = new Log({
