@@ -5,6 +5,7 @@ import { Pages, readableSize } from '../client/pages.js';
 import { fetchPrefix } from '../client/prover.js';
 import { isFalse, notYet } from '../client/refusal.js';
 import { TreeringError, VerificationError } from '../errors.js';
+import { isMisdated, MAX_CLOCK_RESETS } from '../formats/hcs27/clock-reset.js';
 import { fromBase64, toBase64 } from '../formats/hcs27/encoding.js';
 import { type Head, headOf, readHead, type TreeClaim } from '../formats/hcs27/proofs.js';
 import { isCanonical } from '../formats/json/entry.js';
@@ -31,6 +32,10 @@ export interface AuditOptions extends FollowerOptions {
   /** Leaves the index notices unchecked, which saves the memory for the index. */
   skipsIndex?: boolean;
 }
+
+const Resets = z.object({
+  clockResets: z.array(z.object({ treeSize: z.string(), wrongTimestamp: z.number(), timestamp: z.number() })),
+});
 
 export interface AuditReport {
   head: Head;
@@ -65,7 +70,8 @@ class Audit {
   #proven: Place | undefined;
   /** The listed heads of the current page that have not been reached yet, largest first. */
   #listed: TreeClaim[] = [];
-  #timestamp = 0;
+  #previous = { treeSize: 0, timestamp: 0 };
+  readonly #stepsBack: string[] = [];
   #heads = 0;
 
   constructor(options: AuditOptions, folder: StateFolder | undefined) {
@@ -106,7 +112,11 @@ class Audit {
     const audited = (this.#proven?.head ?? finding.head) as Head;
     // The latest head has a newer signature than the one first signed at its size.
     const head = finding.head?.treeSize === audited.treeSize ? finding.head : audited;
-    const warnings = [...(finding.warnings ?? []), ...(this.#index?.warnings ?? ['index notices were not checked'])];
+    const warnings = [
+      ...(finding.warnings ?? []),
+      ...this.#stepsBack,
+      ...(this.#index?.warnings ?? ['index notices were not checked']),
+    ];
     return { head, from, heads: this.#heads, notices: this.#index?.notices ?? 0, warnings };
   }
 
@@ -169,14 +179,23 @@ class Audit {
       if (!head || head.treeSize > this.#frontier.size) continue;
       if (!sameHash(this.#frontier.root(), head.root)) throw this.#mismatch();
       const { timestamp } = signatures[this.#listed.length - 1];
-      if (timestamp < this.#timestamp)
-        throw new VerificationError('head', `the head of size ${this.#frontier.size} goes back in time`);
-      this.#timestamp = timestamp;
+      if (timestamp < this.#previous.timestamp) await this.#expectClockReset();
+      this.#previous = { treeSize: this.#frontier.size, timestamp };
       this.#reached = { head: headOf(head), frontier: this.#frontier.hashes().map((hash) => toBase64(hash)) };
       this.#index?.addHead(this.#reached.head, timestamp);
       this.#listed.pop();
       this.#heads++;
     }
+  }
+
+  /** A head may be dated before the previous one only if the log says that its clock was reset. */
+  async #expectClockReset(): Promise<void> {
+    const { treeSize, timestamp } = this.#previous;
+    const stepBack = `the head of size ${this.#frontier.size} goes back in time`;
+    const resets = Resets.safeParse(await this.#follower.transport.json('v1/info')).data?.clockResets ?? [];
+    if (!isMisdated(resets, treeSize, timestamp) || this.#stepsBack.length >= MAX_CLOCK_RESETS)
+      throw new VerificationError('head', stepBack);
+    this.#stepsBack.push(`${stepBack}; the log says that its clock had been ahead, and was reset`);
   }
 
   /** Proving each page keeps a log from feeding the audit with entries that lead nowhere. */

@@ -75,13 +75,12 @@ test('a folder or a file that cannot be written is named, with the user who need
       process.setuid(${uid});
     }
     for (const args of JSON.parse(process.argv[1])) console.log('exit', await run(args, io));`;
-  const { stdout } = await run(process.execPath, [
-    '--input-type=module',
-    '-e',
-    script,
-    JSON.stringify(cases.map(([args]) => args)),
-    copyOf(parent),
-  ]);
+  // Node 20 forbids setuid while io_uring is in use.
+  const { stdout } = await run(
+    process.execPath,
+    ['--input-type=module', '-e', script, JSON.stringify(cases.map(([args]) => args)), copyOf(parent)],
+    { env: { UV_USE_IO_URING: '0' } },
+  );
   expect(stdout.trimEnd().split(/(?<=exit \d)\n/)).toEqual(
     cases.map(([, what]) =>
       expect.stringMatching(new RegExp(`cannot ${what}.*runs as the user .*uid ${uid}.*\\nexit 2`)),

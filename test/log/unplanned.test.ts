@@ -1,5 +1,5 @@
 // Faults of the machine around a log in SQLite: its files, other processes and its clock.
-import { cpSync, existsSync, renameSync, rmSync, statSync } from 'node:fs';
+import { cpSync, existsSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
@@ -9,6 +9,7 @@ import { readGuard } from '../../src/log/safety/guard-file.js';
 import { StacDatabase } from '../../src/stac/api/database.js';
 import {
   copyOf,
+  dishonestServer,
   expectSound,
   failure,
   jumpClock,
@@ -185,7 +186,7 @@ describe('a clock', () => {
     const { data } = await closedLog(3);
     setClock(START);
     const logger = recordingLogger();
-    const { log, get } = await tempServer({}, { data, logger });
+    const { log, get, url } = await tempServer({}, { data, logger });
     expect(logger.lines).toContainEqual(expect.stringMatching(/^warn: .*treering reset-clock/));
     expect(timeOf(await log.append({ n: 3 }))).toBe(START + YEAR);
 
@@ -200,6 +201,20 @@ describe('a clock', () => {
       { treeSize: '4', wrongTimestamp: START + YEAR, timestamp: START },
     ]);
     expect((await call('check')).code).toBe(0);
+    const keys = join(tempFolder(), 'keys.json');
+    writeFileSync(keys, JSON.stringify(await log.keys()));
+    const audit = (of) => treering(['audit', '--url', of, '--keys', keys, '--state', tempFolder()]);
+    expect(await audit(url)).toMatchObject({
+      code: 0,
+      stderr: expect.stringContaining('size 5 goes back in time; the log says'),
+    });
+    const silent = await dishonestServer(log);
+    silent.lie = async (path, honest) =>
+      path === '/v1/info' ? Response.json({ ...(await (await honest()).json()), clockResets: undefined }) : undefined;
+    expect(await audit(silent.url)).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('size 5 goes back in time'),
+    });
 
     // The reset excuses only the heads that were wrong. Time still does not go back after it.
     setClock(START + 50);

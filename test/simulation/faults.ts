@@ -130,10 +130,11 @@ export const FAULTS = {
     strike(world) {
       const snapshot = world.primary.copy();
       const folders = world.writers.map(({ folder }) => [folder, folder.copy()]);
-      forAWhile(world, () => {
-        // Only a witness can know better afterwards.
-        const isWitnessed = world.witnesses[0].size === world.observer.history.length;
-        if (world.primary.isFenced || !isWitnessed || world.strays.length > 0) return;
+      forAWhile(world, async () => {
+        // Only a witness can know better afterwards, so the fault waits for a moment at which one has the latest head.
+        const isWitnessed = () => world.witnesses[0].size === world.observer.history.length;
+        for (let tries = 0; tries < 40 && !isWitnessed(); tries++) await world.scheduler.sleep(50);
+        if (world.primary.isFenced || !isWitnessed() || world.strays.length > 0) return;
         world.mayStop = true;
         for (const server of world.writers) server.restart(1000 + world.scheduler.random(1000));
         for (const [folder, old] of folders) Object.assign(folder, old.copy());

@@ -6,7 +6,7 @@ import { World } from './world.js';
 
 const FAULTY_MS = 12_000;
 /** Every fault has ended this long after it struck. */
-const LONGEST_FAULT_MS = 9000;
+const LONGEST_FAULT_MS = 14_000;
 
 /** Returns the broken promises of one seed, with its set-up and its trace. Call `useInstantCrypto` first. */
 export async function simulate(seed) {

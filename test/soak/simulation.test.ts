@@ -71,7 +71,7 @@ describe('the simulation finds a fork or a loss, and replays it, without', () =>
     await useInstantCrypto();
     const restore = REMOVALS[name]();
     onTestFinished(() => void restore());
-    const failure = await firstFailure(seedsFrom(1, Number(process.env.MAX ?? 5000)));
+    const failure = await firstFailure(seedsFrom(1, 10_000));
     expect(failure?.violations).toContainEqual(expect.stringMatching(/^(fork|lost):/));
     expect(await simulate(failure.seed)).toEqual(failure);
     console.log(`Without ${name}, seed ${failure.seed} fails: ${failure.violations[0]}`);
