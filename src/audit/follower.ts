@@ -23,6 +23,7 @@ import { type DelayState, Delays, secondsSince } from './delays.js';
 import { type Finding, invalid, isAlarm, worstOf } from './finding.js';
 
 const MAX_UNCHECKED = 1000;
+const MAX_CLOCK_SKEW_SECONDS = 60;
 
 export interface FollowerOptions extends ClientOptions {
   /** The log's C2SP key, and the witnesses that must cosign. */
@@ -258,7 +259,9 @@ export class Follower {
       .filter((signed) => typeof signed !== 'string')
       .filter(({ treeSize }) => BigInt(treeSize) > size);
     // A cache can only repeat an old head. It cannot date one later.
-    const earlier = larger.findLast((other) => timeOf(other) < timeOf(head));
+    // But an old head may be dated in the future, if the log's clock was wrong and has since been reset.
+    const isMisdated = timeOf(head) > Date.now() / 1000 + MAX_CLOCK_SKEW_SECONDS;
+    const earlier = isMisdated ? undefined : larger.findLast((other) => timeOf(other) < timeOf(head));
     if (earlier) {
       const detail = `the log shows size ${size} after size ${earlier.treeSize}, and signed it later`;
       const evidence = withEndorsedKeys<RollbackEvidence>(

@@ -206,7 +206,7 @@ describe('a clock', () => {
     const audit = (of) => treering(['audit', '--url', of, '--keys', keys, '--state', tempFolder()]);
     expect(await audit(url)).toMatchObject({
       code: 0,
-      stderr: expect.stringContaining('size 5 goes back in time; the log says'),
+      stdout: expect.stringContaining('size 5 goes back in time; the log says'),
     });
     const silent = await dishonestServer(log);
     silent.lie = async (path, honest) =>
@@ -215,6 +215,13 @@ describe('a clock', () => {
       code: 1,
       stderr: expect.stringContaining('size 5 goes back in time'),
     });
+
+    const state = tempFolder();
+    const monitor = () => treering(['monitor', '--once', '--url', silent.url, '--keys', keys, '--state', state]);
+    expect((await monitor()).code).toBe(0);
+    // A cache that still has a head from before the reset does not make the log a liar.
+    silent.lie = (path, honest) => (path === '/v1/head' ? honest('/v1/heads/4') : undefined);
+    expect(await monitor()).toMatchObject({ code: 3, stdout: expect.stringContaining('lagging') });
 
     // The reset excuses only the heads that were wrong. Time still does not go back after it.
     setClock(START + 50);
