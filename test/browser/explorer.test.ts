@@ -233,6 +233,7 @@ describe.skipIf(!executablePath)('the explorer', () => {
       JSON.stringify(await batch.seal(client)),
     ];
     const tlogProof = await new TileClient({ url, policy: vkey }).tlogProof(1);
+    const indexed = JSON.parse(readFileSync(`${ROOT}vectors/lookup.json`, 'utf8'));
     const { page, sees, fits, requests } = await visit(`${(await tempServer()).url}/#/verify`);
     await sees('nothing is uploaded');
     requests.length = 0;
@@ -241,6 +242,13 @@ describe.skipIf(!executablePath)('the explorer', () => {
       ['Failed at step “entry”', JSON.stringify(proof), keys, '{"n":2}', ''],
       ['which has the trusted root', JSON.stringify(proof), proof.rootHash, '{"n":1}', ''],
       ['index 1 in the tree of size 4', tlogProof, vkey, '{"n":1}', ''],
+      [
+        'found: 3 entries',
+        JSON.stringify(indexed.lookups[0].answer),
+        JSON.stringify(indexed.keys),
+        '/name=left-pad\n',
+        '',
+      ],
       ['sealed at index 3', batchProof, keys, '{"n":1}', seal],
     ]) {
       for (const [i, text] of texts.entries()) await page.locator('textarea').nth(i).fill(text);

@@ -2,6 +2,7 @@ import { TreeringError } from '../../errors.js';
 import { LIMITS } from '../../formats/json/limits.js';
 import { decodeUtf8, encodeUtf8, toUtf8 } from '../../formats/json/text.js';
 import { isOts } from '../../formats/opentimestamps/codec.js';
+import { LOOKUP } from '../../formats/rules/lookup.js';
 import { describeVerdict } from '../../verify/describe.js';
 import { type VerifyOptions, verify } from '../../verify/index.js';
 import { errorVerdict, form, html, quietButton, verdict } from '../dom.js';
@@ -63,6 +64,14 @@ function trustIn(bytes: Uint8Array | undefined): VerifyOptions {
   return /\s|\+[\da-f]{8}\+.{44}/.test(text) ? { policy: text } : { root: text };
 }
 
+/** The answer to a lookup is checked against conditions, which are given in place of an entry. */
+function conditionsFor(proof: Uint8Array, subject: Uint8Array | undefined): string[] | undefined {
+  if (!subject || isOts(proof) || !decodeUtf8(toUtf8(proof)).includes(`"${LOOKUP}"`)) return;
+  return decodeUtf8(toUtf8(subject))
+    .split(/\r?\n/)
+    .filter((line) => line !== '');
+}
+
 export const verifyView: View = async ({ session, show }) => {
   const proof = new TextOrFileInput(
     'The proof',
@@ -77,7 +86,7 @@ export const verifyView: View = async ({ session, show }) => {
   );
   const subject = new TextOrFileInput(
     'The entry or file that it is of (optional)',
-    'Without it, only a hash is proved',
+    'Without it, only a hash is proved. For a lookup, its conditions, one a line',
     3,
     MAX_LEAF_BYTES,
   );
@@ -95,7 +104,9 @@ export const verifyView: View = async ({ session, show }) => {
     if (!given) throw new TreeringError('invalid_argument', 'paste or drop a proof first');
     const options = trustIn(trusted);
     const isJson = !isOts(given) && entry?.subarray(0, 64).includes(0x7b);
-    const shown = await verify(given, { ...options, seal: sealed, ...(isJson ? { entry } : { leaf: entry }) });
+    const where = conditionsFor(given, entry);
+    const about = where ? { where } : isJson ? { entry } : { leaf: entry };
+    const shown = await verify(given, { ...options, seal: sealed, ...about });
     const detail = describeVerdict(shown, { entry: entry && 'given', root: options.root, header: options.header });
     if (['fork', 'rollback', 'false-index'].includes(shown.kind)) return verdict('bad', 'The evidence holds', detail);
     return shown.kind === 'consistency' && shown.vacuous && !shown.signature
