@@ -17,8 +17,8 @@ import {
 import type { JsonObject } from '../formats/json/parse.js';
 import { sameHash } from '../formats/merkle/hash.js';
 import { parseEntry, sameIndexes } from '../formats/rules/indexes.js';
-import { type IndexClaim, NOTICE, type NoticeIssuer, readIndexClaim } from '../formats/rules/notice.js';
-import { describeFalseRoot, falseTimestampIn, INDEX_EVIDENCE } from '../verify/false-index.js';
+import { type IndexClaim, NOTICE, type NoticeIssuer } from '../formats/rules/notice.js';
+import { claimOrFaultIn, describeFalseRoot, falseTimestampIn, INDEX_EVIDENCE } from '../verify/false-index.js';
 import { describeDoubt, IndexReplay, kindOfEntry } from '../verify/index-replay.js';
 import type { Follower } from './follower.js';
 import { CachedIndex, loadIndex, saveIndex } from './index-cache.js';
@@ -116,31 +116,20 @@ export class IndexAudit {
   }
 
   async #checkEntry(tree: TreeClaim, entry: JsonObject, leafIndex: number): Promise<void> {
-    if (entry.index === undefined) return;
     const { keys } = this.#follower;
     const log = { raid: decodeHead(tree.signature as string).raid, keys: await keys.keySet() };
     const kind = await kindOfEntry(entry, leafIndex, log);
     if (kind === 'doubtful' && this.warnings.length === 0)
       this.warnings.push(`${describeDoubt(leafIndex)}, and was taken for an ordinary entry`);
     if (kind !== 'notice') return;
-    const fault = await this.#faultIn(tree, entry, leafIndex, log);
+    const claim = claimOrFaultIn(entry, leafIndex);
+    if (claim === undefined) return;
+    const fault = typeof claim === 'string' ? { detail: claim } : await this.#faultIn(tree, claim, log);
     if (fault) throw await this.#accusation(tree, entry, leafIndex, fault);
     this.notices++;
   }
 
-  async #faultIn(
-    tree: SizedRoot,
-    notice: JsonObject,
-    leafIndex: number,
-    log: NoticeIssuer,
-  ): Promise<Fault | undefined> {
-    let claim: IndexClaim;
-    try {
-      claim = readIndexClaim(notice, leafIndex);
-    } catch (error) {
-      if (!(error instanceof VerificationError)) throw error;
-      return { detail: `it is malformed: ${error.message}` };
-    }
+  async #faultIn(tree: SizedRoot, claim: IndexClaim, log: NoticeIssuer): Promise<Fault | undefined> {
     const larger = await this.#firstHeadAbove(claim.treeSize);
     const misdated = larger && falseTimestampIn(claim, larger);
     if (misdated) return { detail: misdated, largerHead: larger.head };
@@ -208,7 +197,7 @@ export class IndexAudit {
       if (!(error instanceof TreeringError)) throw error;
       evidence = `no evidence could be gathered: ${error.message}`;
     }
-    return new VerificationError('index', `the index notice at ${leafIndex} is false: ${detail}; ${evidence}`);
+    return new VerificationError('index', `the notice at ${leafIndex} is false: ${detail}; ${evidence}`);
   }
 }
 

@@ -10,13 +10,14 @@ import {
   readInclusionProof,
   type TreeClaim,
 } from '../formats/hcs27/proofs.js';
+import type { JsonObject } from '../formats/json/parse.js';
 import { encodeUtf8 } from '../formats/json/text.js';
 import { checkInclusion } from '../formats/merkle/check.js';
 import { Frontier } from '../formats/merkle/frontier.js';
 import { hashLeaf, sameHash } from '../formats/merkle/hash.js';
 import { parseEntry } from '../formats/rules/indexes.js';
 import type { LookupAnswer } from '../formats/rules/lookup.js';
-import { type IndexClaim, readIndexClaim } from '../formats/rules/notice.js';
+import { hasNoticeShape, type IndexClaim, readIndexClaim } from '../formats/rules/notice.js';
 import { checkEntry } from './hcs27.js';
 import { describeDoubt, IndexReplay, kindOfEntry } from './index-replay.js';
 import type { Following } from './lists.js';
@@ -104,14 +105,9 @@ export async function verifyFalseIndex(
   following: Following,
 ): Promise<VerifiedFalseIndex> {
   const proved = await checkProvedNotice(evidence, checkSigner);
-  if (proved.notice.index === undefined) throw noProof('the notice is not about the index');
-  let claim: IndexClaim;
-  try {
-    claim = readIndexClaim(proved.notice, proved.proof.leafIndex);
-  } catch (error) {
-    if (!(error instanceof VerificationError)) throw error;
-    return verdict(proved, 'format', `it is malformed: ${error.message}`);
-  }
+  const claim = claimOrFaultIn(proved.notice, proved.proof.leafIndex);
+  if (claim === undefined) throw noProof('the notice is not about the index');
+  if (typeof claim === 'string') return verdict(proved, 'format', claim);
   if (evidence.largerHead === undefined) {
     await checkRootIsFalse(proved, claim, following);
     return verdict(proved, 'root', describeFalseRoot(claim));
@@ -121,6 +117,18 @@ export async function verifyFalseIndex(
   const detail = falseTimestampIn(claim, { treeSize: head.treeSize, timestamp });
   if (detail) return verdict(proved, 'timestamp', detail);
   throw noProof('largerHead is not both larger and older than what the notice claims');
+}
+
+/** The statement of an index notice, undefined for a notice of rules, or the text that says how a notice is malformed. */
+export function claimOrFaultIn(notice: JsonObject, leafIndex: number | bigint): IndexClaim | string | undefined {
+  // Notices are not indexed, so a log could hide an entry from every lookup by signing it as one.
+  if (!hasNoticeShape(notice)) return 'it is malformed: a notice holds its rules or its index, and nothing else';
+  try {
+    return notice.index === undefined ? undefined : readIndexClaim(notice, leafIndex);
+  } catch (error) {
+    if (!(error instanceof VerificationError)) throw error;
+    return `it is malformed: ${error.message}`;
+  }
 }
 
 export function describeFalseRoot({ treeSize }: IndexClaim): string {

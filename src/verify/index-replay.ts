@@ -1,10 +1,9 @@
 // Works out the true index from a log's entries. The audit and the verifier of its evidence both use this.
 import { VerificationError } from '../errors.js';
-import { isJsonObject } from '../formats/json/parse.js';
 import { hashLeaf } from '../formats/merkle/hash.js';
 import { type Index, keysOf, parseEntry } from '../formats/rules/indexes.js';
 import { MemoryIndex } from '../formats/rules/memory-index.js';
-import { checkNotice, claimsToBeNotice, type NoticeIssuer } from '../formats/rules/notice.js';
+import { checkNotice, claimsToBeNotice, hasNoticeShape, type NoticeIssuer } from '../formats/rules/notice.js';
 
 /**
  * What an entry is to someone who may lack some of the log's keys. An entry is `doubtful` if it is all that a notice
@@ -22,8 +21,7 @@ export async function kindOfEntry(
   } catch (error) {
     if (!(error instanceof VerificationError)) throw error;
     // An honest log's notice has four members, so no doubt can shield an entry with a name or a digest beside them.
-    const hasShape = Object.keys(entry).length === 4 && isJsonObject(entry.index ?? entry.rules);
-    return error.step === 'key' && hasShape ? 'doubtful' : 'ordinary';
+    return error.step === 'key' && hasNoticeShape(entry) ? 'doubtful' : 'ordinary';
   }
 }
 

@@ -68,6 +68,7 @@ describe('an audit', () => {
   test.each([
     ['root', (log) => log.notice({ seen: without(1) })],
     ['format', (log) => log.notice({ claims: { treeSize: '99' } })],
+    ['format', (log) => log.append(log.signed({ rules: {}, name: 'a' }))],
     ['timestamp', (log) => log.notice({ treeSize: 1, claims: { timestamp: log.now() + 5 } })],
     ['timestamp', (log) => log.notice({ claims: { timestamp: log.now() + 5 } })],
   ])('convicts a log of a false %s, on every run, although later notices are true (%#)', async (fault, lie) => {
@@ -75,7 +76,7 @@ describe('an audit', () => {
     await audit();
     lie(log.rotate()).notice();
     for (const _ of [1, 2]) {
-      const expected = /the index notice at 5 is false.*the evidence is in/;
+      const expected = /the notice at 5 is false.*the evidence is in/;
       expect(await audit()).toMatchObject({ code: 1, stderr: expect.stringMatching(expected) });
     }
     expect(await faults()).toEqual([fault]);

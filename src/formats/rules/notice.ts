@@ -119,6 +119,11 @@ export async function keysOfEntries(
   return all;
 }
 
+/** Whether an entry that claims to be a notice has, besides `type`, `leafIndex` and `signature`, only `rules` or `index`. */
+export function hasNoticeShape(entry: JsonObject): boolean {
+  return Object.keys(entry).length === 4 && isJsonObject(entry.index ?? entry.rules);
+}
+
 /** An index notice's statement, parsed. */
 export interface IndexClaim {
   indexes: Index[];
