@@ -4,7 +4,7 @@ import { toHex } from '../formats/hcs27/encoding.js';
 import { canonicalRecord, type JsonRecord } from '../formats/json/records.js';
 import { sha256 } from '../formats/merkle/hash.js';
 import { hashRecord, type MerkleProof, type Spelling } from '../formats/trackforge/proof.js';
-import { type Input, recordsOf, recordText } from '../io/input.js';
+import { type Input, recordsOf, recordText, unpacked } from '../io/input.js';
 import { Batch, Digests } from './batch.js';
 import { readDigestList } from './digest-list.js';
 
@@ -23,7 +23,9 @@ export async function buildBatch(
   for (const input of inputs) {
     starts.push(digests.count);
     if (canonical === undefined) {
-      await readDigestList(input.chunks, digests).catch((error) => Promise.reject(about(input.name, error)));
+      await readDigestList((await unpacked(input)).chunks, digests).catch((error) =>
+        Promise.reject(about(input.name, error)),
+      );
       continue;
     }
     for await (const some of recordsOf(input, (record) => digestOf(record, canonical))) {

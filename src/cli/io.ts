@@ -1,4 +1,4 @@
-import { once } from 'node:events';
+import { once, setMaxListeners } from 'node:events';
 import type { Writable } from 'node:stream';
 import { printable, TreeringError } from '../errors.js';
 import { fileInput, type Input, streamInput } from '../io/input.js';
@@ -28,6 +28,7 @@ export class Io {
   /** A command sets this when it has a result to print and must still exit with a failure. */
   exitCode: number = EXIT.done;
   #stdin: IoOptions['stdin'] | undefined;
+  readonly #inputs = new AbortController();
 
   constructor({ stdin, stdout, stderr, env, stopSignal }: IoOptions) {
     this.#stdin = stdin;
@@ -35,15 +36,21 @@ export class Io {
     this.stderr = stderr;
     this.env = env;
     this.stopSignal = stopSignal;
+    setMaxListeners(0, this.#inputs.signal);
   }
 
   /** The file that an argument names. "-" names standard input. */
   input(file: string): Input {
-    if (file !== '-') return fileInput(file);
+    if (file !== '-') return fileInput(file, this.#inputs.signal);
     const stdin = this.#stdin;
     if (!stdin) throw new TreeringError('invalid_argument', '"-" can be given only once');
     this.#stdin = undefined;
-    return streamInput('standard input', stdin);
+    return streamInput('standard input', stdin, this.#inputs.signal);
+  }
+
+  /** Closes the inputs that are still open. A pipe that a command has stopped reading would keep the process alive. */
+  closeInputs(): void {
+    this.#inputs.abort();
   }
 
   /** Prints lines on stdout. It waits for a slow reader, so that output never piles up in memory. */

@@ -2,7 +2,7 @@ import { naming } from '../errors.js';
 import { parseJson } from '../formats/json/parse.js';
 import { decodeUtf8, Utf8Transcoder } from '../formats/json/text.js';
 import { isOts } from '../formats/opentimestamps/codec.js';
-import { bytesOf, type Input, recordsOf } from '../io/input.js';
+import { bytesOf, type Input, peek, recordsOf, unpacked } from '../io/input.js';
 import { isC2sp, PROOF_NESTING, readProof } from '../verify/recognise.js';
 
 /** This many bytes are enough to tell JSON from the first two lines of a checkpoint. */
@@ -11,18 +11,9 @@ const PEEK_BYTES = 1024;
 const MAX_PROOF_BYTES = 32 * 1024 * 1024;
 
 /** Yields the proofs of an input, a few at a time: any number in JSON, or one in a C2SP or OpenTimestamps format. */
-export async function* proofsOf({ name, chunks }: Input): AsyncGenerator<unknown[]> {
-  let start = Buffer.alloc(0);
-  while (start.length < PEEK_BYTES) {
-    const { done, value } = await chunks.next();
-    if (done) break;
-    start = Buffer.concat([start, value]);
-  }
-  async function* whole(): AsyncGenerator<Uint8Array> {
-    yield start;
-    yield* chunks;
-  }
-  const input = { name, chunks: whole() };
+export async function* proofsOf(given: Input): AsyncGenerator<unknown[]> {
+  const { start, input } = await peek(await unpacked(given), PEEK_BYTES);
+  const { name } = input;
   if (isOts(start)) return yield [await bytesOf(input)];
   const peeked = naming(name, () => new Utf8Transcoder().push(start.subarray(0, PEEK_BYTES), false));
   if (isC2sp(Buffer.from(peeked).toString())) {

@@ -22,5 +22,7 @@ export async function run(args: string[], options: IoOptions): Promise<number> {
     const code = error instanceof TreeringError ? error.code : isFileError ? 'invalid_argument' : 'internal';
     if (args.includes('--json')) await io.printJson({ error: { code, step, detail: messageOf(error) } });
     return exitCodeOf(code);
+  } finally {
+    io.closeInputs();
   }
 }

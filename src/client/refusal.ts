@@ -16,6 +16,9 @@ const BUSY: string[] = ['rate_limited', 'overloaded', 'unavailable', 'commit_fai
 /** The codes that a refusal of the request itself (a 4xx status) may not carry. */
 const NO_REFUSAL = [...BUSY, 'unreachable', 'pending', 'not_found', 'verification_failed', 'damaged', 'cannot_open'];
 
+/** The answer was 413. From a proxy it has no code of its own. */
+export class TooLargeError extends TreeringError {}
+
 /** Tells whether the same call may succeed later. */
 export function isTransient(error: unknown): boolean {
   return error instanceof TreeringError && ['unreachable', 'pending', ...BUSY].includes(error.code);
@@ -45,7 +48,7 @@ export function refusalIn(
     named && typeof detail === 'string'
       ? printable(detail.slice(0, 1000))
       : `${url} answered ${status}${location ? `, and points to ${quote(location)}` : ''}`;
-  return new TreeringError(codeFor(status, named), message);
+  return new (status === 413 ? TooLargeError : TreeringError)(codeFor(status, named), message);
 }
 
 function codeFor(status: number, named: string | undefined): ErrorCode {

@@ -12,7 +12,7 @@ export interface TransportOptions {
   token?: string | undefined;
   /** The time limit of each attempt, reading the body included. Default: 30,000. */
   timeoutMs?: number | undefined;
-  /** How often to try again after a network failure, a timeout, 408, 429, 502, 503 or 504. Default: 4. */
+  /** How often to try again after a network failure, a timeout, 408, 429, 500, 502, 503 or 504. Default: 4. */
   retries?: number | undefined;
   /** Ends every request and every wait. */
   signal?: AbortSignal | undefined;
@@ -59,7 +59,7 @@ const MAX_BACKOFF_MS = 10_000;
 const MAX_TIMER_MS = 2 ** 31 - 1;
 /** Browsers send their own User-Agent, and setting one would cost each request a CORS preflight. */
 const IS_BROWSER = 'document' in globalThis || 'importScripts' in globalThis;
-const RETRIED_STATUSES = [408, 429, 502, 503, 504];
+const RETRIED_STATUSES = [408, 429, 500, 502, 503, 504];
 
 export class Transport {
   readonly base: URL;

@@ -1,7 +1,7 @@
 import { about, TreeringError } from '../errors.js';
 import { TLOG_PROOF_HEADER } from '../formats/c2sp/messages.js';
 import { trimmedLines } from '../formats/c2sp/white-space.js';
-import type { Receipt } from '../formats/hcs27/proofs.js';
+import { type Receipt, readInclusionProof } from '../formats/hcs27/proofs.js';
 import { canonicalEntry, type Entry } from '../formats/json/entry.js';
 import { LIMITS } from '../formats/json/limits.js';
 import { isJsonObject, parseJson, readJson } from '../formats/json/parse.js';
@@ -23,6 +23,7 @@ import {
 } from './false-index.js';
 import { type VerifiedFork, verifyFork } from './fork.js';
 import {
+  checkEntry,
   type VerifiedConsistency,
   type VerifiedHead,
   type VerifiedInclusion,
@@ -154,7 +155,12 @@ async function verifyOne(
   if (seal !== undefined) throw new TreeringError('invalid_argument', 'this kind of proof takes no seal');
   const text = typeof proof === 'string' && isC2sp(proof) ? proof : undefined;
   if (text?.trimStart().startsWith(TLOG_PROOF_HEADER)) return verifyTlogProof(text, trust, leafBytes());
-  if (has('leafHash', 'leafIndex', 'path') && !has('noticeProof')) return verifyInclusion(proof, trust, leafBytes());
+  if (has('leafHash', 'leafIndex', 'path') && !has('noticeProof')) {
+    // The proof of a file may carry its entry, which a reader would take to be vouched for.
+    const carried = (proof as { entry?: unknown }).entry;
+    if (isJsonObject(carried)) checkEntry(canonicalEntry(JSON.stringify(carried)), readInclusionProof(proof).leafHash);
+    return verifyInclusion(proof, trust, leafBytes());
+  }
   if (has('proof') && has('duplicate')) return verifyInclusion((proof as Receipt).proof, trust, leafBytes());
 
   let verify: (() => Verified | Promise<Verified>) | undefined;

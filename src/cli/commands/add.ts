@@ -1,42 +1,76 @@
+import { Readable } from 'node:stream';
 import type { Command } from 'commander';
-import { count } from '../../errors.js';
+import { appendInParts } from '../../client/split-batches.js';
+import { count, quote, TreeringError } from '../../errors.js';
 import { batchesOf, checkEntries } from '../../io/entry-batches.js';
-import { canBeReadTwice, fileInput } from '../../io/input.js';
-import {
-  addConnectionFlags,
-  type ConnectionFlags,
-  connect,
-  noteWhatWasTrusted,
-  type Signed,
-} from '../connection-flags.js';
+import { canBeReadTwice, type Input, streamInput } from '../../io/input.js';
+import { type ConnectionFlags, connect, noteWhatWasTrusted, type Signed } from '../connection-flags.js';
+import { addFileFlags, type FileFlags, hashFiles, suggestFileFlag, withFileEntry } from '../file-entries.js';
 import type { Io } from '../io.js';
+import { addConnectionFlagsWithDefault } from '../local-log.js';
 import { example, jsonOption } from '../options.js';
 import { ProgressBar, withProgress } from '../progress.js';
 
-export function defineAdd(program: Command, io: Io): void {
-  addConnectionFlags(program.command('add'))
-    .description('add entries to a log, and print one verified proof a line')
-    .argument('<files...>', 'each a JSON object, an array of objects or JSON Lines; "-" is standard input')
-    .addOption(jsonOption().hideHelp())
-    .addHelpText('after', example('treering add releases.jsonl --url http://127.0.0.1:8027 > proofs.jsonl'))
-    .action(add.bind(null, io));
+interface AddFlags extends ConnectionFlags, FileFlags {}
+
+/** The canonical entries to add. `total` is their number, if it is known before they are sent. */
+interface Source {
+  batches: AsyncIterable<Uint8Array[]>;
+  total?: number;
 }
 
-async function add(io: Io, files: string[], flags: ConnectionFlags): Promise<void> {
-  const client = await connect(io, flags);
+export function defineAdd(program: Command, io: Io): void {
+  addFileFlags(
+    addConnectionFlagsWithDefault(program.command('add'), io),
+    'log the SHA-256 of a file of any kind and size',
+    'add a string member to the entry',
+  )
+    .description('add entries to a log, and print one verified proof a line')
+    .argument('[files...]', 'each a JSON object, an array of objects or JSON Lines, maybe gzip; "-" is standard input')
+    .addOption(jsonOption().hideHelp())
+    .addHelpText(
+      'after',
+      example(
+        'treering add releases.jsonl --url https://log.example.com > proofs.jsonl',
+        'treering add --file app.tgz --set name=app > proof.json',
+      ),
+    )
+    .action((files, flags) =>
+      add(io, files, flags).catch((error) => Promise.reject(flags.file ? error : suggestFileFlag(error))),
+    );
+}
+
+async function openSource(io: Io, files: string[], flags: FileFlags): Promise<Source> {
+  if (files.length > 0 && flags.file) {
+    const message = `${quote(files[0])} has no --file before it; give each file its own, and add files of entries apart`;
+    throw new TreeringError('invalid_argument', message);
+  }
+  const hashed = await hashFiles(io, flags);
+  if (hashed) return { batches: batchesOf([linesInput(hashed.map(({ entry }) => entry))]), total: hashed.length };
+  if (files.length === 0)
+    throw new TreeringError('invalid_argument', 'name files of entries, "-" for standard input, or a --file');
   // Nothing can be taken out of a log, so a mistake on the last line must stop the first line from being sent.
-  const paths = files.filter((file) => file !== '-' && canBeReadTwice(file));
-  const checked = await withProgress(io, 'entries checked', (progress) => checkEntries(paths.map(fileInput), progress));
-  const total = paths.length === files.length ? checked : undefined;
+  const inputs = files.filter((file) => file !== '-' && canBeReadTwice(file)).map((path) => io.input(path));
+  const checked = await withProgress(io, 'entries checked', (progress) => checkEntries(inputs, progress));
+  const total = inputs.length === files.length ? checked : undefined;
+  return { batches: batchesOf(files.map((file) => io.input(file))), total };
+}
+
+function linesInput(entries: Uint8Array[]): Input {
+  return streamInput('--file', () => Readable.from(entries));
+}
+
+async function add(io: Io, files: string[], flags: AddFlags): Promise<void> {
+  const client = await connect(io, flags);
+  const { batches, total } = await openSource(io, files, flags);
   const bar = new ProgressBar(io.stderr);
   let added = 0;
   let duplicates = 0;
   let lastProof: Signed | undefined;
   try {
-    for await (const batch of batchesOf(files.map((file) => io.input(file)))) {
-      const receipts = await client.appendCanonical(batch);
+    for await (const { entries, receipts } of appendInParts(client, batches)) {
       if (io.stdout.isTTY) bar.clear();
-      await io.printJson(...receipts.map(({ proof }) => proof));
+      await io.printJson(...receipts.map(({ proof }, i) => (flags.file ? withFileEntry(proof, entries[i]) : proof)));
       lastProof = receipts[0].proof;
       added += receipts.length;
       duplicates += receipts.filter(({ duplicate }) => duplicate).length;

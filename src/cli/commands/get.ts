@@ -1,11 +1,12 @@
 import type { Command } from 'commander';
 import { decodeUtf8 } from '../../formats/json/text.js';
-import { addConnectionFlags, type ConnectionFlags, connect, noteWhatWasTrusted } from '../connection-flags.js';
+import { type ConnectionFlags, connect, noteWhatWasTrusted } from '../connection-flags.js';
 import type { Io } from '../io.js';
+import { addConnectionFlagsWithDefault } from '../local-log.js';
 import { example, jsonOption } from '../options.js';
 
 export function defineGet(program: Command, io: Io): void {
-  addConnectionFlags(program.command('get'))
+  addConnectionFlagsWithDefault(program.command('get'), io)
     .description('fetch an entry, verify that the log holds it, and print the bytes that were hashed')
     .argument('<leaf>', 'an index, or a leaf hash in hex')
     .addOption(jsonOption().hideHelp())

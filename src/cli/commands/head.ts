@@ -1,10 +1,11 @@
 import type { Command } from 'commander';
-import { addConnectionFlags, type ConnectionFlags, connect, noteWhatWasTrusted } from '../connection-flags.js';
+import { type ConnectionFlags, connect, noteWhatWasTrusted } from '../connection-flags.js';
 import type { Io } from '../io.js';
+import { addConnectionFlagsWithDefault } from '../local-log.js';
 import { example, jsonOption } from '../options.js';
 
 export function defineHead(program: Command, io: Io): void {
-  addConnectionFlags(program.command('head'))
+  addConnectionFlagsWithDefault(program.command('head'), io)
     .description("fetch a log's latest signed head, verify it and print it as JSON")
     .addOption(jsonOption().hideHelp())
     .addHelpText('after', example('treering head --url https://log.example.com --keys keys.json > head.json'))

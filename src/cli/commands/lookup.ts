@@ -1,20 +1,23 @@
 import { type Command, Option } from 'commander';
 import { DEFAULT_MAX_AGE } from '../../client/lookups.js';
-import { printable } from '../../errors.js';
+import { printable, TreeringError } from '../../errors.js';
 import { toBase64, toHex } from '../../formats/hcs27/encoding.js';
 import { LOOKUP_PAGE, type LookupEntry } from '../../formats/rules/lookup.js';
 import { readQuestion } from '../../formats/rules/question.js';
 import { describeLookup } from '../../verify/describe.js';
 import type { KeyHistory } from '../../verify/lookup.js';
-import { addConnectionFlags, type ConnectionFlags, connect, noteWhatWasTrusted } from '../connection-flags.js';
+import { type ConnectionFlags, connect, noteWhatWasTrusted } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
+import { hashFiles } from '../file-entries.js';
 import type { Io } from '../io.js';
-import { example, numberFrom } from '../options.js';
+import { addConnectionFlagsWithDefault } from '../local-log.js';
+import { example, numberFrom, repeatable } from '../options.js';
 
 /** Past this many bytes of entries and paths, an answer goes on in further lines, each of a size that `verify` reads. */
 const LINE_BYTES = 16 * 1024 * 1024;
 
 interface LookupFlags extends ConnectionFlags {
+  file?: string[];
   latest?: boolean;
   expect?: 'present' | 'absent';
   maxAge: number;
@@ -22,9 +25,10 @@ interface LookupFlags extends ConnectionFlags {
 }
 
 export function defineLookup(program: Command, io: Io): void {
-  addConnectionFlags(program.command('lookup'))
+  addConnectionFlagsWithDefault(program.command('lookup'), io)
     .description('print the entries that have a value, with proof that there are no others')
-    .argument('<field=value...>', "one condition for each field of one of the log's indexes")
+    .argument('[field=value...]', "one condition for each field of one of the log's indexes")
+    .option('--file <file>', "add the condition that /digest/sha256 is this file's SHA-256", repeatable)
     .option('--latest', 'print only the newest entry')
     .addOption(new Option('--expect <outcome>', 'exit with 1 on the other outcome').choices(['present', 'absent']))
     .option('--max-age <seconds>', 'refuse an older answer; 0 for never', numberFrom(0, 1e10), DEFAULT_MAX_AGE)
@@ -35,7 +39,12 @@ export function defineLookup(program: Command, io: Io): void {
 }
 
 async function lookup(io: Io, conditions: string[], flags: LookupFlags): Promise<void> {
-  const question = readQuestion(conditions);
+  if (conditions.length === 0 && !flags.file)
+    throw new TreeringError('invalid_argument', 'give a condition such as /name=left-pad, or a --file');
+  if (flags.file && flags.file.length > 1)
+    throw new TreeringError('invalid_argument', 'a lookup asks about one --file; run it once for each');
+  const [file] = (await hashFiles(io, flags)) ?? [];
+  const question = readQuestion([...(file?.conditions ?? []), ...conditions]);
   const client = await connect(io, flags);
   const { history, pages } = await client.lookupPages(question, flags);
   const verdict = history.verdictOn(question, []);

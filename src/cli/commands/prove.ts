@@ -1,31 +1,40 @@
 import { existsSync } from 'node:fs';
 import { type Command, Option } from 'commander';
+import type { Client } from '../../client/client.js';
 import { fetchTlogProof } from '../../client/tlog-proof.js';
 import { about, quote, TreeringError } from '../../errors.js';
 import { toHex } from '../../formats/hcs27/encoding.js';
+import { canonicalEntry } from '../../formats/json/entry.js';
 import { hashLeaf } from '../../formats/merkle/hash.js';
+import { readQuestion } from '../../formats/rules/question.js';
 import { entriesOf } from '../../io/input.js';
+import { type ConnectionFlags, clientOptions, connect, noteWhatWasTrusted, type Signed } from '../connection-flags.js';
 import {
-  addConnectionFlags,
-  type ConnectionFlags,
-  clientOptions,
-  connect,
-  noteWhatWasTrusted,
-  type Signed,
-} from '../connection-flags.js';
+  addFileFlags,
+  type FileFlags,
+  type HashedFile,
+  hashFiles,
+  suggestFileFlag,
+  withFileEntry,
+} from '../file-entries.js';
 import { addTopicFlags, checkpointTopicOf, type TopicFlags } from '../hedera-flags.js';
 import type { Io } from '../io.js';
+import { addConnectionFlagsWithDefault } from '../local-log.js';
 import { example, jsonOption } from '../options.js';
 import { addPolicyFlags, type PolicyFlags, readPolicyText } from '../policy-flags.js';
 
-interface ProveFlags extends ConnectionFlags, PolicyFlags, TopicFlags {
+interface ProveFlags extends ConnectionFlags, PolicyFlags, TopicFlags, FileFlags {
   format: 'hcs27' | 'tlog-proof';
   from?: string;
   size?: string;
 }
 
 export function defineProve(program: Command, io: Io): void {
-  addTopicFlags(addPolicyFlags(addConnectionFlags(program.command('prove'))))
+  addFileFlags(
+    addTopicFlags(addPolicyFlags(addConnectionFlagsWithDefault(program.command('prove'), io))),
+    'prove the entry that "add --file" logged for this file',
+    'a string member that the entry has',
+  )
     .description('fetch a proof from a log, verify it and print it')
     .argument('[leaf]', 'an index, a leaf hash in hex, or a file of entries; with --from, the new size')
     .option(
@@ -43,6 +52,7 @@ export function defineProve(program: Command, io: Io): void {
       'after',
       example(
         'treering prove entry.json --url http://127.0.0.1:8027 > proof.json',
+        'treering prove --file app.tgz > proof.json',
         'treering prove --from proof.json --url http://127.0.0.1:8027',
       ),
     )
@@ -57,7 +67,10 @@ async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promi
       'with --topic the ledger decides the size, so it takes no --from, --size or --format',
     );
   }
-  if (flags.format === 'tlog-proof') return proveFromTiles(io, leaf, flags);
+  if (flags.file && (leaf ?? flags.from) !== undefined)
+    throw new TreeringError('invalid_argument', '--file takes no leaf and no --from; give each file its own --file');
+  const files = await hashFiles(io, flags);
+  if (flags.format === 'tlog-proof') return proveFromTiles(io, files ?? leaf, flags);
   if (flags.from !== undefined && leaf !== undefined && flags.size !== undefined)
     throw new TreeringError('invalid_argument', 'give the new size only once');
   if (flags.from !== undefined && !/^\d+$/.test(flags.from)) {
@@ -72,10 +85,10 @@ async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promi
   if (flags.from !== undefined) {
     proof = await client.consistencyProof(flags.from, flags.size ?? leaf);
     await io.printJson(proof);
-  } else if (leaf === undefined) {
+  } else if (leaf === undefined && !files) {
     throw new TreeringError(
       'invalid_argument',
-      'name an index, a leaf hash or a file, or give --from for a consistency proof',
+      'name an index, a leaf hash, a file of entries or a --file, or give --from for a consistency proof',
     );
   } else {
     const proofOf = isAnchored
@@ -85,7 +98,11 @@ async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promi
           flags.stream,
         )
       : (name: string) => client.inclusionProof(name, flags.size);
-    for await (const { name, subject } of leavesNamedBy(io, leaf)) {
+    for (const file of files ?? []) {
+      proof = await proveFile(client, file, proofOf).catch((error) => Promise.reject(about(file.name, error)));
+      await io.printJson(proof);
+    }
+    for await (const { name, subject } of leaf === undefined ? [] : leavesNamedBy(io, leaf)) {
       proof = await proofOf(name).catch((error) => Promise.reject(about(subject, error)));
       await io.printJson(proof);
     }
@@ -93,9 +110,35 @@ async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promi
   noteWhatWasTrusted(io, flags, proof);
 }
 
-async function proveFromTiles(io: Io, leaf: string | undefined, flags: ProveFlags): Promise<void> {
-  const names: string[] = [];
-  for await (const { name } of leaf === undefined ? [] : leavesNamedBy(io, leaf)) if (names.push(name) > 1) break;
+/** Proves the entry that `add` makes of a file. Failing that, the log's index may know an entry with more in it. */
+async function proveFile(
+  client: Client,
+  file: HashedFile,
+  proofOf: (leaf: string) => Promise<Signed>,
+): Promise<Signed> {
+  const prove = async (entry: Uint8Array): Promise<Signed> =>
+    withFileEntry(await proofOf(toHex(hashLeaf(entry))), entry);
+  try {
+    return await prove(file.entry);
+  } catch (error) {
+    if (!(error instanceof TreeringError) || error.code !== 'not_found') throw error;
+    const answer = await client.lookupPages(readQuestion(file.conditions[0]), {}).catch((refusal) => {
+      const hasNoIndex = refusal.code === 'invalid_argument' || refusal.code === 'not_found';
+      if (!hasNoIndex) throw refusal;
+      error.message += '; if the file was added with --set, give the same --set here';
+      throw error;
+    });
+    for await (const page of answer.pages) {
+      const found = page.find(({ entry }) => !file.mismatchIn(entry));
+      if (found) return prove(canonicalEntry(JSON.stringify(found.entry)));
+    }
+    throw error;
+  }
+}
+
+async function proveFromTiles(io: Io, leaf: HashedFile[] | string | undefined, flags: ProveFlags): Promise<void> {
+  const names = Array.isArray(leaf) ? leaf.map(({ entry }) => toHex(hashLeaf(entry))) : [];
+  for await (const { name } of typeof leaf === 'string' ? leavesNamedBy(io, leaf) : []) if (names.push(name) > 1) break;
   if (names.length !== 1 || (flags.from ?? flags.size) !== undefined) {
     throw new TreeringError(
       'invalid_argument',
@@ -119,7 +162,10 @@ async function* leavesNamedBy(io: Io, argument: string): AsyncGenerator<{ name: 
   }
   const input = io.input(argument);
   let position = 0;
-  for await (const entry of entriesOf(input)) {
-    yield { name: toHex(hashLeaf(entry)), subject: `${input.name}: entry ${++position}` };
+  try {
+    for await (const entry of entriesOf(input))
+      yield { name: toHex(hashLeaf(entry)), subject: `${input.name}: entry ${++position}` };
+  } catch (error) {
+    throw suggestFileFlag(error);
   }
 }

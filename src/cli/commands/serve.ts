@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { readPolicy } from '../../formats/c2sp/policy.js';
 import { type Io, whenAborted } from '../io.js';
+import { DEFAULT_PORT } from '../local-log.js';
 import { createLogger } from '../logger.js';
 import { example, jsonOption, numberFrom } from '../options.js';
 import { readPolicyText } from '../policy-flags.js';
@@ -28,7 +29,7 @@ export function defineServe(program: Command, io: Io): void {
   addStorageFlags(serverCommand(program, 'serve'), { hasLogFlag: false })
     .description('run a log, creating it first if the data folder has none')
     .addOption(setting('--host <address>', 'the address to listen on').default('127.0.0.1'))
-    .addOption(setting('--port <port>', '0 picks a free one').argParser(numberFrom(0, 65_535)).default(8027))
+    .addOption(setting('--port <port>', '0 picks a free one').argParser(numberFrom(0, 65_535)).default(DEFAULT_PORT))
     .addOption(setting('--origin <fqdn>', "the log's host name, fixed at creation; localhost if not given"))
     .addOption(setting('--private', 'reads need a token too'))
     .addOption(setting('--read-only', 'serve what is there and never sign'))

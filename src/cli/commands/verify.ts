@@ -1,20 +1,23 @@
 import type { Command } from 'commander';
 import { about, naming, TreeringError, VerificationError } from '../../errors.js';
-import { LOOKUP_PAGE } from '../../formats/rules/lookup.js';
+import { canonicalEntry } from '../../formats/json/entry.js';
+import { isJsonObject, readJson } from '../../formats/json/parse.js';
+import { LOOKUP, LOOKUP_PAGE } from '../../formats/rules/lookup.js';
 import { bytesOf, jsonOf, recordTextsOf } from '../../io/input.js';
 import { describeVerdict } from '../../verify/describe.js';
 import { ENTRY_RUN } from '../../verify/false-index.js';
 import { ProofRecords, proofsListedIn } from '../../verify/lists.js';
-import { verifyAny } from '../../verify/recognise.js';
+import { type Subject, verifyAny } from '../../verify/recognise.js';
 import { Trust } from '../../verify/trust.js';
 import { readJwks } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
+import { addFileFlags, type FileFlags, type HashedFile, hashFiles, suggestFileFlag } from '../file-entries.js';
 import type { Io } from '../io.js';
 import { example, jsonOption, repeatable } from '../options.js';
 import { addPolicyFlags, type PolicyFlags, readPolicyText } from '../policy-flags.js';
 import { proofsOf } from '../proof-file.js';
 
-interface VerifyFlags extends PolicyFlags {
+interface VerifyFlags extends PolicyFlags, FileFlags {
   leaf?: string;
   seal?: string;
   header?: string;
@@ -28,7 +31,11 @@ interface VerifyFlags extends PolicyFlags {
 }
 
 export function defineVerify(program: Command, io: Io): void {
-  addPolicyFlags(program.command('verify'))
+  addFileFlags(
+    addPolicyFlags(program.command('verify')),
+    'the file whose SHA-256 the entry must hold; one for each proof, in order',
+    'a string member that the entry must have',
+  )
     .description('check proofs offline, against keys or a root that you trust')
     .argument('<proof>', 'a file with a proof, or with one a line; "-" is standard input')
     .option('--keys <file>', "the log's public keys, as a JWKS or PEM")
@@ -44,7 +51,13 @@ export function defineVerify(program: Command, io: Io): void {
     .option('--header <hex>', 'for an .ots file: the header of the Bitcoin block')
     .option('--origin <origin>', 'refuse a signed head or a checkpoint that names another origin')
     .addOption(jsonOption())
-    .addHelpText('after', example('treering verify proof.json --keys keys.json --entry entry.json'))
+    .addHelpText(
+      'after',
+      example(
+        'treering verify proof.json --keys keys.json --entry entry.json',
+        'treering verify proof.json --keys keys.json --file app.tgz',
+      ),
+    )
     .action(verify.bind(null, io));
 }
 
@@ -59,6 +72,7 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
     throw error;
   });
   const entries = flags.entry === undefined ? undefined : recordTextsOf(io.input(flags.entry));
+  const files = (await hashFiles(io, flags))?.values();
   const mismatch = (more: string): TreeringError => new TreeringError('invalid_argument', `there are more ${more}`);
 
   const input = io.input(file);
@@ -73,16 +87,22 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
   const records = new ProofRecords(eachRecord());
   for (let position = 1, proof = await records.next(); !proof.done; position++, proof = await records.next()) {
     const subject = `${input.name}${position > 1 || isList ? `, proof ${position}` : ''}`;
-    const entry = await entries?.next();
+    const entry = await entries?.next().catch((error) => Promise.reject(suggestFileFlag(error)));
     if (entry?.done) throw mismatch(`proofs in ${input.name} than entries in ${flags.entry}`);
+    const hashed = files?.next();
+    if (hashed?.done) throw mismatch(`proofs in ${input.name} than files; give a --file for each, in order`);
     try {
-      const verdict = await verifyAny(
-        proof.value,
-        trust,
-        { entry: entry?.value, leaf, seal, where },
-        records.following,
-      );
-      await (flags.json ? io.printJson({ verified: true, ...verdict }) : io.print(describeVerdict(verdict, flags)));
+      const given = { entry: entry?.value, leaf, seal, where };
+      const asked = hashed ? withFile(given, hashed.value, proof.value) : given;
+      const verdict = await verifyAny(proof.value, trust, asked, records.following);
+      if (hashed && verdict.kind === 'lookup' && !verdict.found)
+        throw new VerificationError('entry', `the answer proves that no entry has the SHA-256 of ${hashed.value.name}`);
+      const logged = hashed && asked.entry && readJson(canonicalEntry(asked.entry));
+      if (flags.json) await io.printJson({ verified: true, ...verdict, ...(logged ? { entry: logged } : {}) });
+      else {
+        await io.print(describeVerdict(verdict, { ...flags, entry: asked.entry }));
+        if (logged) await io.print(`The entry holds the SHA-256 of ${hashed.value.name}: ${JSON.stringify(logged)}`);
+      }
     } catch (error) {
       if (!(error instanceof VerificationError)) throw about(subject, error);
       io.exitCode = EXIT.failed;
@@ -93,4 +113,18 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
     }
   }
   if (entries && !(await entries.next()).done) throw mismatch(`entries in ${flags.entry} than proofs in ${input.name}`);
+  if (files && !files.next().done) throw mismatch(`files than proofs in ${input.name}`);
+}
+
+/**
+ * What a proof must be about for it to vouch for a file. An entry that the proof carries is only a claim: it must hold
+ * the file's digest, and is then checked against the proof like any other.
+ */
+function withFile(given: Subject & { where?: string[] }, file: HashedFile, proof: unknown): Subject {
+  const { type, entry: carried } = isJsonObject(proof) ? proof : ({} as Record<string, unknown>);
+  if (type === LOOKUP) return { ...given, where: [...file.conditions, ...(given.where ?? [])] };
+  const entry = given.entry ?? (isJsonObject(carried) ? JSON.stringify(carried) : file.entry);
+  const mismatch = file.mismatchIn(readJson(canonicalEntry(entry)));
+  if (mismatch) throw mismatch;
+  return { ...given, entry };
 }
