@@ -1,4 +1,5 @@
--- wrk script. Arguments: "single" or "batch", the entry template and a prefix for ids; or "proof" and the log's size.
+-- wrk script. Arguments: "single" or "batch", the entry template and a prefix for ids; "proof" and the log's size;
+-- or "paths" and a file with a path on each line, which are asked for at random.
 local make
 local sent = 0
 
@@ -8,6 +9,13 @@ function init(args)
     local size = tonumber(args[2])
     math.randomseed(os.time())
     make = function() return wrk.format("GET", "/v1/proofs/inclusion/" .. math.random(0, size - 1)) end
+    return
+  end
+  if mode == "paths" then
+    local paths = {}
+    for line in io.lines(args[2]) do paths[#paths + 1] = line end
+    math.randomseed(os.time())
+    make = function() return wrk.format("GET", paths[math.random(#paths)]) end
     return
   end
   local before, after = args[2]:match("(.*)@(.*)")

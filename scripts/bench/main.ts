@@ -1,9 +1,11 @@
-// npm run bench -- [GROUP...] [--seconds 5] [--rounds 3] [--chart FILE]
-// Needs Linux and wrk; the tessera group needs Go. The table goes to stdout.
+// npm run bench -- [GROUP...] [--seconds 5] [--rounds 3] [--scale 1] [--chart FILE]
+// Needs Linux and wrk; the tessera group needs Go. --scale shrinks the logs of the two lookup groups.
+// The table goes to stdout.
 import { cpus, totalmem } from 'node:os';
 import { positionals } from './measure.js';
 import { audit } from './rows/audit.js';
 import { batch } from './rows/batch.js';
+import { lookup, lookupScale } from './rows/lookup.js';
 import { postgres } from './rows/postgres.js';
 import { readers } from './rows/readers.js';
 import { proofs, scale } from './rows/scale.js';
@@ -16,6 +18,8 @@ const GROUPS: Record<string, () => Promise<void>> = {
   readers,
   proofs,
   scale,
+  lookup,
+  'lookup-scale': lookupScale,
   audit,
   batch,
   stac,

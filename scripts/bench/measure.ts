@@ -7,6 +7,7 @@ export const { values: flags, positionals } = parseArgs({
   options: {
     seconds: { type: 'string', default: '5' },
     rounds: { type: 'string', default: '3' },
+    scale: { type: 'string', default: '1' },
     chart: { type: 'string' },
   },
 });

@@ -101,13 +101,15 @@ export async function using<S extends Server, T>(starting: Promise<S>, use: (ser
 }
 
 /** Grows a log to exactly `size` entries, in batches of 1,000. */
-export async function fill(server: Required<Server>, size: number): Promise<void> {
+export async function fill(
+  server: Required<Server>,
+  size: number,
+  textOf = (index: number): string => entryText(String(index).padStart(12, '0')),
+): Promise<void> {
   let next = await server.size();
   async function writer(): Promise<void> {
     while (next < size) {
-      const body = Array.from({ length: Math.min(1000, size - next) }, () =>
-        entryText(String(next++).padStart(12, '0')),
-      ).join('\n');
+      const body = Array.from({ length: Math.min(1000, size - next) }, () => textOf(next++)).join('\n');
       const response = await fetch(`${server.url}/v1/entries/batch`, {
         method: 'POST',
         body,

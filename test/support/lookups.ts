@@ -1,4 +1,5 @@
-import { expect } from 'vitest';
+import { expect, vi } from 'vitest';
+import { SYSTEM_CLOCK } from '../../src/io/clock.js';
 import { verify } from '../../src/verify/index.js';
 import { text } from './logs.js';
 import { plainIndex, plainKey } from './plain-index.js';
@@ -8,6 +9,19 @@ export const RULES = { indexes: [['/name'], ['/name', '/version']] };
 /** `count` releases of the packages "pkg-0" to "pkg-(names - 1)", in turn. */
 export const releases = (count, names = 5, first = 0) =>
   Array.from({ length: count }, (_, i) => ({ name: `pkg-${(first + i) % names}`, version: `1.0.${first + i}` }));
+
+/** Moves the steady clock on, so that a test need not wait for the second between two notices. */
+export function skip(ms = 1000) {
+  const offset = SYSTEM_CLOCK.monotonic() - performance.now() + ms;
+  vi.spyOn(SYSTEM_CLOCK, 'monotonic').mockImplementation(() => performance.now() + offset);
+}
+
+/** Skips a second before `work`, and another once a log that has just started has seen its latest notice. */
+export async function hurried(work) {
+  skip();
+  const timer = setTimeout(skip, 150);
+  return work().finally(() => clearTimeout(timer));
+}
 
 export async function entriesOf(log, size = log.size) {
   const entries = [];
@@ -23,7 +37,7 @@ export const noticesOf = async (log, kind) =>
 
 /** Looks up, verifies the result and compares it with the plain implementation. Returns the entries. */
 export async function lookedUp(log, where) {
-  const answer = await log.lookup(where);
+  const answer = await hurried(() => log.lookup(where));
   const keys = await log.keys();
   expect(await verify(JSON.stringify(answer), { keys, where })).toMatchObject({
     found: answer.found,

@@ -42,6 +42,17 @@ export function testStoreContract(newDatabase) {
     await expect(reader.commit(commit(5, ['f'], 'six'))).rejects.toMatchObject(failure('read_only'));
   });
 
+  test('stores the list of notices with its commit or not at all, and shows it to the next holder of the lock', async () => {
+    const { store, open } = await created();
+    const other = await open('write');
+    const listed = () => other.withCommitLock(async ({ notices }) => notices);
+    await expect(store.commit({ ...commit(1, ['a'], 'two'), notices: 'lost' })).rejects.toThrow();
+    expect(await listed()).toBeUndefined();
+    for (const size of [0, 1]) await store.commit({ ...commit(size, ['a'], 'next'), notices: `list ${size}` });
+    await store.commit(commit(2, ['b'], 'three'));
+    expect([await listed(), (await (await open('read')).records()).get('notices')]).toEqual(['list 1', 'list 1']);
+  });
+
   test('stores nothing of a commit that does not extend the latest size, and lets one of two racing ones in', async () => {
     const { store, open } = await created();
     const other = await open('write');

@@ -24,9 +24,10 @@ export async function logOf(size: number): Promise<string> {
   return logs.get(size) as string;
 }
 
-async function onCopy<T>(size: number, use: (data: string) => Promise<T>): Promise<T> {
+/** Uses a copy of a data folder, or of the log of a given size. */
+export async function onCopy<T>(source: string | number, use: (data: string) => Promise<T>): Promise<T> {
   const data = scratchFolder();
-  cpSync(await logOf(size), data, { recursive: true });
+  cpSync(typeof source === 'string' ? source : await logOf(source), data, { recursive: true });
   // Otherwise the first commit would wait for the copy to reach the disk.
   execFileSync('sync');
   return use(data).finally(() => rmSync(data, { recursive: true }));

@@ -57,7 +57,8 @@ export function inThisThread(open: () => Database): IndexHandle {
   };
 }
 
-export type Request = { name: Method; args: unknown[] } | 'close';
+/** A message costs more than a lookup, so the calls of one pass of the event loop travel together. */
+export type Request = { name: Method; args: unknown[] }[] | 'close';
 
 /** `path` is as for `openIndexDatabase`. */
 export function inOwnThread(path: string): IndexHandle {
@@ -67,8 +68,13 @@ export function inOwnThread(path: string): IndexHandle {
   const pending: ((outcome: Outcome) => void)[] = [];
   const ended = { message: 'its thread has ended', isDamage: false };
   let state: 'open' | 'closing' | 'ended' = 'open';
-  thread.on('message', (outcome: Outcome) => {
-    pending.shift()?.(outcome);
+  const unsent: Exclude<Request, 'close'> = [];
+  function send(): void {
+    thread.ref();
+    if (unsent.length > 0) thread.postMessage(unsent.splice(0));
+  }
+  thread.on('message', (outcomes: Outcome[]) => {
+    for (const outcome of outcomes) pending.shift()?.(outcome);
     if (pending.length === 0 && state === 'open') thread.unref();
   });
   thread.on('error', (error) => {
@@ -84,14 +90,13 @@ export function inOwnThread(path: string): IndexHandle {
   return {
     call(name, ...args) {
       if (state !== 'open') return settle(ended);
-      thread.postMessage({ name, args } satisfies Request);
-      thread.ref();
+      if (unsent.push({ name, args }) === 1) process.nextTick(send);
       return new Promise<Outcome>((resolve) => pending.push(resolve)).then(settle);
     },
     close() {
       if (state === 'open') {
         state = 'closing';
-        thread.ref();
+        send();
         thread.postMessage('close' satisfies Request);
       }
       return exit;

@@ -71,7 +71,7 @@ export class Indexer {
   /** A failure that a lookup ran into. */
   #reported: IndexFailure | undefined;
   /** The last notice whose root this server could not reach, and how often it has tried. */
-  #disputed = { leafIndex: -1, tries: 0 };
+  #disputed: { notice: NoticedIndex; tries: number } | undefined;
   /** The rules without indexes for which the stored index has been deleted. */
   #removedFor: number | undefined;
 
@@ -97,11 +97,13 @@ export class Indexer {
    */
   async read<T>(rules: RulesInForce, covering: number, atLeast: number, read: (index: ReadyIndex) => T): Promise<T> {
     const { clock } = this.#parts;
-    const deadline = clock.monotonic() + WAIT_MS;
+    const began = clock.monotonic();
     for (;;) {
       const index = this.#index;
+      // While a round changes the trie, not even the older index can be read, so its end is worth a longer wait.
+      const deadline = began + (index?.isChanging ? 2 : 1) * WAIT_MS;
       const notice = index && !this.#reported && sameIndexes(index.indexes, rules.indexes) ? index.notice : undefined;
-      const isHopeless = !notice && this.#built !== undefined;
+      const isHopeless = !notice && (this.#built !== undefined || this.#isDisputed(rules));
       const isOver = this.#isStopped || isHopeless || clock.monotonic() >= deadline;
       if (notice && !index?.isChanging && (isOver ? notice.covers >= atLeast : this.#serves(notice, covering)))
         return read(index as ReadyIndex);
@@ -135,6 +137,12 @@ export class Indexer {
   #serves({ covers, kid }: NoticedIndex, covering: number): boolean {
     const { history, safety } = this.#parts;
     return covers >= covering && (covering === 0 || !safety || kid === history.current.head.kid);
+  }
+
+  #isDisputed({ indexes }: RulesInForce): boolean {
+    if (!this.#disputed || this.#disputed.tries < 2) return false;
+    const { notice } = this.#disputed;
+    return notice.leafIndex === this.#seen.leafIndex && sameIndexes(notice.indexes, indexes);
   }
 
   #nextChange(covering: number, deadline: number): Promise<void> {
@@ -198,10 +206,10 @@ export class Indexer {
     const latest = rules && (await notices.index(record, tree));
     if (latest && latest.leafIndex !== this.#seen.leafIndex)
       this.#seen = { leafIndex: latest.leafIndex, at: clock.monotonic() };
-    if (latest?.leafIndex === this.#disputed.leafIndex && this.#disputed.tries > 1) return false;
+    if (rules && this.#isDisputed(rules)) return false;
 
     const index = this.#index;
-    if (index && (!sameIndexes(index.indexes, rules?.indexes ?? []) || indexStorage.isGone())) {
+    if (index && (!sameIndexes(index.indexes, rules?.indexes ?? []) || index.isGone)) {
       await this.#closeIndex();
     } else if (!rules?.indexes.length) {
       if (rules && this.#removedFor !== rules.leafIndex) indexStorage.remove();
@@ -210,8 +218,6 @@ export class Indexer {
       return false;
     } else if (!index) {
       this.#index = await LocalIndex.open(this.#parts, rules.indexes);
-      // The first call is what creates a new file.
-      await this.#index.handle.call('root');
     } else if (latest && latest.leafIndex > (index.notice?.leafIndex ?? -1) && latest.treeSize >= index.size) {
       await this.#follow(index, latest);
     } else if (!index.notice && index.size < rules.leafIndex) {
@@ -250,7 +256,7 @@ export class Indexer {
       if (sameHash(root, notice.root)) return notice;
       // The fault may be this machine's, so the trie is built once more. After that, no notice is added to a false one.
       const { leafIndex } = notice;
-      this.#disputed = { leafIndex, tries: leafIndex === this.#disputed.leafIndex ? this.#disputed.tries + 1 : 1 };
+      this.#disputed = { notice, tries: leafIndex === this.#disputed?.notice.leafIndex ? this.#disputed.tries + 1 : 1 };
       throw new IndexFailure(`the log's entries do not give the root in the index notice at ${leafIndex}`, true);
     });
   }
@@ -274,7 +280,8 @@ export class Indexer {
       });
       if (leafIndex === undefined) return false;
       this.#seen = { leafIndex, at: clock.monotonic() };
-      return (await notices.indexAt(leafIndex, history.current.tree)) ?? false;
+      const notice = await notices.indexAt(leafIndex, history.current.tree);
+      return notice && sameHash(notice.root, root) ? notice : false;
     });
   }
 

@@ -40,9 +40,11 @@ export class LocalIndex {
   /** While a round changes the trie, it matches no notice and must not be read. */
   isChanging = false;
   readonly #parts: LocalIndexParts;
+  readonly #identity: unknown;
 
   private constructor(parts: LocalIndexParts, indexes: readonly Index[], handle: IndexHandle, notice?: NoticedIndex) {
     this.#parts = parts;
+    this.#identity = parts.indexStorage.identity();
     this.indexes = indexes;
     this.handle = handle;
     this.notice = notice;
@@ -52,15 +54,24 @@ export class LocalIndex {
   /** Resumes the stored trie if it is of these indexes, and otherwise starts an empty one. */
   static async open(parts: LocalIndexParts, indexes: readonly Index[]): Promise<LocalIndex> {
     const { indexStorage, notices, history } = parts;
-    const stored = indexStorage.open();
-    const notice = await resume(stored, notices, history.current.tree).catch(async (error) => {
-      await stored.close();
-      throw error;
-    });
-    if (notice && sameIndexes(notice.indexes, indexes)) return new LocalIndex(parts, indexes, stored, notice);
-    await stored.close();
-    indexStorage.remove();
-    return new LocalIndex(parts, indexes, indexStorage.open());
+    // The WAL of a deleted file may be left.
+    if (indexStorage.identity() === undefined) indexStorage.remove();
+    for (;;) {
+      const isNew = indexStorage.identity() === undefined;
+      const handle = indexStorage.open();
+      const notice = await resume(handle, notices, history.current.tree).catch(async (error) => {
+        await handle.close();
+        throw error;
+      });
+      if (notice ? sameIndexes(notice.indexes, indexes) : isNew) return new LocalIndex(parts, indexes, handle, notice);
+      await handle.close();
+      indexStorage.remove();
+    }
+  }
+
+  /** Whether the stored index has been deleted or replaced, as `check --repair` does with a damaged one. */
+  get isGone(): boolean {
+    return this.#parts.indexStorage.identity() !== this.#identity;
   }
 
   /**

@@ -2,6 +2,7 @@
 import { TreeringError } from '../../errors.js';
 import { fromBase64, toBase64, toHex } from '../../formats/hcs27/encoding.js';
 import { decodeHead } from '../../formats/hcs27/head.js';
+import type { InclusionProof } from '../../formats/hcs27/proofs.js';
 import { hashLeaf, sameHash } from '../../formats/merkle/hash.js';
 import { parseEntry } from '../../formats/rules/indexes.js';
 import {
@@ -19,6 +20,7 @@ import { EMPTY_CHAIN, extendChain } from '../../formats/rules/trie.js';
 import { damaged } from '../../store/damage.js';
 import { NOTICES_RECORD } from '../../store/store.js';
 import { proveNotice, type RulesInForce } from '../rules/notices.js';
+import type { Snapshot } from '../tree/snapshot.js';
 import type { Tree } from '../tree/tree.js';
 import { IndexFailure } from './handle.js';
 import type { Indexer, IndexerParts, ReadyIndex } from './indexer.js';
@@ -51,6 +53,8 @@ export interface Paged<Page> {
 export class Lookups {
   readonly #parts: IndexerParts;
   readonly #indexer: Indexer;
+  /** All the answers under one head share this. */
+  #noticeProof: { leafIndex: number; snapshot: Snapshot; proof: InclusionProof } | undefined;
 
   constructor(parts: IndexerParts, indexer: Indexer) {
     this.#parts = parts;
@@ -85,7 +89,7 @@ export class Lookups {
           type: LOOKUP,
           key: toHex(key),
           notice,
-          noticeProof: await proveNotice(leafIndex, snapshot),
+          noticeProof: await this.#proofOf(leafIndex, snapshot),
           leaf: leaf ? { ...leaf, count: String(leaf.count) } : null,
           path,
           ...run,
@@ -113,7 +117,7 @@ export class Lookups {
     const asOf = isCurrent
       ? { treeSize: noticeProof.treeSize, timestamp: signedAt }
       : { treeSize, timestamp: Math.min(timestamp, signedAt) };
-    return { ...answer, notice: structuredClone(notice), found: entries.length > 0, asOf };
+    return { ...answer, ...structuredClone({ notice, noticeProof }), found: entries.length > 0, asOf };
   }
 
   /** Gives the newest page of a key's first `count` entries, with their paths in `tree`. */
@@ -138,6 +142,15 @@ export class Lookups {
         });
       });
     return attempt(0);
+  }
+
+  #proofOf(leafIndex: number, snapshot: Snapshot): Promise<InclusionProof> {
+    const known = this.#noticeProof;
+    if (known?.leafIndex === leafIndex && known.snapshot === snapshot) return Promise.resolve(known.proof);
+    return proveNotice(leafIndex, snapshot).then((proof) => {
+      this.#noticeProof = { leafIndex, snapshot, proof };
+      return proof;
+    });
   }
 
   async #rules(): Promise<RulesInForce | undefined> {

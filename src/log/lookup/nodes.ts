@@ -92,7 +92,8 @@ export function readLeaf(bytes: Buffer, at: number, end: number): Leaf {
     leafIndexes: readNumbers(bytes, at + BLOCK + (hasEarlier ? HASH_SIZE : 0), end),
   };
   expectHash(bytes, at, hashTrieLeaf(leaf.key, count, leaf.chain, computed));
-  if (leaf.leafIndexes.length !== ((count - 1) % BLOCK_ENTRIES) + 1) throw damagedIndex('a leaf has the wrong length');
+  if (bytes[at + HASH_SIZE] !== LEAF || leaf.leafIndexes.length !== ((count - 1) % BLOCK_ENTRIES) + 1)
+    throw damagedIndex('a leaf is malformed');
   return leaf;
 }
 

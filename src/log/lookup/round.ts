@@ -11,7 +11,7 @@ import type { IndexHandle } from './handle.js';
 import type { EntryRun } from './stored-index.js';
 
 /** Entries are read on the thread that serves requests, so a run must take only milliseconds. */
-const RUN = { entries: 1024, bytes: 512 * 1024 };
+const RUN = { entries: 4096, bytes: 1024 * 1024 };
 
 export interface Round {
   store: Store;

@@ -16,8 +16,8 @@ const FILE_NAME = /^index(-reader)?(-\d+)?\.db$/;
 export interface IndexStorage {
   /** Opens the stored index, or an empty one if there is none. */
   open(): IndexHandle;
-  /** Whether the index that was opened last has been deleted or replaced since. */
-  isGone(): boolean;
+  /** Tells a stored index from any that replaces it. It is undefined if none is stored, or if it is only temporary. */
+  identity(): unknown;
   /** Deletes the stored index, which must be closed. */
   remove(): void;
   release(): void;
@@ -42,7 +42,7 @@ export class FileStorage implements IndexStorage {
   readonly #logger: Logger;
   /** `path` is undefined until a read-only server has found a place, and stays so if the folder has none. */
   #path: string | undefined;
-  #inode: number | undefined;
+  #hasLooked = false;
   #unlock: (() => void) | undefined;
 
   /** A writer's file goes with its `writerSlot`. A read-only server has none, and locks a file when it needs one. */
@@ -53,18 +53,15 @@ export class FileStorage implements IndexStorage {
   }
 
   open(): IndexHandle {
-    this.#inode = undefined;
-    this.#path ??= this.#lockReaderFile();
-    if (this.#path !== undefined) return inOwnThread(this.#path);
+    const path = this.#findPath();
+    if (path !== undefined) return inOwnThread(path);
     this.#logger.warn({}, 'the data folder is not writable, so the lookup index is built anew at each start');
     return inOwnThread(isWritable(tmpdir()) ? '' : ':memory:');
   }
 
-  isGone(): boolean {
-    if (this.#path === undefined) return false;
-    const inode = statSync(this.#path, { throwIfNoEntry: false })?.ino;
-    this.#inode ??= inode;
-    return inode === undefined || inode !== this.#inode;
+  identity(): unknown {
+    const path = this.#findPath();
+    return path && statSync(path, { throwIfNoEntry: false })?.ino;
   }
 
   remove(): void {
@@ -73,6 +70,12 @@ export class FileStorage implements IndexStorage {
 
   release(): void {
     this.#unlock?.();
+  }
+
+  #findPath(): string | undefined {
+    if (!this.#hasLooked) this.#path ??= this.#lockReaderFile();
+    this.#hasLooked = true;
+    return this.#path;
   }
 
   #lockReaderFile(): string | undefined {
@@ -95,8 +98,8 @@ export class MemoryStorage implements IndexStorage {
     return inThisThread(() => (database.inTransaction ? database.exec('ROLLBACK') : database));
   }
 
-  isGone(): boolean {
-    return this.database === undefined;
+  identity(): unknown {
+    return this.database;
   }
 
   remove(): void {

@@ -11,7 +11,7 @@ const dispatch = dispatcherOf(() => {
 });
 
 parentPort?.on('message', (request: Request) => {
-  if (request !== 'close') return parentPort?.postMessage(dispatch(request.name, request.args));
+  if (request !== 'close') return parentPort?.postMessage(request.map(({ name, args }) => dispatch(name, args)));
   database?.close();
   parentPort?.close();
 });

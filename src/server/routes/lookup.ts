@@ -118,15 +118,11 @@ export const LOOKUP_ROUTES: Route[] = [
   },
 ];
 
-/** Finding a key is light, but may wait. Only then is it known how many entries are to be proved. */
-const PROVING: Record<'few' | 'many', Route> = {
-  few: { ...LOOK_UP_KEY, cost: undefined },
-  many: { ...LOOK_UP_KEY, cost: 'heavy' },
-};
-const FEW_ENTRIES = 4;
+/** Finding a key is light, but may wait. Only then is it known whether there is a page of entries to prove. */
+const PROVE_PAGE: Route = { ...LOOK_UP_KEY, cost: 'heavy' };
 
 async function inTurn(call: Call, { traffic }: Service, entries: number, work: () => Promise<Reply>): Promise<Reply> {
-  return traffic.run(entries > FEW_ENTRIES ? PROVING.many : PROVING.few, call, work);
+  return entries > 1 ? traffic.run(PROVE_PAGE, call, work) : work();
 }
 
 function keyOf(call: Call): Uint8Array {
