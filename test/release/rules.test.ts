@@ -31,7 +31,9 @@ test('a log of the release gets rules once its server has stopped, and the relea
   const { url } = await current.serve(data);
   expect((await new Client({ url }).lookup('/name=pkg-0')).entries).toHaveLength(5);
   // To the release's tools, notices are entries like any other.
-  await release.output(['audit', '--url', url]);
+  const keys = join(tempFolder(), 'keys.json');
+  writeFileSync(keys, JSON.stringify(await new Client({ url }).keys()));
+  await release.output(['audit', '--url', url, '--keys', keys]);
 });
 
 test.skipIf(!hasPostgres)('a running server of the release commits nothing after the first rules', async () => {

@@ -1,5 +1,6 @@
 import { TreeringError } from '../../src/errors.js';
 import { signerIn } from '../../src/log/keys/wrapped-keys.js';
+import { MemoryStorage } from '../../src/log/lookup/storage.js';
 import { startLog } from '../../src/log/open/start.js';
 import { SILENT } from '../../src/logger.js';
 import { Process } from './scheduler.js';
@@ -14,6 +15,8 @@ export class Server {
   clockError = 0;
   /** Whether the server has ever started with its clock far ahead, which it then has no way to know. */
   startedAhead = false;
+  /** This outlives a restart, as a file would. */
+  indexStorage = new MemoryStorage();
   #world;
 
   /** `address()` gives the server's database. A server without a folder is read-only. */
@@ -53,6 +56,17 @@ export class Server {
     return head;
   }
 
+  async setRules(rules) {
+    const outcome = await this.#request((log) => log.setRules(rules));
+    this.#world.note(`${this.name}: rules ${JSON.stringify(rules)} ${outcome?.code ?? outcome}`);
+  }
+
+  async lookup(where) {
+    const answer = await this.#request((log) => log.lookup(where));
+    this.#world.note(`${this.name}: lookup ${answer?.notice?.leafIndex ?? answer?.message}`);
+    return answer;
+  }
+
   #request(work) {
     const { log, process, refusal } = this;
     if (!log) return refusal;
@@ -68,7 +82,7 @@ export class Server {
   }
 
   async #start(process) {
-    const { folder, slot } = this;
+    const { folder, slot, indexStorage } = this;
     const links = this.#world.witnesses.map((witness) => witness.linkFor(process));
     const writer = folder && {
       findSigner: (kid, records) => signerIn(folder, kid, records),
@@ -79,7 +93,7 @@ export class Server {
     const store = new SimulatedStore(this.#world, process, this.address, folder !== undefined);
     this.startedAhead ||= process.clockError > 120_000;
     try {
-      this.log = await startLog({ store, writer, clock: process.clock, logger: SILENT, release() {} });
+      this.log = await startLog({ store, writer, indexStorage, clock: process.clock, logger: SILENT, release() {} });
       this.refusal = undefined;
     } catch (error) {
       this.refusal = this.#expected(error);

@@ -2,6 +2,7 @@
 // take writes again, or say why not. docs/development.md says how to replay a seed.
 import { confirmDatabase, resetClock } from '../../src/log/admin/recover.js';
 import { FAULTS } from './faults.js';
+import { checkNotices, expectLookups, useLookups } from './lookups.js';
 import { World } from './world.js';
 
 const FAULTY_MS = 12_000;
@@ -14,11 +15,13 @@ export async function simulate(seed) {
   const { scheduler, observer, setup, trace } = world;
   const outcome = await scheduler.run(story(world));
   observer.checkRoot();
+  checkNotices(observer);
   return { seed, setup, outcome, entries: observer.history.length, violations: observer.violations, trace };
 }
 
 async function story(world) {
-  await Promise.all([strikeFaults(world), write(world, 'a'), write(world, 'b'), read(world)]);
+  const lookups = world.setup.hasRules && useLookups(world, FAULTY_MS + 2000);
+  await Promise.all([strikeFaults(world), write(world, 'a'), write(world, 'b'), read(world), lookups]);
   await world.scheduler.sleep(LONGEST_FAULT_MS);
   return expectRecovery(world);
 }
@@ -86,6 +89,7 @@ async function expectRecovery(world) {
   if (mustHoldAll && !observer.isHeldBy(world.primary))
     observer.violations.push('lost: the database lacks an entry that was shown');
   if (stuck.length > 0) return 'stopped';
+  if (world.setup.hasRules) await expectLookups(world);
   await expectTrueTime(world);
   return 'recovered';
 }

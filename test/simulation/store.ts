@@ -36,6 +36,7 @@ export class SimulatedStore {
             session,
             instance: this.#instanceOf(database.instance),
             latest: this.isShared ? latestIn(database) : undefined,
+            notices: database.state.records.get('notices'),
           });
         if (this.isShared) database.lock(session, grant);
         else grant();
@@ -183,9 +184,9 @@ function withRecords(state, changes) {
   };
 }
 
-function withCommit(state, { entries, tiles, head }) {
+function withCommit(state, { entries, tiles, head, notices }) {
   return {
-    ...state,
+    ...(notices === undefined ? state : withRecords(state, [['notices', notices]])),
     entries: [...state.entries, ...unpack(entries)],
     tiles: new Map([...state.tiles, ...tiles.map(({ tier, index, hashes }) => [`${tier}/${index}`, hashes.slice()])]),
     heads: head.treeSize > state.latest.treeSize ? [...state.heads, head] : state.heads,

@@ -30,6 +30,7 @@ export class World {
       witnesses: scheduler.pick([0, 0, 1, 2]),
       // A database may lose commits in this run. No fault may then take the other copies of the latest head as well.
       isLossy: store === 'asynchronous' || scheduler.chance(30),
+      hasRules: seed % 3 === 0,
     };
     this.witnesses = Array.from(
       { length: this.setup.witnesses },

@@ -66,7 +66,12 @@ class Rebuilder {
  * Checks the latest index notice and each index in the folder, while servers may go on writing them. A missing or
  * unfinished index is no damage, since a server builds it. The log itself must have passed its check.
  */
-export async function checkIndexes(store: Store, folder: DataFolder, progress?: Progress): Promise<IndexReport> {
+export async function checkIndexes(
+  store: Store,
+  folder: DataFolder,
+  notify: (message: string) => void,
+  progress?: Progress,
+): Promise<IndexReport> {
   const rebuilder = new Rebuilder(store);
   const report: IndexReport = { damage: [], files: [] };
   const blame = (path: string, reason: string): void => {
@@ -84,7 +89,7 @@ export async function checkIndexes(store: Store, folder: DataFolder, progress?: 
     } catch (error) {
       if (!(error instanceof IndexFailure)) throw error;
       if (error.isDamage) blame(path, error.message);
-      else throw new TreeringError('cannot_open', `cannot read ${path}: ${error.message}`);
+      else notify(`${path} was not checked: ${error.message}`);
     }
   }
 

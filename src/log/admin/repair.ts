@@ -17,7 +17,7 @@ export function checkStoredLog(stored: StoredLog, { progress, notify }: CheckLis
   return withStore(stored, 'read', async (store, folder) => {
     const report = await checkLog(store, progress, await guardHeadsFor(store, folder.keys, notify));
     if (report.damage.length > 0) return report;
-    const { damage, files } = await checkIndexes(store, folder, progress);
+    const { damage, files } = await checkIndexes(store, folder, notify, progress);
     return { ...report, damage, damagedIndexes: files };
   });
 }

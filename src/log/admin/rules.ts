@@ -92,7 +92,11 @@ export function setStoredRules(
 /** Waits until the last entry of a frozen log is an index notice that covers all the others, if the log has indexes. */
 export function finishIndex(stored: StoredLog, progress?: BuildProgress): Promise<void> {
   return withWriter(stored, progress, (_store, waitFor) =>
-    waitFor('index', ({ rules, index, snapshot }) => !rules?.indexes.length || index?.covers === snapshot.tree.size),
+    waitFor(
+      'index',
+      ({ rules, index, snapshot }) =>
+        !rules?.indexes.length || (index?.covers === snapshot.tree.size && index.kid === snapshot.head.kid),
+    ),
   );
 }
 
@@ -117,10 +121,11 @@ function withWriter<T>(
         const { built, problem, beat } = readIndexProgress(state.texts.get(PROGRESS));
         if (built !== undefined) progress?.(built);
         const sign = `${state.texts.get(NOTICES_RECORD)} ${problem === undefined && beat}`;
-        hasSeenServer ||= last !== undefined && sign !== last.sign;
+        hasSeenServer ||= store.isShared ? last !== undefined && sign !== last.sign : isInUse(folder);
         if (sign !== last?.sign) last = { sign, at: performance.now() };
         const silentMs = performance.now() - last.at;
-        if (!own && (store.isShared ? !hasSeenServer && silentMs > NO_SERVER_MS : !isInUse(folder))) {
+        // A server that was seen and has gone may be restarting, and must not find its place taken.
+        if (!own && !hasSeenServer && (!store.isShared || silentMs > NO_SERVER_MS)) {
           own = await openAsWriter(stored);
           last.at = performance.now();
         } else if (silentMs > PATIENCE_MS[what]) {

@@ -292,7 +292,7 @@ export class Indexer {
     let isLong = false;
     const onStep = (done: number): void => {
       if (this.#isStopped) throw new TreeringError('closed', 'the log is shutting down');
-      if (index.notice || (entries <= BACKLOG && clock.monotonic() < began + TICK_MS)) return;
+      if (index.notice || (entries <= BACKLOG && clock.monotonic() < began + WAIT_MS)) return;
       if (!isLong) logger.info({ entries }, 'building the lookup index');
       isLong = true;
       this.#built = done;
