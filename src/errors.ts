@@ -20,6 +20,7 @@ export type ErrorCode =
   | 'conflict'
   | 'method_not_allowed'
   | 'unauthorized'
+  | 'out_of_scope'
   | 'read_only'
   | 'rate_limited'
   // The log cannot serve.

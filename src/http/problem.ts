@@ -19,6 +19,7 @@ export const STATUSES = {
   empty_batch: 400,
   invalid_argument: 400,
   unauthorized: 401,
+  out_of_scope: 403,
   read_only: 403,
   not_found: 404,
   method_not_allowed: 405,

@@ -7,16 +7,18 @@ import { RateLimit } from '../http/rate-limit.js';
 import { bearerToken, type Operation } from '../http/route.js';
 import { Traffic } from '../http/traffic.js';
 import type { Log } from '../log/log.js';
-import { TokenChecker } from '../log/records/tokens.js';
+import { type Caller, TokenChecker } from '../log/records/tokens.js';
 import { SERVER_LIMITS } from './limits.js';
 import { Metrics } from './metrics.js';
+
+const ANYONE: Caller = { name: '' };
 
 /** One route of a log's API. */
 export interface Route extends Operation {
   /** The answer is about this process and not about the log, so it does not wait for the database. */
   isOfThisProcess?: boolean;
-  /** `token` is the name of the caller's token, on routes that need one. */
-  handle(call: Call, service: Service, token: string): Promise<Reply> | Reply;
+  /** On routes that need no token, `caller` has an empty name. A route that writes must check `caller.scope`. */
+  handle(call: Call, service: Service, caller: Caller): Promise<Reply> | Reply;
 }
 
 export interface AppOptions {
@@ -68,26 +70,23 @@ export class Service {
   async answer(route: Route, call: Call): Promise<Reply> {
     try {
       const needsToken = route.access === 'write' || (route.access === 'read' && this.isPrivate);
-      const token = needsToken ? this.#tokens.nameOf(bearerToken(call), await this.log.tokens()) : '';
-      if (token === undefined)
-        throw new TreeringError(
-          'unauthorized',
-          'the token is unknown or revoked; "treering tokens create" makes a new one',
-        );
+      const caller = needsToken ? this.#tokens.callerOf(bearerToken(call), await this.log.tokens()) : ANYONE;
+      if (caller.readOnly && route.access === 'write')
+        throw new TreeringError('out_of_scope', 'this token is read-only');
       const needsRefresh = this.log.isShared && route.access === 'read' && !route.isOfThisProcess;
-      return await (needsRefresh ? this.#answerFresh(route, call, token) : this.#run(route, call, token));
+      return await (needsRefresh ? this.#answerFresh(route, call, caller) : this.#run(route, call, caller));
     } catch (error) {
       return this.refuse(error);
     }
   }
 
   /** A server must be able to prove at once what another server of the same log has acknowledged. */
-  async #answerFresh(route: Route, call: Call, token: string): Promise<Reply> {
+  async #answerFresh(route: Route, call: Call, caller: Caller): Promise<Reply> {
     const freshness = await this.log.refresh();
     if (freshness === 'silent')
       throw new TreeringError('unavailable', 'the database does not answer; try again shortly');
     try {
-      return await this.#run(route, call, token);
+      return await this.#run(route, call, caller);
     } catch (error) {
       if (freshness === 'current' || (error as TreeringError).code !== 'not_found') throw error;
       throw new TreeringError(
@@ -97,8 +96,8 @@ export class Service {
     }
   }
 
-  #run(route: Route, call: Call, token: string): Promise<Reply> | Reply {
-    return this.traffic.run(route, call, () => route.handle(call, this, token));
+  #run(route: Route, call: Call, caller: Caller): Promise<Reply> | Reply {
+    return this.traffic.run(route, call, () => route.handle(call, this, caller));
   }
 
   reply(

@@ -1,7 +1,9 @@
 import { randomBytes } from 'node:crypto';
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
+import type { TokenLimits } from '../../log/records/tokens.js';
+import { readExpiry } from '../expiry.js';
 import type { Io } from '../io.js';
-import { example, jsonOption } from '../options.js';
+import { example, jsonOption, repeatable } from '../options.js';
 import { addStorageFlags, type StorageFlags } from '../storage-flags.js';
 
 export function defineTokens(program: Command, io: Io): void {
@@ -12,17 +14,31 @@ export function defineTokens(program: Command, io: Io): void {
       .addOption(jsonOption())
       .addHelpText('after', example(call));
 
-  subcommand('create [name]', 'make a token and print it, once', 'treering tokens create ci --data ./data').action(
-    async (given: string | undefined, flags: StorageFlags) => {
+  subcommand(
+    'create [name]',
+    'make a token and print it, once',
+    "treering tokens create acme-ci --only '/name=@acme/*' --expires 90d",
+  )
+    .option(
+      '--only <field=value>',
+      'write only such entries; a final * matches any rest; repeatable, and one must fit',
+      repeatable,
+    )
+    .addOption(new Option('--read-only', 'read a private log, and write nothing').conflicts('only'))
+    .option('--expires <when>', 'a duration such as 30s, 12h or 90d, or a date such as 2030-01-31 (UTC)', readExpiry)
+    .action(async (given: string | undefined, flags: StorageFlags & TokenLimits) => {
       const { createToken } = await import('../../log/records/tokens.js');
       const { withStore } = await import('../../log/admin/stored-log.js');
       const name = given ?? `token-${randomBytes(4).toString('hex')}`;
-      const token = await withStore(flags, 'write', (store) => createToken(store, name));
-      await (flags.json ? io.printJson({ name, token }) : io.print(token));
-      io.note(`Created the token "${name}". It is stored only as a hash, and is not shown again.`);
-    },
-  );
-  subcommand('list', "print each token's name and dates", 'treering tokens list --data ./data').action(
+      const { only, readOnly, expires } = flags;
+      const token = await withStore(flags, 'write', (store) => createToken(store, name, { only, readOnly, expires }));
+      await (flags.json ? io.printJson({ name, token, only, readOnly, expires }) : io.print(token));
+      const limits = describeLimits(flags)
+        .map((limit) => `, ${limit}`)
+        .join('');
+      io.note(`Created the token "${name}"${limits}. It is stored only as a hash, and is not shown again.`);
+    });
+  subcommand('list', "print each token's name, dates and limits", 'treering tokens list --data ./data').action(
     async (flags: StorageFlags) => {
       const { listTokens } = await import('../../log/records/tokens.js');
       const { withStore } = await import('../../log/admin/stored-log.js');
@@ -30,9 +46,13 @@ export function defineTokens(program: Command, io: Io): void {
       if (flags.json) return io.printJson(all);
       const width = Math.max(0, ...all.map(({ name }) => name.length));
       await io.print(
-        ...all.map(
-          ({ name, created, revoked }) =>
-            `${name.padEnd(width)}  created ${created}${revoked ? `  revoked ${revoked}` : ''}`,
+        ...all.map(({ name, created, revoked, ...limits }) =>
+          [
+            name.padEnd(width),
+            `created ${created}`,
+            ...(revoked ? [`revoked ${revoked}`] : []),
+            ...describeLimits(limits),
+          ].join('  '),
         ),
       );
     },
@@ -45,4 +65,12 @@ export function defineTokens(program: Command, io: Io): void {
       await (flags.json ? io.printJson({ name, revoked: true }) : io.print(`Revoked the token "${name}".`));
     },
   );
+}
+
+function describeLimits({ only, readOnly, expires }: TokenLimits): string[] {
+  const limits: string[] = [];
+  if (expires) limits.push(`${Date.parse(expires) <= Date.now() ? 'expired' : 'expires'} ${expires}`);
+  if (readOnly) limits.push('read-only');
+  if (only) limits.push(`only ${only.join(' or ')}`);
+  return limits;
 }

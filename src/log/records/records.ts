@@ -25,6 +25,15 @@ const TokenRecord = z.object({
   sha256: z.string().regex(HEX_HASH),
   created: z.string(),
   revoked: z.string().optional(),
+  /** For a token with limits, this holds its hash, and `sha256` above matches no token. tokens.ts says why. */
+  limited: z
+    .object({
+      sha256: z.string().regex(HEX_HASH),
+      only: z.array(z.string().regex(/^\/([^=~]|~[01])*=/)).optional(),
+      readOnly: z.boolean().optional(),
+      expires: z.iso.datetime().optional(),
+    })
+    .optional(),
 });
 
 /** Why a database may not sign. For a migration, `copy` names an unfinished copy and `movedTo` the one that replaced it. */

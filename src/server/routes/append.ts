@@ -1,8 +1,10 @@
 import { setImmediate as letOthersRun } from 'node:timers/promises';
 import { z } from 'zod';
 import { batchTooLarge, emptyBatch } from '../../formats/json/batch.js';
+import { canonicalEntry } from '../../formats/json/entry.js';
 import { LIMITS } from '../../formats/json/limits.js';
 import { canonicalRecord, RecordSplitter } from '../../formats/json/records.js';
+import type { Scope } from '../../formats/rules/scope.js';
 import { readBody } from '../../http/body.js';
 import { Loan } from '../../http/budget.js';
 import type { Call } from '../../http/exchange.js';
@@ -37,10 +39,12 @@ export const APPEND_ENTRY: Route = {
     201: { description: 'The entry is durably in the log.', schema: InclusionProof },
     200: { description: 'The log already held it. The proof is of its first index.', schema: InclusionProof },
   },
-  async handle(call, service, token) {
+  async handle(call, service, { name: token, scope }) {
     const loan = admit(service, token);
     try {
-      const { proof, duplicate } = await service.log.append(await readBody(call, LIMITS.entryTextBytes, loan));
+      const body = await readBody(call, LIMITS.entryTextBytes, loan);
+      scope?.check(canonicalEntry(body));
+      const { proof, duplicate } = await service.log.append(body);
       const headers = { location: linkTo(call, `${call.path}/${proof.leafIndex}`) };
       return service.reply(inclusionProofJson(proof), { status: duplicate ? 200 : 201, cache: 'never', headers });
     } finally {
@@ -63,11 +67,11 @@ export const APPEND_ROUTES: Route[] = [
       { description: 'JSON Lines', type: 'application/jsonl' },
     ],
     responses: { 200: { description: "A signed head, and each entry's place, in input order.", schema: BatchResult } },
-    async handle(call, service, token) {
+    async handle(call, service, { name: token, scope }) {
       const withPaths = readQuery(call, BatchQuery).proofs === 'true';
       const loan = admit(service, token);
       try {
-        const entries = await readBatch(call, loan);
+        const entries = await readBatch(call, loan, scope);
         if (withPaths) loan.take(entries.length * PATH_BYTES);
         const sequenced = service.log.submit(entries);
         service.rateLimit?.charge(token, entries.length - 1);
@@ -88,7 +92,7 @@ function admit(service: Service, token: string): Loan {
   return loan;
 }
 
-async function readBatch(call: Call, loan: Loan): Promise<Uint8Array[]> {
+async function readBatch(call: Call, loan: Loan, scope: Scope | undefined): Promise<Uint8Array[]> {
   const body = await readBody(call, LIMITS.batchBytes, loan);
   const splitter = new RecordSplitter();
   const entries: Uint8Array[] = [];
@@ -98,6 +102,7 @@ async function readBatch(call: Call, loan: Loan): Promise<Uint8Array[]> {
     const end = offset + BYTES_PER_STEP;
     for (const record of splitter.push(body.subarray(offset, end), end >= body.length)) {
       const entry = canonicalRecord(record);
+      scope?.check(entry, `entry ${record.position + 1}`);
       bytes += entry.length;
       if (entries.push(entry) > LIMITS.batchEntries || bytes > LIMITS.batchBytes) throw batchTooLarge();
     }
