@@ -23,10 +23,10 @@ const SAVE_MS = 2000;
 const [FIRST_HEADS, PAGE_HEADS] = [6, 100];
 
 /** A place to resume from. It is always at a signed head that is proved to be in the log's history. */
-const Place = z.object({ head: StoredHead, frontier: z.array(StoredHash) });
-type Place = z.infer<typeof Place>;
+const ResumePoint = z.object({ head: StoredHead, frontier: z.array(StoredHash) });
+type ResumePoint = z.infer<typeof ResumePoint>;
 
-const Own = Place.partial().extend(IndexProgress.shape);
+const Own = ResumePoint.partial().extend(IndexProgress.shape);
 
 export interface AuditOptions extends FollowerOptions {
   /** Leaves the index notices unchecked, which saves the memory for the index. */
@@ -65,9 +65,9 @@ class Audit {
   readonly #frontier: Frontier;
   readonly #index: IndexAudit | undefined;
   /** The last head that the entries gave. */
-  #reached: Place | undefined;
+  #reached: ResumePoint | undefined;
   /** The last such head that is also proved to be a prefix of the latest tree. */
-  #proven: Place | undefined;
+  #proven: ResumePoint | undefined;
   /** The listed heads of the current page that have not been reached yet, largest first. */
   #listed: TreeClaim[] = [];
   #previous = { treeSize: 0, timestamp: 0 };
@@ -219,7 +219,7 @@ class Audit {
   /** The heads at which the audit stopped may be of another history. The timeline proves that, or keeps them. */
   async #explain(error: unknown): Promise<Finding> {
     if (!(error instanceof TreeringError)) throw error;
-    const unproven = this.#reached === this.#proven ? [] : [(this.#reached as Place).head];
+    const unproven = this.#reached === this.#proven ? [] : [(this.#reached as ResumePoint).head];
     for (const head of [...this.#listed.slice(-1).map(headOf), ...this.#listed.slice(0, 1).map(headOf), ...unproven]) {
       const finding = await this.#follower.lookAt(head);
       if (finding.event === 'fork') return finding;

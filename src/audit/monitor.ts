@@ -21,7 +21,7 @@ const Own = IndexSearchState.extend({
   behindSince: z.number().optional(),
 });
 
-export type Notice =
+export type MonitorEvent =
   | { event: 'pinned' | 'rotated'; detail: string; fingerprints: string[] }
   | { event: 'match'; leafIndex: string; leafHash: string; entry: unknown };
 
@@ -32,7 +32,7 @@ export interface MonitorOptions extends FollowerOptions {
   from?: number;
   /** Reads every entry, and does not rely on the log's index. */
   scan?: boolean;
-  notify(notice: Notice): Promise<void>;
+  notify(event: MonitorEvent): Promise<void>;
   /** Is called with a doubt about the user's own settings. */
   warn(warning: string): void;
   /** The search pauses while this says that no more matches can be taken. */

@@ -2,7 +2,7 @@
 import { sleep } from '../client/transport.js';
 import type { StateFolder } from '../io/state-folder.js';
 import { type Finding, isAlarm, type Status } from './finding.js';
-import { Monitor, type MonitorOptions, type Notice } from './monitor.js';
+import { Monitor, type MonitorEvent, type MonitorOptions } from './monitor.js';
 import { Webhook } from './webhook.js';
 
 const WAIT_SECONDS = 30;
@@ -17,8 +17,8 @@ export interface WatchOptions extends Omit<MonitorOptions, 'notify' | 'isBackedU
   webhook?: string;
   /** Whether matches are posted too. */
   webhookMatches?: boolean;
-  /** Is called with each notice, each new head and each change of status. */
-  report(news: Finding | Notice): Promise<void>;
+  /** Is called with each event of the monitor, each new head and each change of status. */
+  report(news: Finding | MonitorEvent): Promise<void>;
 }
 
 /** Looks again and again, until a fork or the signal. Returns the last status. */
@@ -34,9 +34,9 @@ export async function watch(folder: StateFolder, options: WatchOptions): Promise
   const monitor = new Monitor(folder, {
     ...options,
     isBackedUp: () => Boolean(webhookMatches && webhook?.isFull),
-    async notify(notice) {
-      await report(notice);
-      if (webhookMatches && notice.event === 'match') await webhook?.sendMatch({ url, ...notice });
+    async notify(news) {
+      await report(news);
+      if (webhookMatches && news.event === 'match') await webhook?.sendMatch({ url, ...news });
     },
   });
 

@@ -125,8 +125,12 @@ test('a witness writes evidence of each fork that it can prove, and no later req
 test('a log publishes what its quorum cosigned, whatever the silent, dead and lying witnesses do, and keeps it over a restart', async () => {
   const { data, vkey } = await newLog();
   const good = await witnessOf(vkey);
-  const silent = await standIn(
-    (request) => new Promise((resolve) => request.signal.addEventListener('abort', () => resolve(new Response()))),
+  // A start waits five seconds for a silent witness. Only the first of the three starts here is made to.
+  let answersStarts = false;
+  const silent = await standIn((request) =>
+    answersStarts && request.method === 'GET'
+      ? new Response(null, { status: 404 })
+      : new Promise((resolve) => request.signal.addEventListener('abort', () => resolve(new Response()))),
   );
   const lying = noteSigner('lying', 4);
   const others = [
@@ -150,6 +154,7 @@ test('a log publishes what its quorum cosigned, whatever the silent, dead and ly
     );
   }
   await first.log.close();
+  answersStarts = true;
 
   const second = await tempServer({ policy: readPolicy(policyWith(silent)) }, { data });
   expect((await second.client.append({ n: 300 })).proof.treeSize).toBe('301');

@@ -37,18 +37,10 @@ function fault(operation, nth, isStored) {
 }
 
 describe.each([false, true])('when a store operation fails, having happened: %s', (isStored) => {
-  const OPERATIONS = {
-    withCommitLock: 3,
-    commit: 3,
-    instance: 2,
-    latestHead: 1,
-    heads: 2,
-    entries: 2,
-    tiles: 6,
-    replaceTiles: 1,
-    records: 3,
-    swapRecord: 3,
-  };
+  const WRITES = { withCommitLock: 3, commit: 3, instance: 2, replaceTiles: 1, swapRecord: 3 };
+  const READS = { latestHead: 1, heads: 2, entries: 2, tiles: 6, records: 3 };
+  // A read changes nothing, so its two ways of failing are the same to the log.
+  const OPERATIONS = isStored ? WRITES : { ...WRITES, ...READS };
 
   test.each(Object.entries(OPERATIONS))('retries get past %s, and the log is whole', async (operation, calls) => {
     const entries = numbered(60);

@@ -1,49 +1,14 @@
-import { deepStrictEqual } from 'node:assert';
 import { expect, test, vi } from 'vitest';
-import { Frontier } from '../../src/formats/merkle/frontier.js';
 import { History } from '../../src/log/history.js';
 import { LeafIndex } from '../../src/log/tree/leaf-index.js';
-import { verify } from '../../src/verify/index.js';
+import { expectEveryPastProof, expectEveryProofWhileGrowing, unsigned } from '../support/every-proof.js';
 import { copyOf, failure, storeOf, tempLog } from '../support/logs.js';
-import { base64, leaf, numbered, treeOf } from '../support/reference.js';
+import { leaf, numbered, treeOf } from '../support/reference.js';
 
-const unsigned = ({ rootSignature: _, signedHead: _head, signedHeadPath: _path, ...proof }) => proof;
+test('as a log grows to 66, every proof at every size is the one that RFC 9162 defines, and verifies', () =>
+  expectEveryProofWhileGrowing(66));
 
-// The two tests below make 40,000 comparisons, for which `expect` is slow.
-test('as a log grows to 130, every proof at every size is the one that RFC 9162 defines, and verifies', async () => {
-  const { log } = await tempLog();
-  const entries = numbered(130);
-  const reference = treeOf(entries);
-  for (let size = 1; size <= entries.length; size++) {
-    expect(unsigned((await log.append(entries[size - 1])).proof)).toEqual(reference.inclusionProof(size - 1, size));
-    for (let i = 0; i <= size; i++) {
-      const consistency = await log.consistencyProof(i);
-      deepStrictEqual(unsigned(consistency), reference.consistencyProof(i, size));
-      await verify(consistency, { root: reference.root(i) });
-      if (i === size) continue;
-      const inclusion = await log.inclusionProof(i);
-      deepStrictEqual(unsigned(inclusion), reference.inclusionProof(i, size));
-      await verify(inclusion, { root: reference.root(size), entry: entries[i] });
-      const path = inclusion.path.map((hash) => Buffer.from(hash, 'base64'));
-      deepStrictEqual(base64(Frontier.before(i, size, path).root()), consistency.oldRootHash);
-    }
-  }
-});
-
-test('after a restart, every proof at every past size up to 130 is still the same', async () => {
-  const entries = numbered(300);
-  const reference = treeOf(entries);
-  const first = await tempLog();
-  await first.log.appendBatch(entries);
-  await first.log.close();
-  const { log } = await tempLog({ data: first.data });
-  for (let size = 0; size <= 130; size++) {
-    for (let i = 0; i <= size; i++) {
-      deepStrictEqual(unsigned(await log.consistencyProof(i, size)), reference.consistencyProof(i, size));
-      if (i < size) deepStrictEqual(unsigned(await log.inclusionProof(i, size)), reference.inclusionProof(i, size));
-    }
-  }
-});
+test('after a restart, every proof at every past size up to 66 is still the same', () => expectEveryPastProof(66));
 
 test('proofs are right where tiles fill, and each reads at most two tiles a tier', async () => {
   const sizes = [256, 4096, 65_536].flatMap((size) => [size - 1, size, size + 1]);

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { type Finding, isAlarm } from '../../audit/finding.js';
 import { type Matcher, readMatch, readMatchOfAll, readPrefixMatch } from '../../audit/match.js';
-import type { Notice } from '../../audit/monitor.js';
+import type { MonitorEvent } from '../../audit/monitor.js';
 import { naming, TreeringError } from '../../errors.js';
 import { addConnectionFlags, type ConnectionFlags, clientOptions } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
@@ -73,7 +73,7 @@ async function monitor(io: Io, flags: MonitorFlags): Promise<void> {
       '--webhook-matches needs --webhook, and --match, --match-prefix or --match-all',
     );
   const options = { ...(await clientOptions(io, flags)), policy: await readCheckpointPolicy(io, flags) };
-  const report = (news: Notice | Finding): Promise<void> =>
+  const report = (news: MonitorEvent | Finding): Promise<void> =>
     flags.json ? io.printJson(news) : io.print(describe(news));
   const warn = (warning: string): void => io.note(`Warning: ${warning}.`);
   const status = await withStateFolder(flags.state, 'monitor', (folder) =>
@@ -104,7 +104,7 @@ function matchersOf({ match = [], matchPrefix = [], matchAll = [] }: MonitorFlag
   ];
 }
 
-function describe(news: Notice | Finding): string {
+function describe(news: MonitorEvent | Finding): string {
   if (news.event === 'match') return `match: entry ${news.leafIndex}: ${JSON.stringify(news.entry)}`;
   if ('fingerprints' in news) return `${news.event}: ${news.detail}`;
   return `${isAlarm(news.event) ? 'ALARM ' : ''}${news.event}: ${withWarnings(news.detail, news.warnings)}`;
