@@ -22,7 +22,8 @@ export async function followReadme(cwd, env = {}) {
   );
   expect(JSON.parse((await run('bash', ['-c', pasted])).stdout)).toMatchObject({ leafIndex: '0' });
 
-  const terminal = (script) => run('bash', ['-euc', script.replaceAll('http://127.0.0.1:8027', url)], { cwd, env });
+  const options = { cwd, env: { ...env, TREERING_PORT: new URL(url).port } };
+  const terminal = (script) => run('bash', ['-euc', script.replaceAll('http://127.0.0.1:8027', url)], options);
   const { code, stdout, stderr } = await terminal(second);
   expect(code, stderr).toBe(0);
   expect(stdout).toMatch(/^Verified: the entry is at index 1 in the tree of size 2, signed by localhost/m);

@@ -1,8 +1,8 @@
 // Tokens. The store keeps only the SHA-256 of each; a token has 256 random bits, so a slow hash would add nothing.
 //
 // A release that knows no limits ignores the members that it does not know, and would take a limited token for a full
-// one. So such a token's hash is stored beside its limits, and the member that this release reads matches no token. The
-// record keeps its usual name, so that this release still lists, revokes and copies it.
+// one. So such a token's hash is stored beside its limits, and the member that an older release reads matches no token.
+// The record keeps its usual name, so that such a release still lists, revokes and copies it.
 import { hash, randomBytes, timingSafeEqual } from 'node:crypto';
 import { quote, TreeringError } from '../../errors.js';
 import { Scope } from '../../formats/rules/scope.js';
