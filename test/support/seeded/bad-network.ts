@@ -71,15 +71,18 @@ export async function playBadNetwork(seed) {
     const tool = await makeTool(world, front.url, random);
     const isOldServer = random(3) === 0;
     const story = [`seed ${seed}, ${name}${isOldServer ? ', behind an older server' : ''}`];
-    const cache = new Map();
+    const [cache, queryCache] = [new Map(), new Map()];
 
     async function run(faultNames, stages) {
       const local = randomFrom(1 + random(2 ** 30));
       const settings = { retries: local(8) === 0 ? 1 : 0, timeoutMs: 20_000, grace: 300 };
       const rarity = 2 + local(8);
       const given = { random: local, sometimes: () => local(rarity) === 0, stages, settings, cache };
+      const server = (path, stage) => stage.app.request(isOldServer && isNewRoute(path) ? '/none' : path);
+      // An older server also has a cache that never heals, and that gives one answer to all the queries on a path.
+      const forever = FAULTS['caches, and ignores queries']({ cache: queryCache });
       const origin = (path, stage = stages.at(-1)) =>
-        stage.app.request(isOldServer && isNewRoute(path) ? '/none' : path);
+        isOldServer && path.includes('?') ? forever(path, (to) => server(to, stage)) : server(path, stage);
       front.answer = faultNames
         .map((fault) => FAULTS[fault](given))
         .reduce((next, fault) => (path, stage) => fault(path, (to, replica = stage) => next(to, replica)), origin);

@@ -106,8 +106,9 @@ export async function playLyingLog(seed) {
       const local = randomFrom(1 + random(2 ** 30));
       const anyStage = () => pick(local, pick(local, world.sides));
       const lie = LIES[lieName]({ random: local, anyStage, settings });
-      const pending = [];
+      const [pending, asked] = [[], []];
       front.answer = async (path) => {
+        asked.push(path);
         const answer = await lie(path, (other = stage) => other.app.request(path));
         const isText = answer.ok && !answer.headers.has('content-encoding') && !/^\/(tile|v1\/entries)/.test(path);
         const text = isText ? await answer.clone().text() : undefined;
@@ -127,6 +128,8 @@ export async function playLyingLog(seed) {
         const [side = 0] = sidesShown();
         const size = Math.max(...shown.map(({ treeSize }) => Number(treeSize)));
         await tool.check({ entries: world.sides[side].at(-1).entries.slice(0, size) });
+        // A tool that never asks is never shown a contradiction, so it must have asked for each view that it vouches for.
+        expect(asked).toEqual(expect.arrayContaining(tool.views ?? []));
         seen.passes++;
       }
       for (const text of evidence.filter((each) => !verified.has(each))) {

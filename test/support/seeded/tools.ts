@@ -38,6 +38,7 @@ function timedFetch(settings) {
  * Each takes a world, a URL and a source of random numbers, and gives:
  *   run(settings)  Runs the tool once, and gives `{code, stderr, evidence}`. The evidence is a list of texts.
  *   check(stage)   After a run that gave 0: asserts that the tool's work is right for the largest stage it was shown.
+ *   views          The paths that the tool must have read in a run that gave 0.
  *   holds          For a tool that keeps no state: the tree that it is given at each run.
  */
 const TOOLS = {
@@ -45,6 +46,7 @@ const TOOLS = {
     const [state, matches] = [tempFolder(), new Map()];
     const trust = [...(random(2) ? ['--keys', world.keysFile] : []), ...(random(2) ? ['--vkey', world.vkey] : [])];
     return {
+      views: ['/v1/head', '/checkpoint'],
       async run({ grace, ...settings }) {
         const flags = [
           '--state',
@@ -75,6 +77,7 @@ const TOOLS = {
     const state = tempFolder();
     let stdout = '';
     return {
+      views: ['/v1/head', '/checkpoint'],
       async run({ grace, ...settings }) {
         const flags = ['--keys', world.keysFile, '--state', state, '--json', '--grace', grace];
         const result = await treering(['audit', ...connection(url, settings), ...flags]);
