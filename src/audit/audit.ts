@@ -85,7 +85,7 @@ class Audit {
     if (head && !sameHash(this.#frontier.root(), readHead(head).root))
       throw new TreeringError('cannot_open', `${STATE_FILE} is damaged; delete it to start over`);
     this.#reached = this.#proven = head && { head, frontier };
-    // The file of Treering 0.1.0 has only the place.
+    // The file of Treering 0.1.0 has only the point to resume from.
     const heads = known.heads ?? (head ? [head] : []);
     this.#follower = new Follower(options, { ...known, heads }, (state) => this.#file.save(state));
     this.#pages = new Pages(this.#follower.transport);

@@ -4,13 +4,10 @@ import type { Io } from './io.js';
 import { numberFrom } from './options.js';
 import { type PolicyFlags, readPolicyText } from './policy-flags.js';
 
-export function graceOption(): Option {
-  return new Option(
-    '--grace <seconds>',
-    'for which a missing proof or a lag is not yet an alarm, counted over all runs',
-  )
-    .argParser(numberFrom(0, 1e10))
-    .default(300);
+export function graceOption(
+  description = 'for which a missing proof or a lag is not yet an alarm, counted over all runs',
+): Option {
+  return new Option('--grace <seconds>', description).argParser(numberFrom(0, 1e10)).default(300);
 }
 
 /** The policy for a Treering log's checkpoints. `--origin` is that of its heads, which differs for a named log. */

@@ -1,5 +1,7 @@
 // Checks a log against the checkpoints that its operator has published on Hedera.
 import type { Client } from '../client/client.js';
+import { isFalse } from '../client/refusal.js';
+import { sleep } from '../client/transport.js';
 import { quote, TreeringError, VerificationError } from '../errors.js';
 import { type Size, toBase64 } from '../formats/hcs27/encoding.js';
 import { decodeHead } from '../formats/hcs27/head.js';
@@ -13,6 +15,14 @@ import {
 import type { Head, InclusionProof } from '../formats/hcs27/proofs.js';
 import { dateOf } from './mirror-node.js';
 import { type CheckedMessage, type CheckpointTopic, checkMessages } from './topic.js';
+
+const RETRY_MS = 2000;
+
+/** A root that the payer has published, with which the log must agree. */
+interface Claim {
+  sequenceNumber: number;
+  checkpoint: Omit<LedgerCheckpoint, 'stream'>;
+}
 
 /** Where a message is in its topic. */
 interface Position {
@@ -65,10 +75,11 @@ async function readStreamOf(
 export async function auditLedger(
   client: Client,
   checkpointTopic: CheckpointTopic,
-  options: { stream?: string; maxAge?: number },
+  options: { stream?: string; maxAge?: number; grace?: number; onWait?(reason: string): void },
 ): Promise<LedgerReport> {
   const { messages, ...streams } = await readStreamOf(checkpointTopic, await client.head(), options.stream);
   const report: LedgerReport = { ...streams, accepted: [], rejected: [], alarms: [] };
+  const claims: Claim[] = [];
   for (const { sequenceNumber, consensusTimestamp, claim, checkpoint, reason } of messages) {
     const position = { sequenceNumber, consensusTimestamp };
     if (checkpoint) {
@@ -77,19 +88,9 @@ export async function auditLedger(
     } else report.rejected.push({ ...position, reason: reason as string });
     // The log must agree with every root that the payer has published, even in a message that the chain rules reject.
     const binding = checkpoint ?? claim;
-    try {
-      if (binding) await checkAgainstLog(client, binding);
-    } catch (error) {
-      if (!(error instanceof TreeringError)) throw error;
-      // A log that is down is not withholding a proof. This request then throws, and the audit ends without a verdict.
-      await client.transport.request('v1/head');
-      report.alarms.push({
-        kind: error instanceof VerificationError ? 'contradiction' : 'withheld',
-        sequenceNumber,
-        reason: error.message,
-      });
-    }
+    if (binding) claims.push({ sequenceNumber, checkpoint: binding });
   }
+  report.alarms = await checkClaims(client, claims, options);
   const last = report.accepted.at(-1);
   const age = last
     ? Math.floor((Date.now() - dateOf(last.consensusTimestamp).getTime()) / 1000)
@@ -103,10 +104,37 @@ export async function auditLedger(
   return report;
 }
 
-async function checkAgainstLog(
+/** A proof that fails to come may be a proxy's fault or a replica's lag, so it is asked for again for `grace` seconds. */
+async function checkClaims(
   client: Client,
-  { treeSize, root, prev, sig }: Omit<LedgerCheckpoint, 'stream'>,
-): Promise<void> {
+  claims: Claim[],
+  { grace = 0, onWait }: { grace?: number; onWait?(reason: string): void },
+): Promise<LedgerReport['alarms']> {
+  const contradictions: LedgerReport['alarms'] = [];
+  let deadline: number | undefined;
+  for (let open = claims; ; await sleep(RETRY_MS)) {
+    const owed: (Claim & { reason: string })[] = [];
+    for (const { sequenceNumber, checkpoint } of open) {
+      try {
+        await checkAgainstLog(client, checkpoint);
+      } catch (error) {
+        if (!(error instanceof TreeringError)) throw error;
+        if (isFalse(error)) contradictions.push({ kind: 'contradiction', sequenceNumber, reason: error.message });
+        else owed.push({ sequenceNumber, checkpoint, reason: error.message });
+        // A log that is down is not withholding a proof. Unless it has been shown false, the audit ends without a verdict.
+        if (contradictions.length === 0) await client.transport.request('v1/head');
+      }
+    }
+    if (owed.length === 0 || contradictions.length > 0) return contradictions;
+    if (deadline === undefined && grace > 0) onWait?.(owed[0].reason);
+    deadline ??= performance.now() + grace * 1000;
+    if (performance.now() >= deadline)
+      return owed.map(({ sequenceNumber, reason }) => ({ kind: 'withheld', sequenceNumber, reason }));
+    open = owed;
+  }
+}
+
+async function checkAgainstLog(client: Client, { treeSize, root, prev, sig }: Claim['checkpoint']): Promise<void> {
   // The client ties this proof to a head that the log has signed.
   const proof = await client.consistencyProof(prev?.treeSize ?? 0, treeSize);
   const differs = (size: bigint): VerificationError =>

@@ -180,7 +180,7 @@ test('another root, a false sig, a withheld proof and an old checkpoint fail the
   expect(
     await Promise.all([
       audit(),
-      ...['root', 'sig', 'ahead', 'unchained', 'l'].map((name) => audit('--stream', `r/${name}`)),
+      ...['root', 'sig', 'ahead', 'unchained', 'l'].map((name) => audit('--stream', `r/${name}`, '--grace', '0')),
       audit('--stream', 'r/l', '--max-age', '900'),
     ]),
   ).toMatchObject([
@@ -198,9 +198,23 @@ test('another root, a false sig, a withheld proof and an old checkpoint fail the
     failed('stale'),
   ]);
   front.lie = (path) => (path.includes('proofs') ? new Response('', { status: 500 }) : undefined);
-  expect(await audit('--stream', 'r/l')).toMatchObject(failed('withheld'));
+  expect(await audit('--stream', 'r/l', '--retries', '0', '--grace', '0')).toMatchObject(failed('withheld'));
   mirror.refusals = 99;
   expect(await audit('--stream', 'r/l', '--retries', '0')).toMatchObject({ code: 3 });
+});
+
+test('a log is not accused for a proof that fails once, or that a proxy replaces with a page of its own', async () => {
+  const { front, post, audit } = await world();
+  post(message(metadata(10)));
+  post(message(metadata(20, 10)));
+  const failures = [new Response('', { status: 503 }), Response.json({ message: 'please sign in' })];
+  front.lie = (path) => (path.includes('proofs') ? failures.shift() : undefined);
+  expect(await audit('--retries', '0')).toMatchObject({
+    code: 0,
+    alarms: [],
+    stderr: expect.stringContaining('Asking for up to 300 s'),
+  });
+  expect(failures).toEqual([]);
 });
 
 test('prove --topic uses the first checkpoint that covers the entry, and gives its consensus time', async () => {

@@ -11,6 +11,7 @@ import { addTopicFlags, checkpointTopicOf, type TopicFlags } from '../hedera-fla
 import type { Io } from '../io.js';
 import { example, jsonOption, numberFrom } from '../options.js';
 import { setting } from '../settings.js';
+import { graceOption } from '../watch-flags.js';
 
 interface AccountFlags {
   network?: string;
@@ -74,6 +75,7 @@ export function defineHedera(program: Command, io: Io): void {
   addTopicFlags(addConnectionFlags(hedera.command('audit'), { needsKeys: true }))
     .description("apply HCS-27's rules to a topic, and check each accepted checkpoint against the log")
     .option('--max-age <seconds>', 'fail if the last checkpoint is older', numberFrom(0, 1e10))
+    .addOption(graceOption('for which to keep asking for a missing proof, before that is an alarm'))
     .addOption(jsonOption())
     .addHelpText(
       'after',
@@ -131,10 +133,16 @@ async function dryRun(io: Io, client: Client, flags: PublishFlags): Promise<void
   else io.note('The log has not grown, so there is nothing to publish.');
 }
 
-async function audit(io: Io, flags: TopicFlags & ConnectionFlags & { maxAge?: number; json?: boolean }): Promise<void> {
+async function audit(
+  io: Io,
+  flags: TopicFlags & ConnectionFlags & { maxAge?: number; grace: number; json?: boolean },
+): Promise<void> {
   const { auditLedger } = await import('../../hedera/audit.js');
   const { dateOf } = await import('../../hedera/mirror-node.js');
-  const report = await auditLedger(await connect(io, flags), await checkpointTopicOf(flags), flags);
+  const report = await auditLedger(await connect(io, flags), await checkpointTopicOf(flags), {
+    ...flags,
+    onWait: (reason) => io.note(`Asking for up to ${flags.grace} s for a proof that the log has not given: ${reason}`),
+  });
   const { accepted, rejected, alarms } = report;
   if (alarms.length > 0) io.exitCode = EXIT.failed;
   if (flags.json) return io.printJson(report);
