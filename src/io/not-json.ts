@@ -32,8 +32,10 @@ export function describeNonJson(name: string, start: Uint8Array): string | undef
   );
 }
 
-/** Whether most lines have the same number of columns, and more than one. A title or a total may differ. */
+/** Whether most lines, and at least two, have the same number of columns, and more than one. A title or a total may differ. */
 function haveSameColumns(lines: string[], separator: string): boolean {
   const widths = lines.map((line) => line.split(separator).length);
-  return widths.some((width) => width > 1 && widths.filter((other) => other === width).length > lines.length / 2);
+  return widths.some(
+    (width) => width > 1 && widths.filter((other) => other === width).length > Math.max(1, lines.length / 2),
+  );
 }

@@ -108,6 +108,7 @@ describe('--file', () => {
     ['bomb.json.gz', gzipSync(`{"a":"${'x'.repeat(5_000_000)}"}`), /limit of 1048576/],
     ['app.tgz', gzipSync('package/\0\0\0'), /binary data/],
     ['notes.md', '# Notes\nOne, two.\nThree\n', /not JSON: expected/],
+    ['hello.txt', 'Hello, world\n', /not JSON: expected/],
     ['table', '\ufeff"name","a;b"\r\nx,1\r\n', /like CSV.*name.*mlr -S --icsv --ojsonl/],
     ['table.txt', 'Title\nname;price\nx;1,5\n', /like CSV.*--ifs ';'/],
     ['excel.txt', Buffer.from('\ufeffname\tn\nx\t1\n', 'utf16le'), /like TSV/],
