@@ -65,8 +65,7 @@ test('no files import each other in a circle, not even for types', () => {
     for (const next of IMPORTS.get(file).files) visit(next, [...trail, file]);
     cleared.add(file);
   }
-  for (const file of FILES) visit(file, []);
-  expect(cleared.size).toBe(FILES.length);
+  for (const file of FILES) expect(() => visit(file, [])).not.toThrow();
 });
 
 test('the write path is all that stands at the top of log/, and the server leaves its parts to Log', () => {

@@ -156,6 +156,16 @@ describe('a client is not fooled by', () => {
     for (const n of [1, 2, 3]) await expect(client.append({ side: n })).rejects.toMatchObject(failsAt('consistency'));
   });
 
+  test('a fork whose answer is for the very next leaf, and so needs no consistency proof', async () => {
+    const [left, right] = await twins(numbered(5));
+    await right.append({ side: 'right' });
+    let current = left;
+    const client = clientOf(() => current);
+    await client.append({ side: 'left' });
+    current = right;
+    await expect(client.append({ next: true })).rejects.toMatchObject(failsAt('consistency'));
+  });
+
   test('a fork under a new key that the log lists only later', async () => {
     const { log: first, data } = await tempLog();
     await first.appendBatch(numbered(5));

@@ -149,7 +149,7 @@ describe('a bit that flips in memory stops the commit', () => {
 test('a store that goes back under a running log halts it for good', async () => {
   const { log, data, get, post } = await tempServer();
   await log.append({ n: 0 });
-  await log.append({ n: 1 });
+  const { proof } = await log.append({ n: 1 });
   sql(data, 'DELETE FROM heads WHERE tree_size = 2');
   sql(data, 'DELETE FROM entries WHERE leaf_index = 1');
   await expect(log.append({ n: 2 })).rejects.toMatchObject({ code: expect.stringMatching(/commit_failed|halted/) });
@@ -158,4 +158,9 @@ test('a store that goes back under a running log halts it for good', async () =>
   );
   expect([(await post('/v1/entries', '{}')).status, (await get('/readyz')).status]).toEqual([503, 503]);
   expect(sql(data, 'SELECT max(tree_size) FROM heads')).toBe(1);
+  // Even the return of what was lost does not let this process sign again.
+  sql(data, 'INSERT INTO entries VALUES (1, ?)', Buffer.from('{"n":1}'));
+  sql(data, 'INSERT INTO heads VALUES (2, ?, NULL)', proof.rootSignature);
+  await expectSound(data, 2);
+  await expect(log.append({ n: 2 })).rejects.toMatchObject(failure('halted'));
 });

@@ -33,6 +33,7 @@ export const ACCEPTED = [
 export const REFUSED = [
   ['a key twice', '{"a":1,"a":1}', 'duplicate_key', /"a" appears twice.*line 1, column 8/],
   ['a key twice, spelled two ways', '{"x":{"é":1,\n"\\u00e9":2}}', 'duplicate_key', /"é".*line 2, column 1/],
+  ['a key twice, first with null', '{"a":null,"a":1}', 'duplicate_key', /"a" appears twice/],
   ['__proto__ twice', '{"__proto__":1,"__proto__":2}', 'duplicate_key', /"__proto__"/],
   ['an escaped lone surrogate', '{"a":"x\\ud800"}', 'lone_surrogate', /\\ud800.*line 1, column 6/],
   ['a lone surrogate in UTF-16', utf16('{"a":\n"\udc00"}'), 'lone_surrogate', /line 2, column 2/],
