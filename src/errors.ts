@@ -13,6 +13,8 @@ export type ErrorCode =
   | 'batch_too_large'
   | 'body_too_large'
   | 'empty_batch'
+  | 'not_owner'
+  | 'schema_violation'
   // A request or a function call was refused.
   | 'invalid_argument'
   | 'unsupported_encoding'
@@ -77,7 +79,9 @@ export type VerificationStep =
   | 'signature'
   | 'origin'
   | 'quorum'
-  | 'index';
+  | 'index'
+  | 'owner'
+  | 'schema';
 
 /** A proof, a head or an answer from a log is wrong. `step` is the check that it failed. */
 export class VerificationError extends TreeringError {

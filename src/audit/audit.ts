@@ -15,6 +15,7 @@ import type { StateFolder } from '../io/state-folder.js';
 import { errorOf, type Finding } from './finding.js';
 import { Follower, type FollowerOptions } from './follower.js';
 import { IndexAudit, IndexProgress } from './index-audit.js';
+import { RulesAudit, RulesProgress, Undecided } from './rules-audit.js';
 import { StateFile, StoredHash, StoredHead } from './state-file.js';
 
 const STATE_FILE = 'audit.json';
@@ -26,11 +27,13 @@ const [FIRST_HEADS, PAGE_HEADS] = [6, 100];
 const ResumePoint = z.object({ head: StoredHead, frontier: z.array(StoredHash) });
 type ResumePoint = z.infer<typeof ResumePoint>;
 
-const Own = ResumePoint.partial().extend(IndexProgress.shape);
+const Own = ResumePoint.partial().extend(IndexProgress.shape).extend({ rules: RulesProgress.optional() });
 
 export interface AuditOptions extends FollowerOptions {
   /** Leaves the index notices unchecked, which saves the memory for the index. */
   skipsIndex?: boolean;
+  /** Also checks each entry against the schema of its time. */
+  checksSchema?: boolean;
 }
 
 const Resets = z.object({
@@ -45,6 +48,9 @@ export interface AuditReport {
   heads: number;
   /** How many index notices this run checked. */
   notices: number;
+  /** How many entries this run found signed by their owners, and how many it found to fit a schema. */
+  signed: number;
+  fitting: number;
   /** What could not be checked. */
   warnings: string[];
 }
@@ -64,6 +70,7 @@ class Audit {
   readonly #pages: Pages;
   readonly #frontier: Frontier;
   readonly #index: IndexAudit | undefined;
+  readonly #rules: RulesAudit;
   /** The last head that the entries gave. */
   #reached: ResumePoint | undefined;
   /** The last such head that is also proved to be a prefix of the latest tree. */
@@ -89,6 +96,8 @@ class Audit {
     const heads = known.heads ?? (head ? [head] : []);
     this.#follower = new Follower(options, { ...known, heads }, (state) => this.#file.save(state));
     this.#pages = new Pages(this.#follower.transport);
+    const place = { known: known.rules, from: this.#frontier.size, folder: folder?.path };
+    this.#rules = new RulesAudit(this.#follower, this.#pages, place, options.checksSchema ?? false);
     if (options.skipsIndex) this.#file.save({ noticesChecked: known.noticesChecked ?? 0 });
     else this.#index = new IndexAudit(this.#follower, this.#pages, known, this.#frontier.size, folder?.path);
   }
@@ -104,6 +113,7 @@ class Audit {
       } catch (error) {
         finding = await this.#explain(error);
       } finally {
+        await this.#rules.close();
         await this.#save(true);
       }
       finding = await this.#follower.conclude(finding);
@@ -116,13 +126,16 @@ class Audit {
       ...(finding.warnings ?? []),
       ...this.#stepsBack,
       ...(this.#index?.warnings ?? ['index notices were not checked']),
+      ...this.#rules.warnings,
     ];
-    return { head, from, heads: this.#heads, notices: this.#index?.notices ?? 0, warnings };
+    const { signed, fitting } = this.#rules;
+    return { head, from, heads: this.#heads, notices: this.#index?.notices ?? 0, signed, fitting, warnings };
   }
 
   async #rebuild(tree: SizedRoot, progress?: (done: number, total: number) => void): Promise<void> {
     const size = readableSize(tree);
     await this.#index?.begin();
+    if (this.#proven) await this.#rules.catchUp(readHead(this.#proven.head));
     await this.#checkNotices();
     let savedAt = performance.now();
     for (let next = this.#download(this.#frontier.size, size); next; ) {
@@ -134,6 +147,7 @@ class Audit {
       await this.#checkPrefixOf(tree);
       this.#index?.addPage(this.#frontier.size - entries.length, entries);
       await this.#checkNotices();
+      await this.#rules.addPage(tree, this.#frontier.size - entries.length, entries);
       progress?.(this.#frontier.size, size);
       if (performance.now() - savedAt < SAVE_MS) continue;
       await this.#save(false);
@@ -148,7 +162,7 @@ class Audit {
   }
 
   async #save(isEnd: boolean): Promise<void> {
-    this.#file.save({ ...this.#proven, ...(await this.#index?.progress(isEnd)) });
+    this.#file.save({ ...this.#proven, rules: this.#rules.progress(), ...(await this.#index?.progress(isEnd)) });
   }
 
   #download(start: number, size: number): Promise<Uint8Array[]> | undefined {
@@ -225,6 +239,7 @@ class Audit {
       if (finding.event === 'fork') return finding;
     }
     if (isFalse(error)) return { event: 'invalid', detail: error.message, step: error.step };
+    if (error instanceof Undecided) return { event: 'unproven', detail: error.message };
     const { delays } = this.#follower;
     const since = delays.since('entries', BigInt(this.#proven?.head.treeSize ?? 0));
     return delays.finding(since, `the log cannot be audited: ${error.message}`);

@@ -17,6 +17,7 @@ import type { Jwks } from '../formats/hcs27/keys.js';
 import { type Head, headOf, readHead } from '../formats/hcs27/proofs.js';
 import { sameHash } from '../formats/merkle/hash.js';
 import { endorsedKeysIn, withEndorsedKeys } from '../verify/evidence.js';
+import type { CheckSigner } from '../verify/notice.js';
 import { ROLLBACK_EVIDENCE, type RollbackEvidence } from '../verify/rollback.js';
 import { CheckpointView } from './checkpoint-view.js';
 import { type DelayState, Delays, secondsSince } from './delays.js';
@@ -126,6 +127,13 @@ export class Follower {
   async lookAt(head: Head): Promise<Finding> {
     return this.conclude(await this.#finding(async () => (await this.#take(head)) ?? okay(head)));
   }
+
+  /** Checks the head of an answer. It is one more that the log has shown, and `conclude` reports what is wrong with it. */
+  readonly checkSigner: CheckSigner = async (head) => {
+    if (head.signature !== undefined && (await this.lookAt(headOf(head))).event !== 'ok')
+      throw new TreeringError('pending', "the answer's head is not proved");
+    return this.keys.signerOf(head);
+  };
 
   /** Checks the heads that are waiting, and returns `finding` unless they, or an unproven tree, give a worse one. */
   async conclude(finding: Finding): Promise<Finding> {

@@ -17,17 +17,17 @@ import {
 import type { JsonObject } from '../formats/json/parse.js';
 import { sameHash } from '../formats/merkle/hash.js';
 import { parseEntry, sameIndexes } from '../formats/rules/indexes.js';
-import { type IndexClaim, NOTICE, type NoticeIssuer } from '../formats/rules/notice.js';
+import { type IndexClaim, type NoticeIssuer } from '../formats/rules/notice.js';
 import { claimOrFaultIn, describeFalseRoot, falseTimestampIn, INDEX_EVIDENCE } from '../verify/false-index.js';
 import { describeDoubt, IndexReplay, kindOfEntry } from '../verify/index-replay.js';
 import type { Follower } from './follower.js';
 import { CachedIndex, loadIndex, saveIndex } from './index-cache.js';
 import { IndexEvidenceFiles } from './index-evidence.js';
+import { mayBeNotice } from './notices.js';
 
 const RECENT_BYTES = 16 * 1024 * 1024;
 const RECENT_HEADS = 10_000;
 const SAVE_MS = 60_000;
-const NOTICE_TYPE = Buffer.from(NOTICE);
 
 export const IndexProgress = z.object({
   /** Every notice before this index has been checked. The state of Treering 0.1.0 lacks this member. */
@@ -199,9 +199,4 @@ export class IndexAudit {
     }
     return new VerificationError('index', `the notice at ${leafIndex} is false: ${detail}; ${evidence}`);
   }
-}
-
-/** A canonical entry spells its `type` in one way only, so this spares the parsing of nearly all entries. */
-function mayBeNotice(entry: Uint8Array): boolean {
-  return Buffer.from(entry.buffer, entry.byteOffset, entry.length).includes(NOTICE_TYPE);
 }

@@ -8,7 +8,7 @@ import type { Pages } from '../client/pages.js';
 import { isFalse } from '../client/refusal.js';
 import { TreeringError } from '../errors.js';
 import { toBase64, toHex } from '../formats/hcs27/encoding.js';
-import { headOf, type InclusionProof } from '../formats/hcs27/proofs.js';
+import type { InclusionProof } from '../formats/hcs27/proofs.js';
 import { canonicalEntry } from '../formats/json/entry.js';
 import { hashLeaf } from '../formats/merkle/hash.js';
 import type { LookupEntry } from '../formats/rules/lookup.js';
@@ -83,12 +83,7 @@ export class IndexSearch {
     const isDismissed = falseIndex?.file !== undefined && !existsSync(join(folder, falseIndex.file));
     this.#state = { watched, indexedFrom, falseIndex: isDismissed ? undefined : falseIndex };
     if (isDismissed) save(this.#state);
-    this.#lookups = new Lookups(follower.transport, async (head) => {
-      // A lookup's head is one more that the log has shown, and the follower reports whatever is wrong with it.
-      if (head.signature !== undefined && (await follower.lookAt(headOf(head))).event !== 'ok')
-        throw new TreeringError('pending', "the lookup's head is not proved");
-      return follower.keys.signerOf(head);
-    });
+    this.#lookups = new Lookups(follower.transport, follower.checkSigner);
   }
 
   /** Looks up each question. Whatever the index cannot answer is left for the monitor to read. */

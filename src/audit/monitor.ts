@@ -12,18 +12,21 @@ import { type Finding, invalid, worstOf } from './finding.js';
 import { Follower, type FollowerOptions } from './follower.js';
 import { IndexSearch, IndexSearchState } from './index-search.js';
 import { type Matcher, Search } from './match.js';
+import { type RulesNews, RulesWatch, RulesWatchState } from './rules-watch.js';
 import { StateFile } from './state-file.js';
 
 const Own = IndexSearchState.extend({
   /** Entries before this index have been searched for matches. */
   searched: z.number().int().nonnegative().optional(),
+  rules: RulesWatchState.optional(),
   /** Treering 0.1.0 kept here when the log began to show a smaller tree. */
   behindSince: z.number().optional(),
 });
 
 export type MonitorEvent =
   | { event: 'pinned' | 'rotated'; detail: string; fingerprints: string[] }
-  | { event: 'match'; leafIndex: string; leafHash: string; entry: unknown };
+  | { event: 'match'; leafIndex: string; leafHash: string; entry: unknown }
+  | RulesNews;
 
 export interface MonitorOptions extends FollowerOptions {
   /** An entry that meets any of these is reported. */
@@ -47,6 +50,7 @@ export class Monitor {
   readonly #pages: Pages;
   readonly #search: Search;
   readonly #index: IndexSearch;
+  readonly #rules: RulesWatch;
   #announcedKeys: Jwks | undefined;
   #searched: number;
 
@@ -60,6 +64,10 @@ export class Monitor {
     this.#pages = new Pages(this.#follower.transport);
     this.#search = new Search(options.matchers);
     this.#index = new IndexSearch(this.#follower, this.#pages, folder.path, known, (state) => this.#file.save(state));
+    this.#rules = new RulesWatch(this.#follower, this.#pages, known.rules, {
+      ...options,
+      save: (rules) => this.#file.save({ rules }),
+    });
     this.#announcedKeys = known.keys ?? options.keys;
     const ended = known.searched ?? Number(size ?? 0);
     this.#searched = options.from ?? ended;
@@ -87,12 +95,13 @@ export class Monitor {
         `the log has ${tree.treeSize} entries, so no search can begin at ${from}`,
       );
     }
-    if (matchers.length === 0) return finding;
+    const ofRules = await this.#rules.look();
+    if (matchers.length === 0) return this.#follower.conclude(worstOf(finding, ofRules));
     const byIndex = await this.#searchIndex();
     // A lookup may have shown a larger tree.
     const trouble = await this.#searchUpTo(this.#follower.tree ?? tree);
     for (const warning of this.#search.takeWarnings()) this.#options.warn(warning);
-    return this.#follower.conclude(worstOf(finding, trouble, byIndex));
+    return this.#follower.conclude(worstOf(finding, trouble, byIndex, ofRules));
   }
 
   async #announceKeys(): Promise<void> {

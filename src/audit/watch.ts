@@ -36,7 +36,8 @@ export async function watch(folder: StateFolder, options: WatchOptions): Promise
     isBackedUp: () => Boolean(webhookMatches && webhook?.isFull),
     async notify(news) {
       await report(news);
-      if (webhookMatches && news.event === 'match') await webhook?.sendMatch({ url, ...news });
+      const isPosted = news.event === 'rules' || (webhookMatches && news.event === 'match');
+      if (isPosted) await webhook?.send({ url, ...news });
     },
   });
 

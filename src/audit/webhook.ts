@@ -47,8 +47,8 @@ export class Webhook {
     this.#keep([message, ...this.#waiting.filter(({ event }) => event !== message.event)]);
   }
 
-  /** Resolves once the match is delivered or queued. */
-  async sendMatch(message: Message): Promise<void> {
+  /** Resolves once a match, or a change of rules, is delivered or queued. */
+  async send(message: Message): Promise<void> {
     if (this.#isDown || !this.isEmpty || (await this.#post(message)) !== 'taken')
       this.#keep([...this.#waiting, message]);
   }

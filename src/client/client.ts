@@ -27,6 +27,7 @@ import { Frontier } from '../formats/merkle/frontier.js';
 import { EMPTY_ROOT, sameHash } from '../formats/merkle/hash.js';
 import type { LookupEntry, RulesAnswer } from '../formats/rules/lookup.js';
 import { type Question, readQuestion, type Where } from '../formats/rules/question.js';
+import { EntrySigner, type OwnerSigner } from '../formats/rules/sign-entry.js';
 import { withEndorsedKeys } from '../verify/evidence.js';
 import { checkEntry } from '../verify/hcs27.js';
 import type { KeyHistory } from '../verify/lookup.js';
@@ -51,6 +52,8 @@ export interface ClientOptions extends TransportOptions {
   keys?: Jwks | undefined;
   /** A head that names another origin is refused. */
   origin?: string | undefined;
+  /** Signs each entry that is appended, as its owner: a private key in PEM text or as a JWK, or `{ publicKey, sign }`. */
+  signer?: OwnerSigner | undefined;
 }
 
 /**
@@ -68,6 +71,8 @@ export class Client {
   readonly #timeline: Timeline;
   readonly #pages: Pages;
   readonly #lookups: Lookups;
+  readonly #ownerSigner: OwnerSigner | undefined;
+  #signer: Promise<EntrySigner> | undefined;
   /** The size of the smallest tree that holds all that this client has appended. */
   #appended = 0n;
   /** The answers from one commit share a head, so its signature is checked only once. */
@@ -81,6 +86,7 @@ export class Client {
     this.#keys = new PinnedKeys(this.transport, options.keys, options.origin);
     this.#timeline = new Timeline((smaller, larger) => fetchPrefix(this.transport, smaller, larger));
     this.#pages = new Pages(this.transport);
+    this.#ownerSigner = options.signer;
     this.#lookups = new Lookups(this.transport, async (head) => {
       await this.#checkSigned(head);
       return this.#keys.signerOf(head);
@@ -89,7 +95,7 @@ export class Client {
 
   /** Adds an entry. After a retry, `duplicate` may be true of an entry that this very call added. */
   async append(entry: Entry): Promise<Receipt> {
-    const canonical = canonicalEntry(entry);
+    const canonical = this.#ownerSigner === undefined ? canonicalEntry(entry) : await this.sign(entry);
     const answer = await this.transport.request('v1/entries', { body: canonical, maxBytes: HEAD_BYTES });
     const value = jsonIn(answer);
     const proof = readInclusionProof(value);
@@ -102,7 +108,23 @@ export class Client {
 
   /** Adds all the entries or none, and gives their receipts in the same order. */
   async appendBatch(entries: readonly Entry[]): Promise<Receipt[]> {
-    return this.appendCanonical(canonicalBatch(entries));
+    const canonical = canonicalBatch(entries);
+    return this.appendCanonical(this.#ownerSigner === undefined ? canonical : await (await this.#entrySigner()).signAll(canonical));
+  }
+
+  /**
+   * Returns the canonical bytes of an entry with the signature of this client's `signer`, and sends nothing. They are
+   * what `append` sends for that entry, and so what its proof is of.
+   */
+  async sign(entry: Entry): Promise<Uint8Array> {
+    const canonical = canonicalEntry(entry);
+    return (await this.#entrySigner()).sign(canonical);
+  }
+
+  #entrySigner(): Promise<EntrySigner> {
+    if (this.#ownerSigner === undefined) throw new TreeringError('invalid_argument', 'this client has no signer');
+    this.#signer ??= EntrySigner.from(this.#ownerSigner);
+    return this.#signer;
   }
 
   /** @internal */

@@ -2,6 +2,7 @@
 export { TreeringError, VerificationError } from '../errors.js';
 export type { Jwks } from '../formats/hcs27/keys.js';
 export type { ConsistencyProof, Head, InclusionProof, Receipt } from '../formats/hcs27/proofs.js';
+export type { OwnerSigner } from '../formats/rules/sign-entry.js';
 export { Client, type ClientOptions } from './client.js';
 export { ForkError } from './compare.js';
 export type { LookupOptions, LookupResult } from './lookups.js';

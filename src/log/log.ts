@@ -17,6 +17,7 @@ import { sameHash } from '../formats/merkle/hash.js';
 import type { LookupPage, LookupResult, RulesAnswer } from '../formats/rules/lookup.js';
 import { readQuestion, type Where } from '../formats/rules/question.js';
 import { type Rules, readRules } from '../formats/rules/rules.js';
+import { expectUsableSchema } from '../io/schema-checker.js';
 import type { Logger } from '../logger.js';
 import { damaged } from '../store/damage.js';
 import { Indexer, type IndexerParts, type IndexStatus } from './lookup/indexer.js';
@@ -174,6 +175,7 @@ export class Log {
   async setRules(rules: Rules | string | Uint8Array): Promise<boolean> {
     const checked = readRules(rules);
     this.admit();
+    if (checked.schema !== undefined) await expectUsableSchema(checked.schema);
     return this.#rulesRequests.set(checked);
   }
 

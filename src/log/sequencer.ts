@@ -1,16 +1,16 @@
-// The write path: hash → queue → rules → drop duplicates → extend the tree → verify → sign → one durable commit → answer.
-import { about, messageOf, TreeringError } from '../errors.js';
+// The write path: hash → rules → queue → drop duplicates → extend the tree → verify → sign → one durable commit → answer.
+import { messageOf, TreeringError } from '../errors.js';
 import { toHex } from '../formats/hcs27/encoding.js';
 import { hashLeaf } from '../formats/merkle/hash.js';
-import { checkKeyLimit } from '../formats/rules/indexes.js';
 import type { Clock } from '../io/clock.js';
 import type { Logger } from '../logger.js';
 import { type CommitLock, pack, type Store } from '../store/store.js';
 import type { History } from './history.js';
 import type { Keyring, NoticeContent } from './keys/keyring.js';
 import type { RecordCache } from './records/records.js';
+import { Admission, needsVerdict, type Submission } from './rules/admission.js';
 import { withNotice } from './rules/notice-list.js';
-import type { Notices } from './rules/notices.js';
+import type { Notices, RulesInForce } from './rules/notices.js';
 import { Unconfirmed } from './safety/database-check.js';
 import { type Halt, stoppedSigning } from './safety/halt.js';
 import type { Safety } from './safety/safety.js';
@@ -25,8 +25,6 @@ export const QUEUE_LIMITS = { entries: 50_000, bytes: 96 * 1024 * 1024 };
 
 /** A large commit yields to the event loop after this many entries, so that reads are served meanwhile. */
 const ENTRIES_PER_STEP = 1500;
-/** The rules may have to parse an entry, so checking them yields after this many bytes. */
-const BYTES_PER_STEP = 1024 * 1024;
 
 /** Where an entry ended up. */
 export interface Placement {
@@ -40,10 +38,9 @@ export interface Sequenced {
   placements: Placement[];
 }
 
-interface Job {
-  entries: readonly Uint8Array[];
-  /** The entries are hashed on arrival, while the commit before theirs is still being written. */
-  hashes: Uint8Array[];
+/** The entries are hashed on arrival, while the commit before theirs is still being written. */
+interface Job extends Submission {
+  bytes: number;
   resolve(result: Sequenced): void;
   reject(error: TreeringError): void;
 }
@@ -86,7 +83,13 @@ export class Sequencer {
   readonly #parts: SequencerParts;
   readonly #queue: Job[] = [];
   readonly #noticeQueue: NoticeJob[] = [];
-  #queued = { entries: 0, bytes: 0 };
+  readonly #admission: Admission;
+  /** The work on the jobs that are being judged by owners and a schema, and have yet to join the queue. */
+  readonly #judging = new Set<Promise<void>>();
+  /** The rules that the last commit found. They are only a guess at those that the next one will find. */
+  #lastRules: RulesInForce | undefined;
+  /** What is in the queue or is being judged. */
+  readonly #queued = { entries: 0, bytes: 0 };
   #running: Promise<void> | undefined;
   /** Why the last commit failed. Until one succeeds, the store may hold more than `History` knows. */
   #failure: TreeringError | undefined;
@@ -95,6 +98,7 @@ export class Sequencer {
 
   constructor(parts: SequencerParts) {
     this.#parts = parts;
+    this.#admission = new Admission(parts.history, parts.clock);
   }
 
   get queuedEntries(): number {
@@ -121,10 +125,9 @@ export class Sequencer {
       let bytes = 0;
       for (const entry of entries) bytes += entry.length;
       this.admit(entries.length, bytes);
-      this.#queued.entries += entries.length;
-      this.#queued.bytes += bytes;
-      this.#queue.push({ entries, hashes: entries.map(hashLeaf), resolve, reject });
-      this.#running ??= this.#run();
+      const job = { entries, hashes: entries.map(hashLeaf), bytes, verdict: undefined, resolve, reject };
+      if (needsVerdict(this.#lastRules, job)) this.#judge(job, this.#lastRules as RulesInForce);
+      else this.#enqueue(job);
     });
   }
 
@@ -143,7 +146,31 @@ export class Sequencer {
   /** Takes no more entries, and resolves when those already taken are answered. */
   async drain(): Promise<void> {
     this.#closed ??= new TreeringError('closed', 'the log is shutting down; try again shortly');
-    await this.#running;
+    while (this.#running || this.#judging.size > 0) await Promise.all([this.#running, ...this.#judging]);
+    await this.#admission.close();
+  }
+
+  #count({ entries, bytes }: Job, sign: 1 | -1): void {
+    this.#queued.entries += sign * entries.length;
+    this.#queued.bytes += sign * bytes;
+  }
+
+  #enqueue(job: Job): void {
+    this.#count(job, 1);
+    this.#queue.push(job);
+    this.#running ??= this.#run();
+  }
+
+  /** Even a job that is refused joins the queue, because the rules that refuse it may no longer hold. */
+  #judge(job: Job, rules: RulesInForce): void {
+    this.#count(job, 1);
+    const judging = this.#admission.judge(rules, job).then((verdict) => {
+      this.#judging.delete(judging);
+      this.#count(job, -1);
+      job.verdict = verdict;
+      this.#enqueue(job);
+    });
+    this.#judging.add(judging);
   }
 
   async #run(): Promise<void> {
@@ -169,7 +196,7 @@ export class Sequencer {
   }
 
   #takeQueue(): Job[] {
-    this.#queued = { entries: 0, bytes: 0 };
+    for (const job of this.#queue) this.#count(job, -1);
     return this.#queue.splice(0);
   }
 
@@ -208,41 +235,26 @@ export class Sequencer {
     resolve(content && leafIndex);
   }
 
-  /** Rejects each job that has an entry against the rules, and returns the others. */
-  async #withinRules(jobs: Job[], lock: CommitLock, tree: Tree): Promise<Job[]> {
-    const { notices, history } = this.#parts;
-    const rules = await notices.rules(lock.notices, tree);
-    if (!rules) return jobs;
-    const kept: Job[] = [];
-    let unyielded = 0;
-    for (const job of jobs) {
-      let refusal: TreeringError | undefined;
-      for (let i = 0; i < job.entries.length && !refusal; i++) {
-        unyielded += job.entries[i].length;
-        if (unyielded > BYTES_PER_STEP) {
-          unyielded = 0;
-          await this.#parts.clock.letOthersRun();
-        }
-        try {
-          checkKeyLimit(rules.indexes, job.entries[i]);
-        } catch (error) {
-          // Sending an entry again stays safe, although the rules have changed since it was taken.
-          if ((await history.find(job.hashes[i], tree)) !== undefined) continue;
-          refusal = (job.entries.length > 1 ? about(`entry ${i + 1}`, error) : error) as TreeringError;
-        }
-      }
-      if (refusal) job.reject(refusal);
-      else kept.push(job);
+  /** Leaves in `jobs` those that keep to the rules in force. Each other one is rejected, or is sent to be judged by them. */
+  async #applyRules(jobs: Job[], lock: CommitLock, tree: Tree): Promise<void> {
+    const rules = await this.#parts.notices.rules(lock.notices, tree);
+    this.#lastRules = rules;
+    if (!rules) return;
+    const outcomes = await this.#admission.decide(rules, tree, jobs);
+    for (const [i, job] of jobs.splice(0).entries()) {
+      const outcome = outcomes[i];
+      if (outcome === 'admitted') jobs.push(job);
+      else if (outcome === 'unjudged') this.#judge(job, rules);
+      else job.reject(outcome);
     }
-    return kept;
   }
 
-  async #sequence(queued: Job[], lock: CommitLock): Promise<void> {
+  async #sequence(jobs: Job[], lock: CommitLock): Promise<void> {
     const { history, clock } = this.#parts;
     const started = clock.monotonic();
     await this.#refuseIfFrozen();
     const previous = await this.#prepare(lock);
-    const jobs = await this.#withinRules(queued, lock, previous.tree);
+    await this.#applyRules(jobs, lock, previous.tree);
     const { placements, entries, leafHashes } = await this.#place(jobs, previous.tree);
     // After a failure, even duplicates wait for a commit: what the store shows may not be durable until one succeeds.
     if (entries.length > 0 || this.#failure || jobs.some((job) => job.entries.length === 0))

@@ -11,16 +11,18 @@ interface AuditFlags extends ConnectionFlags, PolicyFlags {
   state?: string;
   grace: number;
   index: boolean;
+  schema?: boolean;
   json?: boolean;
 }
 
 export function defineAudit(program: Command, io: Io): void {
   addPolicyFlags(addConnectionFlags(program.command('audit'), { needsKeys: true }))
     .description(
-      'download every entry, check that it is canonical, and rebuild the tree and the index against what was signed',
+      'download every entry, check that it is canonical and signed by its owners, and rebuild the tree and the index against what was signed',
     )
     .option('--state <dir>', 'keep the progress and any evidence here, and resume from it')
     .option('--no-index', "do not rebuild the log's index, which takes 114 bytes of memory for each key")
+    .option('--schema', 'also check each entry against the schema that the log had for it')
     .addOption(graceOption())
     .addOption(jsonOption())
     .addHelpText('after', example('treering audit --url https://log.example.com --keys keys.json --state ./audit'))
@@ -35,8 +37,9 @@ async function audit(io: Io, flags: AuditFlags): Promise<void> {
     policy: await readCheckpointPolicy(io, flags),
     grace: flags.grace,
     skipsIndex: !flags.index,
+    checksSchema: flags.schema,
   };
-  const { head, from, heads, notices, warnings } = await withProgress(io, 'entries audited', (progress) =>
+  const { head, from, heads, notices, signed, fitting, warnings } = await withProgress(io, 'entries audited', (progress) =>
     flags.state === undefined
       ? auditLog(options, undefined, progress)
       : withStateFolder(flags.state, 'audit', (folder) => auditLog(options, folder, progress)),
@@ -48,10 +51,17 @@ async function audit(io: Io, flags: AuditFlags): Promise<void> {
       from: String(from),
       heads,
       ...(notices > 0 && { notices }),
+      ...(signed > 0 && { signed }),
+      ...(fitting > 0 && { fitting }),
       ...(warnings.length > 0 && { warnings }),
     });
-  const index = notices > 0 ? ` and ${count(notices, 'index notice')}` : '';
+  const checked = [
+    count(heads, 'head'),
+    ...(notices > 0 ? [count(notices, 'index notice')] : []),
+    ...(signed > 0 ? [count(signed, "owner's signature", "owners' signatures")] : []),
+    ...(fitting > 0 ? [`${count(fitting, 'entry', 'entries')} against the schema`] : []),
+  ];
   const resumed = from > 0 ? `, from entry ${from} on` : '';
-  const result = `${count(Number(head.treeSize), 'entry', 'entries')} give the signed root ${head.rootHash}. Checked ${count(heads, 'head')}${index}${resumed}`;
+  const result = `${count(Number(head.treeSize), 'entry', 'entries')} give the signed root ${head.rootHash}. Checked ${new Intl.ListFormat('en-GB').format(checked)}${resumed}`;
   await io.print(`Verified: ${withWarnings(result, warnings)}.`);
 }

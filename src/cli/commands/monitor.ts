@@ -53,7 +53,7 @@ export function defineMonitor(program: Command, io: Io): void {
       numberFrom(0, Number.MAX_SAFE_INTEGER),
     )
     .option('--scan', "read every entry, even where the log's index could answer")
-    .option('--webhook <url>', 'POST each alarm here, as JSON')
+    .option('--webhook <url>', 'POST each alarm and each change of the rules here, as JSON')
     .option('--webhook-matches', 'POST each match there too')
     .addOption(jsonOption())
     .addHelpText('after', '\nEach --match flag may be repeated. An entry is printed if it meets any one of them.')
@@ -106,6 +106,6 @@ function matchersOf({ match = [], matchPrefix = [], matchAll = [] }: MonitorFlag
 
 function describe(news: MonitorEvent | Finding): string {
   if (news.event === 'match') return `match: entry ${news.leafIndex}: ${JSON.stringify(news.entry)}`;
-  if ('fingerprints' in news) return `${news.event}: ${news.detail}`;
+  if ('fingerprints' in news || news.event === 'rules') return `${news.event}: ${news.detail}`;
   return `${isAlarm(news.event) ? 'ALARM ' : ''}${news.event}: ${withWarnings(news.detail, news.warnings)}`;
 }

@@ -6,6 +6,7 @@ import { decodeUtf8 } from '../../formats/json/text.js';
 import type { RulesAnswer } from '../../formats/rules/lookup.js';
 import type { CheckedRules } from '../../formats/rules/rules.js';
 import { tryLock } from '../../io/lock.js';
+import { expectUsableSchema } from '../../io/schema-checker.js';
 import { NOTICES_RECORD, type Store } from '../../store/store.js';
 import { Keyring } from '../keys/keyring.js';
 import type { Log } from '../log.js';
@@ -56,11 +57,12 @@ export function readStoredRules(stored: StoredLog): Promise<RulesAnswer | undefi
 }
 
 /** Sets a log's rules unless it has them, and waits until its index can answer lookups. */
-export function setStoredRules(
+export async function setStoredRules(
   stored: StoredLog,
   wanted: CheckedRules,
   progress?: BuildProgress,
 ): Promise<{ isChanged: boolean; leafIndex: number }> {
+  if (wanted.schema !== undefined) await expectUsableSchema(wanted.schema);
   return withWriter(stored, progress, async (store, waitFor) => {
     let state = await readState(store);
     const isChanged = !sameRules(wanted, state.rules);
