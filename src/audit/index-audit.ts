@@ -17,7 +17,7 @@ import {
 import type { JsonObject } from '../formats/json/parse.js';
 import { sameHash } from '../formats/merkle/hash.js';
 import { parseEntry, sameIndexes } from '../formats/rules/indexes.js';
-import { type IndexClaim, type NoticeIssuer } from '../formats/rules/notice.js';
+import type { IndexClaim, NoticeIssuer } from '../formats/rules/notice.js';
 import { claimOrFaultIn, describeFalseRoot, falseTimestampIn, INDEX_EVIDENCE } from '../verify/false-index.js';
 import { describeDoubt, IndexReplay, kindOfEntry } from '../verify/index-replay.js';
 import type { Follower } from './follower.js';

@@ -26,7 +26,10 @@ export async function noticesIn(follower: Follower, start: number, entries: Uint
   for (const [i, bytes] of entries.entries()) {
     if (!mayBeNotice(bytes)) continue;
     const entry = parseEntry(bytes) as JsonObject;
-    const log = { raid: follower.head && decodeHead(follower.head.rootSignature).raid, keys: await follower.keys.keySet() };
+    const log = {
+      raid: follower.head && decodeHead(follower.head.rootSignature).raid,
+      keys: await follower.keys.keySet(),
+    };
     const kind = await kindOfEntry(entry, start + i, log);
     if (kind !== 'ordinary') found.push({ kind, leafIndex: start + i, entry });
   }

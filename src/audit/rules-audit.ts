@@ -145,7 +145,7 @@ export class RulesAudit {
     const start = this.#place.checked;
     // An entry that nobody owns yet is remembered too, since a copy of it may come when somebody does.
     const parsed = entries.map((bytes) =>
-      owners.length > 0 || Buffer.prototype.includes.call(bytes, SIGNATURE_MEMBER) ? parseEntry(bytes) : undefined,
+      owners.length > 0 || Buffer.prototype.indexOf.call(bytes, SIGNATURE_MEMBER) >= 0 ? parseEntry(bytes) : undefined,
     );
     const ownerships = await Promise.all(
       parsed.map((entry) => (isJsonObject(entry) ? ownershipOf(owners, entry, verifyNatively) : undefined)),

@@ -13,7 +13,8 @@ export function changesBetween(before: JsonObject, after: JsonObject): string[] 
 /** The JSON text of each member of the rules, with each owner as a part of its own. Owners may share a name. */
 function partsOf(rules: JsonObject): Map<string, string> {
   const parts = new Map<string, string>();
-  const add = (part: string, value: unknown): unknown => parts.set(part, (parts.get(part) ?? '') + JSON.stringify(value));
+  const add = (part: string, value: unknown): unknown =>
+    parts.set(part, (parts.get(part) ?? '') + JSON.stringify(value));
   for (const [member, value] of Object.entries(rules)) {
     if (member !== 'owners' || !Array.isArray(value)) add(quote(member), value);
     else for (const owner of value) add(`the owner ${quote(isJsonObject(owner) ? owner.name : owner)}`, owner);

@@ -112,10 +112,10 @@ function readFields(assignments: string[]): Map<string, string> {
   return fields;
 }
 
-/** A file alone does not give an entry that holds more than its digest, so the proof of such an entry carries it. */
+/** A file alone does not give an entry that is signed or holds more than its digest, so the proof of such an entry carries it. */
 export function withFileEntry<Proof extends object>(proof: Proof, canonical: Uint8Array): Proof & { entry?: object } {
   const entry = JSON.parse(Buffer.from(canonical).toString());
-  const isBare = Object.keys(entry).length === 1 && Object.keys(entry.digest).length === 1;
+  const isBare = Object.keys(entry).length === 1 && Object.keys(entry.digest ?? {}).length === 1;
   return isBare ? proof : { ...proof, entry };
 }
 

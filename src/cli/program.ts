@@ -20,6 +20,7 @@ import { defineProve } from './commands/prove.js';
 import { defineRecovery } from './commands/recover.js';
 import { defineRules } from './commands/rules.js';
 import { defineServe } from './commands/serve.js';
+import { defineSign } from './commands/sign.js';
 import { defineStac } from './commands/stac.js';
 import { defineTokens } from './commands/tokens.js';
 import { defineVerify } from './commands/verify.js';
@@ -49,6 +50,7 @@ export function createProgram(io: Io): Command {
   for (const define of [
     defineServe,
     defineAdd,
+    defineSign,
     defineHead,
     defineGet,
     defineLookup,

@@ -109,7 +109,9 @@ export class Client {
   /** Adds all the entries or none, and gives their receipts in the same order. */
   async appendBatch(entries: readonly Entry[]): Promise<Receipt[]> {
     const canonical = canonicalBatch(entries);
-    return this.appendCanonical(this.#ownerSigner === undefined ? canonical : await (await this.#entrySigner()).signAll(canonical));
+    return this.appendCanonical(
+      this.#ownerSigner === undefined ? canonical : await (await this.#entrySigner()).signAll(canonical),
+    );
   }
 
   /**

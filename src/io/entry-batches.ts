@@ -1,3 +1,4 @@
+import { naming } from '../errors.js';
 import { canonicalRecord } from '../formats/json/records.js';
 import { type Input, recordsOf } from './input.js';
 
@@ -7,10 +8,16 @@ const BATCH_BYTES = 4 * 1024 * 1024;
 const SILENCE_MS = 200;
 
 /** Reads the inputs to their end, and returns the number of entries. Throws for the first entry that a log would refuse. */
-export async function checkEntries(inputs: Input[], progress?: (entries: number) => void): Promise<number> {
+export async function checkEntries(
+  inputs: Input[],
+  progress?: (entries: number) => void,
+  checkMore?: (canonical: Uint8Array) => void,
+): Promise<number> {
   let entries = 0;
   for (const input of inputs) {
+    let position = 0;
     for await (const some of recordsOf(input, canonicalRecord)) {
+      if (checkMore) for (const entry of some) naming(`${input.name}: entry ${++position}`, () => checkMore(entry));
       entries += some.length;
       progress?.(entries);
     }

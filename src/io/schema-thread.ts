@@ -35,7 +35,13 @@ function compile(text: string): ValidateFunction | string {
   if (schema.$async !== undefined) return '$async is not part of JSON Schema';
   // As the specification has it, `format` and unknown keywords are only annotations. Without `loadSchema`, Ajv fetches
   // nothing, and refuses a reference to another document.
-  const ajv = new Ajv2020({ strict: false, validateFormats: false, ownProperties: true, inlineRefs: false, logger: false });
+  const ajv = new Ajv2020({
+    strict: false,
+    validateFormats: false,
+    ownProperties: true,
+    inlineRefs: false,
+    logger: false,
+  });
   // Ajv's own `uniqueItems` compares each pair. In canonical JSON, equal items have equal text.
   ajv.removeKeyword('uniqueItems').addKeyword({
     keyword: 'uniqueItems',

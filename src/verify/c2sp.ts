@@ -21,6 +21,8 @@ export interface VerifiedTlogProof extends Omit<VerifiedCheckpoint, 'kind'> {
   kind: 'tlog-proof';
   leafIndex: string;
   leafHash: string;
+  /** Present when `owner` was given: the RFC 7638 thumbprint of the key that signed the entry. */
+  signedBy?: string;
 }
 
 export function verifyCheckpoint(text: string, trust: Trust): VerifiedCheckpoint {

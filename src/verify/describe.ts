@@ -13,6 +13,13 @@ interface Given {
   header?: unknown;
 }
 
+/** Says which of the owner's keys signed, if that was checked. */
+export function describeOwnerCheck(verdict: Verified): string | undefined {
+  if ('signedBy' in verdict) return `The owner signed the entry, with key ${verdict.signedBy}.`;
+  const keys = new Set(verdict.kind === 'lookup' ? verdict.entries.flatMap(({ signedBy }) => signedBy ?? []) : []);
+  return keys.size > 0 ? `The owner signed each entry shown, with key ${[...keys].join(' or ')}.` : undefined;
+}
+
 /** Says in one line what a proof showed, and what it did not. */
 export function describeVerdict(verdict: Verified, given: Given): string {
   const trustedRoot = `which has the trusted root.${given.size === undefined ? ' A root alone does not vouch for the numbers.' : ''}`;

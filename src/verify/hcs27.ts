@@ -26,6 +26,8 @@ export interface VerifiedInclusion extends Omit<VerifiedHead, 'kind'> {
   kind: 'inclusion';
   leafIndex: string;
   leafHash: string;
+  /** Present when `owner` was given: the RFC 7638 thumbprint of the key that signed the entry. */
+  signedBy?: string;
   /** Present if `signature` is that of the proof's `signedHead`: the size of that head, whose tree extends this one. */
   signedTreeSize?: string;
 }

@@ -31,8 +31,8 @@ export interface VerifiedLookup {
   found: boolean;
   /** How many entries meet the conditions, shown or not */
   count: string;
-  /** Newest first. If they are fewer than `count`, they are the newest. */
-  entries: { leafIndex: string; entry: Record<string, unknown> }[];
+  /** Newest first. If they are fewer than `count`, they are the newest. `signedBy` is as for an inclusion proof. */
+  entries: { leafIndex: string; entry: Record<string, unknown>; signedBy?: string }[];
   /** The answer holds for the log's first `treeSize` entries, which were all that it had at `timestamp`. */
   asOf: { treeSize: string; timestamp: number };
   /** The size and the root of the signed head that holds the notice and the entries */

@@ -4,7 +4,7 @@ import { trimmedLines } from '../formats/c2sp/white-space.js';
 import { type Receipt, readInclusionProof } from '../formats/hcs27/proofs.js';
 import { canonicalEntry, type Entry } from '../formats/json/entry.js';
 import { LIMITS } from '../formats/json/limits.js';
-import { isJsonObject, parseJson, readJson } from '../formats/json/parse.js';
+import { isJsonObject, type JsonObject, parseJson, readJson } from '../formats/json/parse.js';
 import { decodeUtf8, toUtf8 } from '../formats/json/text.js';
 import { isOts, readOts } from '../formats/opentimestamps/codec.js';
 import { apply } from '../formats/opentimestamps/tree.js';
@@ -35,6 +35,7 @@ import { entriesListedIn, type Following, ProofRecords, proofsListedIn } from '.
 import { type VerifiedLookup, verifyLookup } from './lookup.js';
 import { checkProvedNotice, rulesIn, signerIn, type VerifiedRules } from './notice.js';
 import { type VerifiedTimestamp, verifyTimestamp } from './opentimestamps.js';
+import { checkOwner, type OwnerKeys, readOwnerKeys, withCarriedSignature } from './owner.js';
 import { ROLLBACK_EVIDENCE, type RollbackEvidence, type VerifiedRollback, verifyRollback } from './rollback.js';
 import { type VerifiedSeal, verifySeal } from './seal.js';
 import { type VerifiedStacProof, verifyStacProof } from './stac.js';
@@ -75,6 +76,8 @@ export interface Subject {
   seal?: object | string | Uint8Array | undefined;
   /** For the answer to a lookup: the conditions that it must answer, such as `{'/name': 'left-pad'}`. */
   where?: Where | undefined;
+  /** The public key, or keys, of which one must have signed the entry, or each entry that a lookup shows. */
+  owner?: OwnerKeys | undefined;
 }
 
 /** A proof may hold entries, a few levels down. */
@@ -125,7 +128,24 @@ export async function verifyAny(
   throw wrongCall('a list may hold only inclusion proofs and heads; verify any other proof by itself');
 }
 
-async function verifyOne(
+async function verifyOne(proof: unknown, trust: Trust, subject: Subject, following: Following): Promise<Verified> {
+  const keys = subject.owner === undefined ? undefined : readOwnerKeys(subject.owner);
+  const carried = isJsonObject(proof) && 'leafHash' in proof ? proof.entry : undefined;
+  const given = subject.entry ?? (keys && !subject.leaf && isJsonObject(carried) ? JSON.stringify(carried) : undefined);
+  const entry = given === undefined ? undefined : withCarriedSignature(given, carried);
+  const verdict = await verifyByShape(proof, trust, { ...subject, entry }, following);
+  if (!keys) return verdict;
+  if (verdict.kind === 'lookup') {
+    for (const shown of verdict.entries)
+      shown.signedBy = await checkOwner(keys, shown.entry, `entry ${shown.leafIndex}`);
+    return verdict;
+  }
+  if ((verdict.kind !== 'inclusion' && verdict.kind !== 'tlog-proof') || entry === undefined)
+    throw wrongCall('an owner can be checked only against a lookup, or an inclusion proof with its entry (--entry)');
+  return { ...verdict, signedBy: await checkOwner(keys, readJson(canonicalEntry(entry)) as JsonObject, 'the entry') };
+}
+
+async function verifyByShape(
   proof: unknown,
   trust: Trust,
   { entry, leaf, seal, where }: Subject,

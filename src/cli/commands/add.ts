@@ -2,6 +2,7 @@ import { Readable } from 'node:stream';
 import type { Command } from 'commander';
 import { appendInParts } from '../../client/split-batches.js';
 import { count, quote, TreeringError } from '../../errors.js';
+import type { EntrySigner } from '../../formats/rules/sign-entry.js';
 import { batchesOf, checkEntries } from '../../io/entry-batches.js';
 import { canBeReadTwice, type Input, streamInput } from '../../io/input.js';
 import { type ConnectionFlags, connect, noteWhatWasTrusted, type Signed } from '../connection-flags.js';
@@ -9,9 +10,12 @@ import { addFileFlags, type FileFlags, hashFiles, suggestFileFlag, withFileEntry
 import type { Io } from '../io.js';
 import { addConnectionFlagsWithDefault } from '../local-log.js';
 import { example, jsonOption } from '../options.js';
+import { readEntrySigner } from '../owner-keys.js';
 import { ProgressBar, withProgress } from '../progress.js';
 
-interface AddFlags extends ConnectionFlags, FileFlags {}
+interface AddFlags extends ConnectionFlags, FileFlags {
+  sign?: string;
+}
 
 /** The canonical entries to add. `total` is their number, if it is known before they are sent. */
 interface Source {
@@ -27,11 +31,13 @@ export function defineAdd(program: Command, io: Io): void {
   )
     .description('add entries to a log, and print one verified proof a line')
     .argument('[files...]', 'each a JSON object, an array of objects or JSON Lines, maybe gzip; "-" is standard input')
+    .option('--sign <file>', "sign each entry with an owner's private key; each proof then carries its entry")
     .addOption(jsonOption().hideHelp())
     .addHelpText(
       'after',
       example(
         'treering add releases.jsonl --url https://log.example.com > proofs.jsonl',
+        'treering add release.json --sign acme.pem > proof.json',
         'treering add --file app.tgz --set name=app > proof.json',
       ),
     )
@@ -40,7 +46,7 @@ export function defineAdd(program: Command, io: Io): void {
     );
 }
 
-async function openSource(io: Io, files: string[], flags: FileFlags): Promise<Source> {
+async function openSource(io: Io, files: string[], flags: FileFlags, signer: EntrySigner | undefined): Promise<Source> {
   if (files.length > 0 && flags.file) {
     const message = `${quote(files[0])} has no --file before it; give each file its own, and add files of entries apart`;
     throw new TreeringError('invalid_argument', message);
@@ -51,7 +57,9 @@ async function openSource(io: Io, files: string[], flags: FileFlags): Promise<So
     throw new TreeringError('invalid_argument', 'name files of entries, "-" for standard input, or a --file');
   // Nothing can be taken out of a log, so a mistake on the last line must stop the first line from being sent.
   const inputs = files.filter((file) => file !== '-' && canBeReadTwice(file)).map((path) => io.input(path));
-  const checked = await withProgress(io, 'entries checked', (progress) => checkEntries(inputs, progress));
+  const checked = await withProgress(io, 'entries checked', (progress) =>
+    checkEntries(inputs, progress, signer?.check.bind(signer)),
+  );
   const total = inputs.length === files.length ? checked : undefined;
   return { batches: batchesOf(files.map((file) => io.input(file))), total };
 }
@@ -60,17 +68,24 @@ function linesInput(entries: Uint8Array[]): Input {
   return streamInput('--file', () => Readable.from(entries));
 }
 
+async function* signedBy(signer: EntrySigner, batches: Source['batches']): Source['batches'] {
+  for await (const batch of batches) yield await signer.signAll(batch);
+}
+
 async function add(io: Io, files: string[], flags: AddFlags): Promise<void> {
   const client = await connect(io, flags);
-  const { batches, total } = await openSource(io, files, flags);
+  const signer = flags.sign === undefined ? undefined : await readEntrySigner(io.input(flags.sign));
+  const { batches, total } = await openSource(io, files, flags, signer);
   const bar = new ProgressBar(io.stderr);
   let added = 0;
   let duplicates = 0;
   let lastProof: Signed | undefined;
   try {
-    for await (const { entries, receipts } of appendInParts(client, batches)) {
+    for await (const { entries, receipts } of appendInParts(client, signer ? signedBy(signer, batches) : batches)) {
       if (io.stdout.isTTY) bar.clear();
-      await io.printJson(...receipts.map(({ proof }, i) => (flags.file ? withFileEntry(proof, entries[i]) : proof)));
+      await io.printJson(
+        ...receipts.map(({ proof }, i) => (flags.file || signer ? withFileEntry(proof, entries[i]) : proof)),
+      );
       lastProof = receipts[0].proof;
       added += receipts.length;
       duplicates += receipts.filter(({ duplicate }) => duplicate).length;

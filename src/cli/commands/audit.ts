@@ -39,10 +39,13 @@ async function audit(io: Io, flags: AuditFlags): Promise<void> {
     skipsIndex: !flags.index,
     checksSchema: flags.schema,
   };
-  const { head, from, heads, notices, signed, fitting, warnings } = await withProgress(io, 'entries audited', (progress) =>
-    flags.state === undefined
-      ? auditLog(options, undefined, progress)
-      : withStateFolder(flags.state, 'audit', (folder) => auditLog(options, folder, progress)),
+  const { head, from, heads, notices, signed, fitting, warnings } = await withProgress(
+    io,
+    'entries audited',
+    (progress) =>
+      flags.state === undefined
+        ? auditLog(options, undefined, progress)
+        : withStateFolder(flags.state, 'audit', (folder) => auditLog(options, folder, progress)),
   );
   if (flags.json)
     return io.printJson({

@@ -1,12 +1,13 @@
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
 import { type Jwks, thumbprint } from '../../formats/hcs27/keys.js';
 import { addConnectionFlags, type ConnectionFlags, connect, noteIfOriginIsUnchecked } from '../connection-flags.js';
 import type { Io } from '../io.js';
 import { example, jsonOption } from '../options.js';
+import { ALGORITHMS, generateOwnerKey, readPublicJwk } from '../owner-keys.js';
 import { addStorageFlags, readKeyFile, refuseFlagsOfOtherSource, type StorageFlags } from '../storage-flags.js';
 
 export function defineKeys(program: Command, io: Io): void {
-  const keys = program.command('keys').description("export or rotate a log's keys");
+  const keys = program.command('keys').description("export or rotate a log's keys, or make an owner's");
   // TREERING_URL is often set for other commands, and must not replace the keys of a data folder with a server's word.
   const connection = { needsUrl: false, hasUrlVariable: false, hasKeys: false };
   addConnectionFlags(addStorageFlags(keys.command('export')), connection)
@@ -39,6 +40,19 @@ export function defineKeys(program: Command, io: Io): void {
         ? io.printJson(key)
         : io.print(`The log now signs with key ${key.kid}. Back up keys/*.pem again, but never the guard.`));
     });
+  keys
+    .command('generate <file>')
+    .description("write an owner's new private key to a file, and print its public JWK for the rules")
+    .addOption(new Option('--alg <algorithm>', 'the kind of signature').choices(ALGORITHMS).default('ES256'))
+    .addOption(jsonOption().hideHelp())
+    .addHelpText('after', example('treering keys generate acme.pem > acme.jwk'))
+    .action((file: string, { alg }) => io.printJson(generateOwnerKey(file, alg)));
+  keys
+    .command('public <file>')
+    .description("print the public JWK of an owner's key, which may be private or public, in PEM or JWK form")
+    .addOption(jsonOption().hideHelp())
+    .addHelpText('after', example('treering keys public acme.pem > acme.jwk'))
+    .action(async (file: string) => io.printJson(await readPublicJwk(io.input(file))));
 }
 
 async function readStoredKeys(flags: StorageFlags): Promise<Jwks> {

@@ -10,7 +10,7 @@ import { withIndexProgress } from '../progress.js';
 import { addStorageFlags, refuseFlagsOfOtherSource, type StorageFlags } from '../storage-flags.js';
 
 export function defineRules(program: Command, io: Io): void {
-  const rules = program.command('rules').description('set and show which fields of a log can be looked up');
+  const rules = program.command('rules').description("set and show a log's indexes, owners and schema");
   addStorageFlags(rules.command('set <file>'))
     .description('write rules into a log, which may be running, and wait for its index')
     .addOption(jsonOption())

@@ -4,9 +4,10 @@ import { canonicalEntry } from '../../formats/json/entry.js';
 import { isJsonObject, readJson } from '../../formats/json/parse.js';
 import { LOOKUP, LOOKUP_PAGE } from '../../formats/rules/lookup.js';
 import { bytesOf, jsonOf, recordTextsOf } from '../../io/input.js';
-import { describeVerdict } from '../../verify/describe.js';
+import { describeOwnerCheck, describeVerdict } from '../../verify/describe.js';
 import { ENTRY_RUN } from '../../verify/false-index.js';
 import { ProofRecords, proofsListedIn } from '../../verify/lists.js';
+import { readOwnerKeys } from '../../verify/owner.js';
 import { type Subject, verifyAny } from '../../verify/recognise.js';
 import { Trust } from '../../verify/trust.js';
 import { readJwks } from '../connection-flags.js';
@@ -26,6 +27,7 @@ interface VerifyFlags extends PolicyFlags, FileFlags {
   size?: string;
   entry?: string;
   where?: string[];
+  owner?: string;
   origin?: string;
   json?: boolean;
 }
@@ -47,6 +49,7 @@ export function defineVerify(program: Command, io: Io): void {
       'in place of --entry: the exact bytes of a leaf that is not JSON, or of a timestamped file',
     )
     .option('--where <condition>', 'for the answer to a lookup: a condition that was asked; repeatable', repeatable)
+    .option('--owner <file>', "an owner's public JWK, or a JWKS, with which the entry must be signed")
     .option('--seal <file>', 'for a proof without a signature: the seal that ties its root to a log')
     .option('--header <hex>', 'for an .ots file: the header of the Bitcoin block')
     .option('--origin <origin>', 'refuse a signed head or a checkpoint that names another origin')
@@ -71,6 +74,8 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
     if ((keys ?? policy ?? root ?? header) === undefined) error.message += ' (--keys, --policy or --root)';
     throw error;
   });
+  const owner = flags.owner === undefined ? undefined : await bytesOf(io.input(flags.owner));
+  if (owner) readOwnerKeys(owner);
   const entries = flags.entry === undefined ? undefined : recordTextsOf(io.input(flags.entry));
   const files = (await hashFiles(io, flags))?.values();
   const mismatch = (more: string): TreeringError => new TreeringError('invalid_argument', `there are more ${more}`);
@@ -92,7 +97,7 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
     const hashed = files?.next();
     if (hashed?.done) throw mismatch(`proofs in ${input.name} than files; give a --file for each, in order`);
     try {
-      const given = { entry: entry?.value, leaf, seal, where };
+      const given = { entry: entry?.value, leaf, seal, where, owner };
       const asked = hashed ? withFile(given, hashed.value, proof.value) : given;
       const verdict = await verifyAny(proof.value, trust, asked, records.following);
       if (hashed && verdict.kind === 'lookup' && !verdict.found)
@@ -101,6 +106,8 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
       if (flags.json) await io.printJson({ verified: true, ...verdict, ...(logged ? { entry: logged } : {}) });
       else {
         await io.print(describeVerdict(verdict, { ...flags, entry: asked.entry }));
+        const signer = describeOwnerCheck(verdict);
+        if (signer) await io.print(signer);
         if (logged) await io.print(`The entry holds the SHA-256 of ${hashed.value.name}: ${JSON.stringify(logged)}`);
       }
     } catch (error) {
