@@ -1,5 +1,5 @@
 // npm run bench -- [GROUP...] [--seconds 5] [--rounds 3] [--scale 1] [--chart FILE]
-// Needs Linux and wrk; the tessera group needs Go. --scale shrinks the logs of the two lookup groups.
+// Needs Linux and wrk; the tessera group needs Go. --scale shrinks the logs of the two lookup groups and of signed.
 // The table goes to stdout.
 import { cpus, totalmem } from 'node:os';
 import { positionals } from './measure.js';
@@ -9,6 +9,7 @@ import { lookup, lookupScale } from './rows/lookup.js';
 import { postgres } from './rows/postgres.js';
 import { readers } from './rows/readers.js';
 import { proofs, scale } from './rows/scale.js';
+import { signed } from './rows/signed.js';
 import { stac } from './rows/stac.js';
 import { floors, tessera } from './rows/writes.js';
 
@@ -20,6 +21,7 @@ const GROUPS: Record<string, () => Promise<void>> = {
   scale,
   lookup,
   'lookup-scale': lookupScale,
+  signed,
   audit,
   batch,
   stac,

@@ -96,8 +96,8 @@ class Audit {
     const heads = known.heads ?? (head ? [head] : []);
     this.#follower = new Follower(options, { ...known, heads }, (state) => this.#file.save(state));
     this.#pages = new Pages(this.#follower.transport);
-    const place = { known: known.rules, from: this.#frontier.size, folder: folder?.path };
-    this.#rules = new RulesAudit(this.#follower, this.#pages, place, options.checksSchema ?? false);
+    const resumed = { known: known.rules, from: this.#frontier.size, folder: folder?.path };
+    this.#rules = new RulesAudit(this.#follower, this.#pages, resumed, options.checksSchema ?? false);
     if (options.skipsIndex) this.#file.save({ noticesChecked: known.noticesChecked ?? 0 });
     else this.#index = new IndexAudit(this.#follower, this.#pages, known, this.#frontier.size, folder?.path);
   }

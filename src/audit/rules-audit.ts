@@ -19,7 +19,7 @@ import { SignedEntries, SignedEntriesMark } from './signed-entries.js';
 const SIGNATURE_MEMBER = Buffer.from('"signature":"');
 const Index = z.number().int().nonnegative();
 
-const Place = z.object({
+const Position = z.object({
   /** Every entry before this index has been checked. */
   checked: Index,
   /** The last rules notice before `checked` */
@@ -31,7 +31,7 @@ const Place = z.object({
   /** Whether some entry has passed without being checked against its schema */
   skippedSchema: z.boolean().optional(),
 });
-export const RulesProgress = Place.extend({ signedEntries: SignedEntriesMark });
+export const RulesProgress = Position.extend({ signedEntries: SignedEntriesMark });
 type RulesProgress = z.infer<typeof RulesProgress>;
 
 /** The audit has all that it needs from the log, and still cannot judge an entry. That never turns into an alarm. */
@@ -51,7 +51,7 @@ export class RulesAudit {
   readonly #folder: string | undefined;
   readonly #schemas: SchemaChecker | undefined;
   readonly #budget = new SchemaBudget();
-  #place: z.infer<typeof Place>;
+  #position: z.infer<typeof Position>;
   #seen: SignedEntries;
   #rules: CheckedRules | undefined;
   /** True while an older release's run has read entries without looking for rules, and nothing hints at any. */
@@ -71,12 +71,12 @@ export class RulesAudit {
     this.#isWaiting = !known && from > 0;
     const seen =
       known && !(checksSchema && known.skippedSchema) ? SignedEntries.load(folder, known.signedEntries) : undefined;
-    this.#place = seen ? Place.parse(known) : { checked: 0 };
+    this.#position = seen ? Position.parse(known) : { checked: 0 };
     this.#seen = seen ?? new SignedEntries(folder);
   }
 
   get warnings(): string[] {
-    const { doubtful, skippedSchema } = this.#place;
+    const { doubtful, skippedSchema } = this.#position;
     return [
       ...(doubtful === undefined ? [] : [`${describeDoubt(doubtful)}, so its rules were not applied`]),
       ...(skippedSchema ? ['entries were not checked against the schema, which --schema does'] : []),
@@ -87,8 +87,8 @@ export class RulesAudit {
   async catchUp(tree: SizedRoot): Promise<void> {
     if (this.#isWaiting)
       this.#isWaiting = (await this.#follower.transport.request('v1/rules', { accept: [404] })).status === 404;
-    if (this.#place.doubtedWith !== undefined && this.#place.doubtedWith !== (await this.#keyIds())) {
-      this.#place = { checked: 0 };
+    if (this.#position.doubtedWith !== undefined && this.#position.doubtedWith !== (await this.#keyIds())) {
+      this.#position = { checked: 0 };
       this.#seen = new SignedEntries(this.#folder);
     }
     await this.#readUpTo(tree, Number(tree.treeSize));
@@ -98,11 +98,11 @@ export class RulesAudit {
   async addPage(tree: SizedRoot, start: number, entries: Uint8Array[]): Promise<void> {
     this.#isWaiting &&= !entries.some(mayBeNotice);
     await this.#readUpTo(tree, start);
-    if (!this.#isWaiting) await this.#checkPage(entries.slice(this.#place.checked - start));
+    if (!this.#isWaiting) await this.#checkPage(entries.slice(this.#position.checked - start));
   }
 
   progress(): RulesProgress | undefined {
-    return this.#isWaiting ? undefined : { ...this.#place, signedEntries: this.#seen.save() };
+    return this.#isWaiting ? undefined : { ...this.#position, signedEntries: this.#seen.save() };
   }
 
   async close(): Promise<void> {
@@ -110,31 +110,31 @@ export class RulesAudit {
   }
 
   async #readUpTo(tree: SizedRoot, end: number): Promise<void> {
-    while (!this.#isWaiting && this.#place.checked < end) {
-      const { checked } = this.#place;
+    while (!this.#isWaiting && this.#position.checked < end) {
+      const { checked } = this.#position;
       await this.#checkPage(await this.#pages.verifiedEntries(tree, BigInt(checked), BigInt(end - checked)));
     }
   }
 
   async #checkPage(entries: Uint8Array[]): Promise<void> {
-    const start = this.#place.checked;
+    const start = this.#position.checked;
     for (const notice of await noticesIn(this.#follower, start, entries)) {
-      await this.#checkRun(entries.slice(this.#place.checked - start, notice.leafIndex - start));
+      await this.#checkRun(entries.slice(this.#position.checked - start, notice.leafIndex - start));
       await this.#take(notice);
     }
-    await this.#checkRun(entries.slice(this.#place.checked - start));
+    await this.#checkRun(entries.slice(this.#position.checked - start));
   }
 
   /** A doubtful entry is left to be checked with the ordinary ones that follow it. */
   async #take({ kind, leafIndex, entry }: FoundNotice): Promise<void> {
     if (kind === 'doubtful') {
-      this.#place.doubtful ??= leafIndex;
-      this.#place.doubtedWith = await this.#keyIds();
+      this.#position.doubtful ??= leafIndex;
+      this.#position.doubtedWith = await this.#keyIds();
       return;
     }
-    this.#place.checked++;
+    this.#position.checked++;
     if (entry.rules === undefined) return;
-    this.#place = { ...this.#place, notice: { leafIndex, rules: entry.rules }, doubtful: undefined };
+    this.#position = { ...this.#position, notice: { leafIndex, rules: entry.rules }, doubtful: undefined };
     this.#rules = undefined;
   }
 
@@ -142,7 +142,7 @@ export class RulesAudit {
   async #checkRun(entries: Uint8Array[]): Promise<void> {
     if (entries.length === 0) return;
     const { owners = [], schema } = this.#rulesInForce() ?? {};
-    const start = this.#place.checked;
+    const start = this.#position.checked;
     // An entry that nobody owns yet is remembered too, since a copy of it may come when somebody does.
     const parsed = entries.map((bytes) =>
       owners.length > 0 || Buffer.prototype.indexOf.call(bytes, SIGNATURE_MEMBER) >= 0 ? parseEntry(bytes) : undefined,
@@ -163,26 +163,26 @@ export class RulesAudit {
       this.signed++;
     }
     if (schema !== undefined) await this.#checkSchema(schema, entries);
-    this.#place.checked = start + entries.length;
+    this.#position.checked = start + entries.length;
   }
 
   async #checkSchema(schema: string, entries: Uint8Array[]): Promise<void> {
     if (!this.#schemas) {
-      this.#place.skippedSchema = true;
+      this.#position.skippedSchema = true;
       return;
     }
     const { passed, violation, undecided, unusable } = await this.#schemas.check(schema, entries, this.#budget);
     this.fitting += passed;
-    this.#place.checked += passed;
+    this.#position.checked += passed;
     if (passed === entries.length) return;
-    const { checked, notice } = this.#place;
+    const { checked, notice } = this.#position;
     if (violation) throw this.#breach('schema', checked, violation);
     const problem = `entry ${checked} cannot be checked against the schema of entry ${notice?.leafIndex}`;
     throw new Undecided(`${problem}: ${undecided ?? unusable}`);
   }
 
   #rulesInForce(): CheckedRules | undefined {
-    const { notice } = this.#place;
+    const { notice } = this.#position;
     try {
       this.#rules ??= notice && readRules(JSON.stringify(notice.rules));
     } catch (error) {
@@ -193,7 +193,7 @@ export class RulesAudit {
   }
 
   #breach(step: 'owner' | 'schema', leafIndex: number, problem: string): TreeringError {
-    const { notice, doubtful } = this.#place;
+    const { notice, doubtful } = this.#position;
     const breach = `entry ${leafIndex} breaks the rules of entry ${notice?.leafIndex}: ${problem}`;
     return doubtful === undefined
       ? new VerificationError(step, breach)
