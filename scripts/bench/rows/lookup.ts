@@ -47,10 +47,16 @@ async function lookUp({ url }: Server, path: string, entries: number): Promise<n
   return Buffer.byteLength(text);
 }
 
-async function millisecondsOf(work: () => Promise<unknown>): Promise<number> {
+/** Looks up a name with one entry, again and again until the index covers `size` entries. */
+async function millisecondsUntilCovered({ url }: Server, name: string, size: number): Promise<number> {
   const began = performance.now();
-  await work();
-  return performance.now() - began;
+  for (; ; await sleep(50)) {
+    const response = await fetch(`${url}${pathOf(name)}?covering=${size}`);
+    const text = await response.text();
+    if (response.status === 503) continue;
+    if (JSON.parse(text).entries?.length === 1) return performance.now() - began;
+    throw new Error(`expected one entry, got ${text.slice(0, 300)}`);
+  }
 }
 
 /** Times all of `rules set`, which ends when the running server has signed its first index notice. */
@@ -70,8 +76,9 @@ async function writesWithLookups(server: Server): Promise<Sample & { typicalWait
     while (isWriting) {
       const name = `own-${waits.length}`;
       const headers = { authorization: `Bearer ${TOKEN}` };
-      await (await fetch(`${server.url}/v1/entries`, { method: 'POST', body: entryText(name), headers })).text();
-      waits.push(await millisecondsOf(() => lookUp(server, pathOf(name), 1)));
+      const added = await fetch(`${server.url}/v1/entries`, { method: 'POST', body: entryText(name), headers });
+      const { leafIndex } = (await added.json()) as { leafIndex: string };
+      waits.push(await millisecondsUntilCovered(server, name, Number(leafIndex) + 1));
     }
   }
   const writing = wrk(server, SINGLE, WRITERS, 2 * SECONDS).finally(() => {
@@ -190,12 +197,7 @@ export async function lookupScale(): Promise<void> {
   );
 
   await server.stop('SIGKILL');
-  const readyMs = await using(startTreering(data), (restarted) =>
-    millisecondsOf(async () => {
-      while ((await fetch(`${restarted.url}${pathOf(names[0])}?covering=${size}`, { method: 'HEAD' })).status === 503)
-        await sleep(100);
-    }),
-  );
+  const readyMs = await using(startTreering(data), (restarted) => millisecondsUntilCovered(restarted, names[0], size));
   report(
     'From a start after kill -9 to the first lookup',
     `${figure(readyMs / 1000)} s`,
