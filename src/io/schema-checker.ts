@@ -1,7 +1,6 @@
 // Checks JSON against a JSON Schema (2020-12) on a thread of its own, in bounded time, whatever the schema and the JSON.
-import { createRequire } from 'node:module';
-import { Worker } from 'node:worker_threads';
-import { messageOf, TreeringError } from '../errors.js';
+import { TreeringError } from '../errors.js';
+import { ThreadCalls } from './thread-calls.js';
 
 export const SCHEMA_LIMITS = {
   compileMs: 10_000,
@@ -37,8 +36,7 @@ export class SchemaBudget {
 }
 
 export class SchemaChecker {
-  #thread: Worker | undefined;
-  readonly #pending: { resolve(answer: SchemaAnswer): void; reject(error: TreeringError): void }[] = [];
+  readonly #thread = new ThreadCalls<SchemaRequest, SchemaAnswer>('#schema-thread');
 
   /** Checks canonical JSON texts in order, and stops at the first that does not pass. Callers take turns. */
   async check(schema: string, values: readonly Uint8Array[], budget = new SchemaBudget()): Promise<SchemaAnswer> {
@@ -46,7 +44,7 @@ export class SchemaChecker {
     for (;;) {
       // A view would take its whole buffer along to the thread.
       const some = values.slice(passed, passed + VALUES_PER_REQUEST).map((value) => new Uint8Array(value));
-      const answer = await this.#ask({ schema, values: some });
+      const answer = await this.#thread.call({ schema, values: some });
       for (const { length } of some.slice(0, answer.passed)) budget.ms += 1 + length / 1000;
       budget.ms -= answer.ms;
       passed += answer.passed;
@@ -57,34 +55,8 @@ export class SchemaChecker {
   }
 
   /** Ends the thread. A later check starts another. */
-  async close(): Promise<void> {
-    await this.#thread?.terminate();
-  }
-
-  #ask(request: SchemaRequest): Promise<SchemaAnswer> {
-    this.#thread ??= this.#start();
-    this.#thread.postMessage(request);
-    this.#thread.ref();
-    return new Promise((resolve, reject) => this.#pending.push({ resolve, reject }));
-  }
-
-  #start(): Worker {
-    // Flags of the host program, such as --input-type, may not suit a thread.
-    const thread = new Worker(createRequire(import.meta.url).resolve('#schema-thread'), { execArgv: [] });
-    let reason = 'it was ended';
-    thread.on('message', (answer: SchemaAnswer) => {
-      this.#pending.shift()?.resolve(answer);
-      if (this.#pending.length === 0) thread.unref();
-    });
-    thread.on('error', (error) => {
-      reason = messageOf(error);
-    });
-    thread.once('exit', () => {
-      this.#thread = undefined;
-      for (const { reject } of this.#pending.splice(0))
-        reject(new TreeringError('unavailable', `the thread that checks the schema has stopped: ${reason}`));
-    });
-    return thread;
+  close(): Promise<void> {
+    return this.#thread.close();
   }
 }
 

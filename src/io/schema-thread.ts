@@ -1,10 +1,10 @@
 // The thread that checks JSON against a JSON Schema. A pattern can backtrack, and references can branch, for longer than
 // anyone would wait. So all that a schema causes runs under a time limit, which interrupts regular expressions too.
 import { createContext, Script } from 'node:vm';
-import { parentPort } from 'node:worker_threads';
 import { Ajv2020, type ErrorObject, type ValidateFunction } from 'ajv/dist/2020.js';
 import { messageOf, printable, quote } from '../errors.js';
 import { SCHEMA_LIMITS, type SchemaAnswer, type SchemaRequest } from './schema-checker.js';
+import { answerCalls } from './thread-calls.js';
 
 const DIALECT = 'https://json-schema.org/draft/2020-12/schema';
 /** After this long the thread answers with what it has done, and turns to the next request. */
@@ -87,12 +87,12 @@ function check(validate: ValidateFunction, values: Uint8Array[]): Omit<SchemaAns
   return { passed, violation, undecided: passed < values.length ? undecided : undefined };
 }
 
-parentPort?.on('message', ({ schema, values }: SchemaRequest) => {
+answerCalls(({ schema, values }: SchemaRequest): SchemaAnswer => {
   const began = performance.now();
   if (compiled?.text !== schema) compiled = { text: schema, result: compile(schema) };
   const { result } = compiled;
   // A stall of the machine may have caused the failure, so the next request tries again.
   if (typeof result === 'string') compiled = undefined;
   const answer = typeof result === 'string' ? { passed: 0, unusable: result } : check(result, values);
-  parentPort?.postMessage({ ...answer, ms: performance.now() - began } satisfies SchemaAnswer);
+  return { ...answer, ms: performance.now() - began };
 });

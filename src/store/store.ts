@@ -1,3 +1,5 @@
+import { damaged } from './damage.js';
+
 /** The format of a new log. Every release can write to it. */
 export const FIRST_FORMAT = 1;
 /** The format of a log that has rules. A release that does not know them must not write to it. */
@@ -9,6 +11,12 @@ export const NOTICES_RECORD = 'notices';
 export function unknownFormat(version: unknown): string | undefined {
   if (version === FIRST_FORMAT || version === NOTICES_FORMAT) return;
   return `has format ${version} and this release reads formats up to ${NOTICES_FORMAT}; use a newer Treering`;
+}
+
+/** A store of `NOTICES_FORMAT` that has lost the record must not pass for one without rules, so it gives no lock. */
+export function expectNoticesRecord(version: unknown, record: string | undefined): void {
+  if (version === NOTICES_FORMAT && record === undefined)
+    throw damaged(`the log has rules, and its record "${NOTICES_RECORD}" is missing`);
 }
 
 /** The hashes in one stored tile, side by side. log/tree/tile.ts says what tiers and tiles are. */

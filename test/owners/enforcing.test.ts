@@ -8,8 +8,9 @@ import { SchemaChecker } from '../../src/io/schema-checker.js';
 import { Admission } from '../../src/log/rules/admission.js';
 import { verifyNatively } from '../../src/native/signatures.js';
 import { verify } from '../../src/verify/index.js';
-import { failure, TOKEN, tempLog, tempServer } from '../support/logs.js';
+import { failure, sql, TOKEN, tempLog, tempServer } from '../support/logs.js';
 import { acmeRules, flipped, owning, plainOwner, withSignatureBytes } from '../support/owners.js';
+import { treering } from '../support/process.js';
 
 const [acme, edwards, other] = await Promise.all([plainOwner(), plainOwner('EdDSA'), plainOwner()]);
 const release = (version = 1) => ({ name: '@acme/app', version });
@@ -49,6 +50,7 @@ test("an owner's entry needs the owner's signature on every way in, and other en
   const many = await Promise.all(Array.from({ length: 150 }, (_, i) => acme.sign(release(i))));
   await refused(log.appendBatch([...many, release()]), 'not_owner', /^entry 151: /);
   expect(await log.appendBatch(many)).toHaveLength(150);
+  await refused(log.appendBatch([...many, ...many.slice(7).map(flipped)]), 'not_owner', /^entry 151: .*copy/);
   expect(log.status.queuedEntries).toBe(0);
 });
 
@@ -125,6 +127,20 @@ test('the other form of an ECDSA signature never makes a second entry', async ()
   await refused(reopened.append(flipped(a)), 'not_owner', /copy of the one at index 2/);
   await refused(reopened.append(release()), 'not_owner');
   expect(reopened.size).toBe(5);
+});
+
+test('a log that has lost the record of its rules takes nothing until it is repaired', async () => {
+  const { log, data } = await tempLog();
+  await log.setRules(acmeRules(acme));
+  await log.close();
+  sql(data, "DELETE FROM records WHERE name = 'notices'");
+  const appendTo = async () => {
+    const { log: reopened } = await tempLog({ data });
+    return reopened.append(release()).finally(() => reopened.close());
+  };
+  await expect(appendTo()).rejects.toThrow(/"notices" is missing/);
+  expect(await treering(['check', '--repair', '--data', data])).toMatchObject({ code: 0 });
+  await refused(appendTo(), 'not_owner');
 });
 
 test('a verdict by rules that have changed meanwhile neither lets an entry in nor keeps it out', async () => {

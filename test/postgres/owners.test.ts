@@ -41,4 +41,6 @@ test.skipIf(!hasPostgres)('every server holds entries to the rules of their plac
     if (rules) key = rules.owners[0].keys[0].x;
     else expect(owners[by].jwk.x).toBe(key);
   }
+  await postgres.sql("DELETE FROM treering.records WHERE name = 'notices'", database);
+  await expect(b.append({ name: '@acme/app' })).rejects.toThrow(/"notices" is missing/);
 });

@@ -2,20 +2,18 @@
 // and that verdict counts only if the commit finds the same rules in force. Otherwise the entries are judged again.
 import { about, messageOf, TreeringError } from '../../errors.js';
 import { toHex } from '../../formats/hcs27/encoding.js';
-import type { JsonObject } from '../../formats/json/parse.js';
-import { hashLeaf } from '../../formats/merkle/hash.js';
-import { twinOf } from '../../formats/rules/entry-signature.js';
-import { checkKeyLimit, parseEntry } from '../../formats/rules/indexes.js';
-import { type Owner, ownershipOf } from '../../formats/rules/owners.js';
+import { checkKeyLimit } from '../../formats/rules/indexes.js';
 import type { Clock } from '../../io/clock.js';
 import { SchemaChecker } from '../../io/schema-checker.js';
-import { verifyNatively } from '../../native/signatures.js';
+import { ThreadCalls } from '../../io/thread-calls.js';
+import { pack, unpack } from '../../store/store.js';
 import type { History } from '../history.js';
 import type { Tree } from '../tree/tree.js';
 import type { RulesInForce } from './notices.js';
+import { checkOwners, type OwnerAnswer, type OwnerRequest } from './owner-check.js';
 
-/** This much of a batch is verified at once. More would keep other requests waiting for the event loop or the thread pool. */
-const STEP = { entries: 64, bytes: 128 * 1024 };
+/** So few entries are checked against the owners sooner than another thread could answer. */
+const MAX_ENTRIES_WITHOUT_THREAD = 4;
 /** Under the commit lock an entry may have to be parsed, so that work yields after this many bytes. */
 const BYTES_PER_DECISION_STEP = 1024 * 1024;
 
@@ -60,6 +58,7 @@ export class Admission {
   readonly #history: History;
   readonly #clock: Clock;
   readonly #schemas = new SchemaChecker();
+  readonly #ownerThread = new ThreadCalls<OwnerRequest, OwnerAnswer>('#owner-thread');
 
   constructor(history: History, clock: Clock) {
     this.#history = history;
@@ -67,7 +66,8 @@ export class Admission {
   }
 
   /** Finds the first entry that the owners or the schema refuse. It runs outside the commit lock, and never rejects. */
-  async judge({ leafIndex: rulesAt, owners, schema }: RulesInForce, { entries, hashes }: Submission): Promise<Verdict> {
+  async judge(rules: RulesInForce, { entries, hashes }: Submission): Promise<Verdict> {
+    const { leafIndex: rulesAt, owners, schema } = rules;
     const twins = new Map<number, Uint8Array>();
     try {
       const { tree } = this.#history.current;
@@ -75,7 +75,7 @@ export class Admission {
       for (const [position, entry] of entries.entries())
         if (!this.#history.mayHold(hashes[position]) || !(await this.#holds(hashes[position], tree)))
           candidates.push({ position, entry });
-      const notOwner = owners.length > 0 ? await this.#checkOwners(owners, candidates, twins) : undefined;
+      const notOwner = owners.length > 0 ? await this.#checkOwners(rules, candidates, twins) : undefined;
       const earlier = notOwner ? candidates.filter(({ position }) => position < notOwner.position) : candidates;
       const misfit = schema !== undefined && earlier.length > 0 ? await this.#checkSchema(schema, earlier) : undefined;
       return { rulesAt, refusal: misfit ?? notOwner, twins };
@@ -133,28 +133,24 @@ export class Admission {
     return (await this.#history.find(leafHash, tree)) !== undefined;
   }
 
-  close(): Promise<void> {
-    return this.#schemas.close();
+  async close(): Promise<void> {
+    await Promise.all([this.#schemas.close(), this.#ownerThread.close()]);
   }
 
-  async #checkOwners(owners: Owner[], candidates: Candidate[], twins: Verdict['twins']): Promise<Refusal | undefined> {
-    const check = async ({ position, entry: bytes }: Candidate): Promise<Refusal | undefined> => {
-      const entry = parseEntry(bytes) as JsonObject;
-      const ownership = await ownershipOf(owners, entry, verifyNatively);
-      if (ownership.kind === 'refused') return { position, error: new TreeringError('not_owner', ownership.problem) };
-      const twin = ownership.kind === 'signed' && twinOf(entry, ownership.signature);
-      if (twin) twins.set(position, hashLeaf(twin));
-    };
-    for (let next = 0; next < candidates.length; ) {
-      if (next > 0) await this.#clock.letOthersRun();
-      const step: Promise<Refusal | undefined>[] = [];
-      for (let bytes = 0; next < candidates.length && step.length < STEP.entries && bytes < STEP.bytes; next++) {
-        bytes += candidates[next].entry.length;
-        step.push(check(candidates[next]));
-      }
-      const refusal = (await Promise.all(step)).find((each) => each !== undefined);
-      if (refusal) return refusal;
-    }
+  /** Fills in `twins` for the candidates before the first that is refused. */
+  async #checkOwners(
+    rules: RulesInForce,
+    candidates: Candidate[],
+    twins: Verdict['twins'],
+  ): Promise<Refusal | undefined> {
+    const entries = candidates.map(({ entry }) => entry);
+    const answer = await (entries.length <= MAX_ENTRIES_WITHOUT_THREAD
+      ? checkOwners(rules.owners, entries)
+      : this.#ownerThread.call({ owners: JSON.stringify(rules.json.owners), entries: pack(entries) }));
+    const passed = unpack(answer.twins);
+    for (const [i, twin] of passed.entries()) if (twin.length > 0) twins.set(candidates[i].position, twin);
+    if (answer.problem === undefined) return;
+    return { position: candidates[passed.length].position, error: new TreeringError('not_owner', answer.problem) };
   }
 
   async #checkSchema(schema: string, candidates: Candidate[]): Promise<Refusal | undefined> {

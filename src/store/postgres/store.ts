@@ -5,6 +5,7 @@ import {
   type Commit,
   type CommitLock,
   type DatabaseInstance,
+  expectNoticesRecord,
   type LatestHead,
   NOTICES_FORMAT,
   NOTICES_RECORD,
@@ -260,10 +261,17 @@ export class PostgresStore implements Store {
     // Each statement sees what was committed before it began, so the last sees the commit of the lock's last holder.
     const sql = `${BEGIN}; ${DECLARE_FORMAT}; SELECT pg_advisory_xact_lock(${this.#lockKey});
       SELECT ${this.#instanceSql.columns}, "treeSize", signature, "isTentative",
-        (SELECT value FROM ${this.#schema}.records WHERE name = '${NOTICES_RECORD}') AS notices
+        (SELECT value FROM ${this.#schema}.records WHERE name = '${NOTICES_RECORD}') AS notices,
+        (SELECT version FROM ${this.#schema}.format) AS format
       FROM (SELECT) AS one LEFT JOIN (${this.#latestSql()}) AS latest ON true`;
-    const [row] = await rowsOf<InstanceRow & HeadRow & { notices: string | null }>(client, sql, undefined, BULK_MS);
+    const [row] = await rowsOf<InstanceRow & HeadRow & { notices: string | null; format: number }>(
+      client,
+      sql,
+      undefined,
+      BULK_MS,
+    );
     refuseUnsafe(row);
+    expectNoticesRecord(row.format, row.notices ?? undefined);
     return {
       client,
       latest: latestHeadOf(row),

@@ -4,6 +4,7 @@ import {
   type Commit,
   type CommitLock,
   type DatabaseInstance,
+  expectNoticesRecord,
   NOTICES_RECORD,
   type Store,
   type StoredHead,
@@ -38,6 +39,7 @@ export class SqliteStore implements Store {
   readonly isShared = false;
   readonly warnings = [];
   readonly #database: Database;
+  readonly #formatAtOpen: unknown;
   readonly #statements = new Map<keyof typeof QUERIES, Statement>();
   readonly #writer: Writer | undefined;
   readonly #lookups: Lookup[] = [];
@@ -45,6 +47,7 @@ export class SqliteStore implements Store {
 
   constructor(path: string, access: 'read' | 'write') {
     this.#database = openDatabase(path, access);
+    this.#formatAtOpen = this.#database.pragma('user_version', { simple: true });
     // Reads are scattered, so a large page cache would only crowd the processor's. This holds the B-trees' upper pages.
     this.#database.pragma('cache_size = -2048');
     this.#getEach = this.#database.transaction((query: Statement, lookups: Lookup[]) =>
@@ -56,6 +59,7 @@ export class SqliteStore implements Store {
   /** No lock is needed here, because the data folder's lock admits only one writing process. */
   async withCommitLock<T>(work: (lock: CommitLock) => Promise<T>): Promise<T> {
     const notices = this.#read('record', (query) => query.pluck().get(NOTICES_RECORD) as string | undefined);
+    expectNoticesRecord(this.#formatAtOpen, notices);
     return work({ instance: INSTANCE, notices });
   }
 
