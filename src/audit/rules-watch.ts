@@ -57,9 +57,10 @@ export class RulesWatch {
   async look(): Promise<Finding | undefined> {
     const { delays } = this.#follower;
     try {
-      if (!this.#readsAll && this.#size !== this.#askedAt) await this.#ask();
+      const warning = !this.#readsAll && this.#size !== this.#askedAt ? await this.#ask() : undefined;
       if (this.#readsAll) await this.#readUpTo(this.#size);
       delays.end('rules');
+      if (warning) return { event: 'ok', detail: '', warnings: [warning] };
     } catch (error) {
       if (!(error instanceof TreeringError)) throw error;
       const since = delays.since('rules', BigInt(this.#state?.next ?? 0));
@@ -76,16 +77,17 @@ export class RulesWatch {
     return Boolean(this.#state && (this.#state.hadOwners || this.#options.scan));
   }
 
-  async #ask(): Promise<void> {
+  /** Returns a warning if there is no answer. That is no alarm, since a proxy may keep the route from a log without rules. */
+  async #ask(): Promise<string | undefined> {
     const size = this.#size;
     let notice: RulesNotice | undefined;
     try {
       notice = (await this.#lookups.rules())?.notice;
     } catch (error) {
       if (!(error instanceof TreeringError)) throw error;
-      // The entries say all that the answer would have, so its lack is no fault of the log's.
-      if (!this.#state) this.#change({ next: 0 });
-      return this.#readUpTo(size);
+      if (!this.#options.scan) return `the log's rules were not checked, which --scan would do: ${error.message}`;
+      this.#change({ next: 0 });
+      return;
     }
     // The first look reports only the rules in force.
     if (notice && !this.#state) await this.#report(Number(notice.leafIndex), notice.rules);

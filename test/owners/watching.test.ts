@@ -101,3 +101,11 @@ test('the monitor reports each change of the rules once, even one that the log t
   expect(await changes()).toEqual([]);
   expect(posted).toEqual(['1', '2', '3', '6']);
 });
+
+test('a monitor that cannot get the rules warns, and with --scan finds them in the entries', async () => {
+  const front = await servePlainLog(setRules(new PlainLog(), acmeRules(acme)));
+  front.intercept = (path) => (path === '/v1/rules' ? new Response('', { status: 403 }) : undefined);
+  const monitor = (...flags) => front.run('monitor', '--once', '--grace', 0, '--state', tempFolder(), ...flags);
+  expect(await monitor()).toMatchObject(ending(0, /rules were not checked/));
+  expect(await monitor('--scan')).toMatchObject(ending(0, /entry 0 sets the rules/));
+});
