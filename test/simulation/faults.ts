@@ -128,6 +128,8 @@ export const FAULTS = {
   'the database and the keys folders are restored from a snapshot': {
     applies: ({ isLossy, witnesses }) => isLossy && witnesses > 0,
     strike(world) {
+      // During another restore, the folders are already older than the primary, and no snapshot would hold such a pair.
+      if (world.primary.isFenced) return;
       const snapshot = world.primary.copy();
       const folders = world.writers.map(({ folder }) => [folder, folder.copy()]);
       forAWhile(world, async () => {
