@@ -2,6 +2,10 @@ import { createRequire } from 'node:module';
 import { Worker } from 'node:worker_threads';
 import type { WriteReply, WriteRequest, Writes } from './writer-thread.js';
 
+/** Starting a thread is more than half the cost of opening a log, so a closed writer leaves its thread to the next one. */
+const SPARE_MS = 5000;
+const spareThreads = new Map<Worker, NodeJS.Timeout>();
+
 interface Pending {
   resolve(result: never): void;
   reject(error: Error): void;
@@ -24,9 +28,7 @@ export class Writer {
   ): Promise<ReturnType<Writes[Name]>> {
     return new Promise((resolve, reject) => {
       this.#thread ??= this.#start();
-      this.#thread.postMessage({ name, argument } satisfies WriteRequest);
-      this.#thread.ref();
-      this.#pending.push({ resolve, reject });
+      this.#send(this.#thread, { name, argument }, { resolve, reject });
     });
   }
 
@@ -34,19 +36,25 @@ export class Writer {
     const thread = this.#thread;
     if (!thread) return;
     this.#thread = undefined;
+    const isAlive = await new Promise((resolve) =>
+      this.#send(thread, 'close', { resolve: () => resolve(true), reject: () => resolve(false) }),
+    );
+    if (isAlive) keepAsSpare(thread);
+  }
+
+  #send(thread: Worker, request: WriteRequest, pending: Pending): void {
+    thread.postMessage(request);
     thread.ref();
-    thread.postMessage('close' satisfies WriteRequest);
-    await new Promise((resolve) => thread.once('exit', resolve));
+    this.#pending.push(pending);
   }
 
   #start(): Worker {
-    const script = createRequire(import.meta.url).resolve('#sqlite-writer');
-    // Flags of the host program, such as --input-type, may not suit a thread.
-    const thread = new Worker(script, { workerData: this.#path, execArgv: [] });
+    const thread = takeThread();
+    thread.postMessage({ open: this.#path } satisfies WriteRequest);
     let failure = new Error('the writer thread ended');
     thread.on('message', (reply: WriteReply) => {
       const pending = this.#pending.shift();
-      if (this.#pending.length === 0) this.#thread?.unref();
+      if (this.#pending.length === 0) thread.unref();
       if ('error' in reply) pending?.reject(new Error(reply.error));
       else pending?.resolve(reply.result as never);
     });
@@ -60,4 +68,22 @@ export class Writer {
     thread.unref();
     return thread;
   }
+}
+
+function takeThread(): Worker {
+  const [spare] = spareThreads.keys();
+  // Flags of the host program, such as --input-type, may not suit a thread.
+  if (!spare) return new Worker(createRequire(import.meta.url).resolve('#sqlite-writer'), { execArgv: [] });
+  clearTimeout(spareThreads.get(spare));
+  spareThreads.delete(spare);
+  return spare;
+}
+
+function keepAsSpare(thread: Worker): void {
+  for (const event of ['message', 'error', 'exit']) thread.removeAllListeners(event);
+  const end = (): void => {
+    spareThreads.delete(thread);
+    thread.terminate();
+  };
+  spareThreads.set(thread, setTimeout(end, SPARE_MS).unref());
 }
