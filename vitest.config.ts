@@ -21,6 +21,9 @@ export default defineConfig({
           // Loading the source again for each file would take longer than most files' tests. Files therefore share
           // their modules, and spies and stubs are undone before each test.
           isolate: false,
+          // Many tests wait for a timer or for the disk, so more workers than cores finish sooner.
+          maxWorkers: 3,
+          sequence: { groupOrder: 1 },
           restoreMocks: true,
           unstubGlobals: true,
           unstubEnvs: true,

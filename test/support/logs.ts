@@ -68,9 +68,21 @@ export async function tempServer(appOptions = {}, logOptions = {}) {
   return { log, data, app, url, get, post, client: new Client({ url, token: TOKEN, retries: 0 }) };
 }
 
-/** A server that answers as `handler(request, path)` says. */
-export function standIn(handler) {
-  return served(new Hono().all('*', (c) => handler(c.req.raw, c.req.path)));
+/** A server that answers as `handler(request, path)` says. The end of the test ends any silence. */
+export async function standIn(handler) {
+  const unanswered = new Set();
+  const answer = (c) =>
+    new Promise((resolve, reject) => {
+      unanswered.add(resolve);
+      Promise.resolve(handler(c.req.raw, c.req.path))
+        .then(resolve, reject)
+        .finally(() => unanswered.delete(resolve));
+    });
+  const url = await served(new Hono().all('*', answer));
+  onTestFinished(() => {
+    for (const resolve of unanswered) resolve(new Response(null, { status: 503 }));
+  });
+  return url;
 }
 
 export function sql(data, statement, ...values) {
