@@ -57,7 +57,10 @@ export function inThisThread(open: () => Database): IndexHandle {
   };
 }
 
-/** A message costs more than a lookup, so the calls of one pass of the event loop travel together. */
+/** With more calls in one message, each thread would stand idle while the other works through them. */
+const CALLS_PER_MESSAGE = 8;
+
+/** A message costs more than a lookup, so the calls of one pass of the event loop travel in groups. */
 export type Request = { name: Method; args: unknown[] }[] | 'close';
 
 /** `path` is as for `openIndexDatabase`. */
@@ -71,7 +74,7 @@ export function inOwnThread(path: string): IndexHandle {
   const unsent: Exclude<Request, 'close'> = [];
   function send(): void {
     thread.ref();
-    if (unsent.length > 0) thread.postMessage(unsent.splice(0));
+    while (unsent.length > 0) thread.postMessage(unsent.splice(0, CALLS_PER_MESSAGE));
   }
   thread.on('message', (outcomes: Outcome[]) => {
     for (const outcome of outcomes) pending.shift()?.(outcome);
