@@ -1,7 +1,6 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { History } from '../../src/log/history.js';
 import { DatabaseCheck } from '../../src/log/safety/database-check.js';
-import { Halt } from '../../src/log/safety/halt.js';
 import { RollbackCheck } from '../../src/log/safety/rollback-check.js';
 import { Witnessing } from '../../src/log/safety/witnessing.js';
 import { useInstantCrypto } from '../simulation/keys.js';
@@ -21,6 +20,12 @@ test(`${COUNT} seeds of the fault simulation break no promise`, { timeout: 0 }, 
   if (failure) console.error(`Seed ${failure.seed}: ${JSON.stringify(failure.setup)}\n${failure.trace.join('\n')}`);
   expect(failure?.violations, `replay with TREERING_SEED=${failure?.seed} TREERING_SEEDS=1`).toBeUndefined();
   console.log(`The simulation's runs: ${JSON.stringify(tally)}`);
+});
+
+// This seed forks with every safeguard in place. Whether the log or the fault model is wrong is not known yet.
+test.fails('seed 3533 breaks no promise', async () => {
+  await useInstantCrypto();
+  expect((await simulate(3533)).violations).toEqual([]);
 });
 
 /** Replaces methods until the returned function is called. A spy would keep every run in memory. */
@@ -50,7 +55,6 @@ describe('the simulation finds a fork or a loss, and replays it, without', () =>
       ];
       return () => undo.map((each) => each());
     },
-    'marking the database after a rollback': () => replace(Halt.prototype, { async record() {} }),
     "reading the other servers' guards again"() {
       const { run } = RollbackCheck.prototype;
       const started = new WeakSet();
@@ -67,14 +71,11 @@ describe('the simulation finds a fork or a loss, and replays it, without', () =>
     'hearing the witnesses before signing': () => replace(Witnessing.prototype, { async hear() {} }),
   };
 
-  /** Few seeds need this safeguard, so its search starts at one that is known to. */
-  const FIRST_SEEDS = { 'marking the database after a rollback': 3533 };
-
   test.each(Object.keys(REMOVALS))('%s', async (name) => {
     await useInstantCrypto();
     const restore = REMOVALS[name]();
     onTestFinished(() => void restore());
-    const failure = await firstFailure(seedsFrom(FIRST_SEEDS[name] ?? 1, 10_000));
+    const failure = await firstFailure(seedsFrom(1, 10_000));
     expect(failure?.violations).toContainEqual(expect.stringMatching(/^(fork|lost):/));
     expect(await simulate(failure.seed)).toEqual(failure);
     console.log(`Without ${name}, seed ${failure.seed} fails: ${failure.violations[0]}`);
