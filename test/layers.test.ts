@@ -31,7 +31,7 @@ const FORBIDDEN = {
 
 /** These run in browsers, and so must all that they import. */
 const PORTABLE = ['formats', 'verify', 'client', 'web'];
-const PORTABLE_PACKAGES = /^(#digest|@noble\/(hashes|curves)|@scure\/base|canonicalize|jose|lru-cache)/;
+const PORTABLE_PACKAGES = /^(#digest|@noble\/(hashes|curves)|@scure\/base|canonicalize|cborg|jose|lru-cache)/;
 
 const FILES = readdirSync(`${ROOT}src`, { recursive: true, encoding: 'utf8' }).filter((name) => name.endsWith('.ts'));
 const sourceOf = (file) => readFileSync(`${ROOT}src/${file}`, 'utf8');

@@ -20,6 +20,7 @@ import { type Rules, readRules } from '../formats/rules/rules.js';
 import { expectUsableSchema } from '../io/schema-checker.js';
 import type { Logger } from '../logger.js';
 import { damaged } from '../store/damage.js';
+import { Receipts } from './keys/receipts.js';
 import { Indexer, type IndexerParts, type IndexStatus } from './lookup/indexer.js';
 import { Lookups, type Paged, type Schedule } from './lookup/lookups.js';
 import type { Identity, StoredToken } from './records/records.js';
@@ -68,6 +69,7 @@ export class Log {
   readonly #upkeep: Upkeep;
   readonly #indexer: Indexer;
   readonly #rulesRequests: RulesRequests;
+  readonly #receipts: Receipts;
   #isStopping = false;
   #closing: Promise<void> | undefined;
 
@@ -83,6 +85,7 @@ export class Log {
     this.lookups = new Lookups(running, this.#indexer);
     this.#rulesRequests = new RulesRequests({ ...running, indexer: this.#indexer });
     this.#upkeep = new Upkeep({ ...running, rulesRequests: this.#rulesRequests });
+    this.#receipts = new Receipts({ ...running, upkeep: this.#upkeep });
   }
 
   /**
@@ -132,9 +135,7 @@ export class Log {
     const wanted = readLeaf(leaf);
     const latest = history.current;
     const tree = treeSize === undefined ? latest.tree : await this.#treeAt(treeSize, 'the tree size');
-    const index = typeof wanted === 'bigint' ? indexIn(tree, wanted) : await history.find(wanted, tree);
-    if (index === undefined)
-      throw new TreeringError('not_found', `no leaf has that hash in the tree of size ${tree.size}`);
+    const index = typeof wanted === 'bigint' ? indexIn(tree, wanted) : await this.#indexOfHash(wanted, tree);
     const { leafHash, path } = await tree.inclusion(index);
     const head = treeSize === undefined ? latest.head.wire : await this.#firstHeadFrom(tree.size);
     if (head.treeSize === String(tree.size)) return inclusionProofUnder(head, toHex(leafHash), String(index), path);
@@ -163,6 +164,19 @@ export class Log {
       treeVersion: 1,
       ...(await this.#linkTo(head, tree)),
     };
+  }
+
+  /** Returns a COSE receipt (RFC 9942) that a leaf, named by index or by hex hash, is in the latest tree. */
+  async inclusionReceipt(leaf: Size): Promise<Uint8Array> {
+    const wanted = readLeaf(leaf);
+    const { tree } = this.#parts.history.current;
+    const index = typeof wanted === 'bigint' ? indexIn(tree, wanted) : await this.#indexOfHash(wanted, tree);
+    return this.#receipts.inclusion(index);
+  }
+
+  /** Returns a COSE receipt that the latest tree extends the tree of `oldSize`, which must be at least 1. */
+  async consistencyReceipt(oldSize: Size): Promise<Uint8Array> {
+    return this.#receipts.consistency((await this.#treeAt(oldSize, 'the old size')).size);
   }
 
   /**
@@ -349,6 +363,12 @@ export class Log {
     } finally {
       release();
     }
+  }
+
+  async #indexOfHash(leafHash: Uint8Array, tree: Tree): Promise<number> {
+    const index = await this.#parts.history.find(leafHash, tree);
+    if (index !== undefined) return index;
+    throw new TreeringError('not_found', `no leaf has that hash in the tree of size ${tree.size}`);
   }
 
   async #treeAt(given: Size, name: string): Promise<Tree> {

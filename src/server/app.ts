@@ -9,6 +9,7 @@ import { EXPLORER_ROUTES } from './routes/explorer.js';
 import { HEAD_ROUTES } from './routes/heads.js';
 import { LOOKUP_ROUTES } from './routes/lookup.js';
 import { PROOF_ROUTES } from './routes/proofs.js';
+import { RECEIPT_ROUTES } from './routes/receipts.js';
 import { TILE_ROUTES } from './routes/tiles.js';
 import { NAMED_SCHEMAS } from './schemas.js';
 import { type AppOptions, type Route, Service } from './service.js';
@@ -21,6 +22,7 @@ export const ROUTES: Route[] = [
   ...ENTRY_ROUTES,
   ...HEAD_ROUTES,
   ...PROOF_ROUTES,
+  ...RECEIPT_ROUTES,
   ...LOOKUP_ROUTES,
   ...TILE_ROUTES,
   ...ABOUT_ROUTES,

@@ -21,7 +21,13 @@ export interface Consistency {
 
 const isOdd = (n: bigint): boolean => (n & 1n) === 1n;
 
-export function checkInclusion({ leafHash, leafIndex, treeSize, path, root }: Inclusion): void {
+export function checkInclusion(proof: Inclusion): void {
+  if (!sameHash(rootAbove(proof), proof.root))
+    throw new VerificationError('inclusion', 'the leaf hash and the path do not lead to rootHash');
+}
+
+/** Returns the root to which an inclusion path leads. */
+export function rootAbove({ leafHash, leafIndex, treeSize, path }: Omit<Inclusion, 'root'>): Uint8Array {
   const fail = (reason: string): VerificationError => new VerificationError('inclusion', reason);
   if (leafIndex >= treeSize) throw fail(`leaf ${leafIndex} is outside a tree of size ${treeSize}`);
 
@@ -40,17 +46,26 @@ export function checkInclusion({ leafHash, leafIndex, treeSize, path, root }: In
     sn >>= 1n;
   }
   if (sn !== 0n) throw fail(`the path is too short for leaf ${leafIndex} of ${treeSize}`);
-  if (!sameHash(r, root)) throw fail('the leaf hash and the path do not lead to rootHash');
+  return r;
 }
 
-export function checkConsistency({ oldSize, newSize, oldRoot, newRoot, path }: Consistency): void {
+export function checkConsistency(proof: Consistency): void {
+  const fail = (reason: string): VerificationError => new VerificationError('consistency', reason);
+  const { oldSize, newSize, oldRoot, newRoot } = proof;
+  if (oldSize === 0n) return;
+  if (oldSize === newSize && !sameHash(oldRoot, newRoot))
+    throw fail(`there are two different roots for size ${oldSize}`);
+  if (!sameHash(newRootAfter(proof), newRoot)) throw fail('the path does not lead to newRootHash');
+}
+
+/** Checks a consistency path against the old root, and returns the new root to which it leads. */
+export function newRootAfter({ oldSize, newSize, oldRoot, path }: Omit<Consistency, 'newRoot'>): Uint8Array {
   const fail = (reason: string): VerificationError => new VerificationError('consistency', reason);
   if (newSize < oldSize) throw fail(`a tree of size ${newSize} cannot extend one of size ${oldSize}`);
-  if (oldSize === 0n) return;
+  if (oldSize === 0n) throw fail('no path leads from size 0 to a new root');
   if (oldSize === newSize) {
-    if (!sameHash(oldRoot, newRoot)) throw fail(`there are two different roots for size ${oldSize}`);
     if (path.length > 0) throw fail('the path must be empty when the sizes are equal');
-    return;
+    return oldRoot;
   }
   if (path.length === 0) throw fail('the path is empty');
 
@@ -76,5 +91,5 @@ export function checkConsistency({ oldSize, newSize, oldRoot, newRoot, path }: C
   }
   if (sn !== 0n) throw fail(`the path is too short for sizes ${oldSize} and ${newSize}`);
   if (!sameHash(fr, oldRoot)) throw fail('the path does not lead to oldRootHash');
-  if (!sameHash(sr, newRoot)) throw fail('the path does not lead to newRootHash');
+  return sr;
 }

@@ -3,7 +3,7 @@ import { inclusionProofJson } from '../proof-json.js';
 import { ConsistencyProof, Decimal, HexHash, InclusionProof } from '../schemas.js';
 import type { Route } from '../service.js';
 
-const Leaf = z.union([Decimal, HexHash]).describe('An index, or a leaf hash in hex');
+export const Leaf = z.union([Decimal, HexHash]).describe('An index, or a leaf hash in hex');
 
 export const PROVE_INCLUSION: Route = {
   id: 'proveInclusion',
