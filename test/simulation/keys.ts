@@ -47,7 +47,9 @@ export async function useInstantCrypto() {
   const importKey = subtle.importKey.bind(subtle);
   const imported = new Map();
   const instant = {
-    importKey(...args) {
+    importKey(format, data, algorithm, _isExtractable, usages) {
+      // `KeyObject.from` may be given only extractable keys.
+      const args = [format, data, algorithm, true, usages];
       const id = JSON.stringify(args);
       if (!imported.has(id)) imported.set(id, importKey(...args));
       return imported.get(id);
