@@ -89,6 +89,9 @@ export const FAULTS = {
     strike(world) {
       if (world.primary.isFenced) return;
       const [replica] = world.primary.replicas;
+      // A server with no record of the database, there or in its keys folder, takes the log for one of an older release.
+      const isUnknownTo = ({ folder }) => !folder.databaseRecord && !replica.state.records.has('database');
+      if (!isSynchronous(world.setup) && !world.setup.sharesFolder && world.writers.some(isUnknownTo)) return;
       world.mayStop ||= !isSynchronous(world.setup);
       replacePrimary(world, () => {
         replica.promote();
