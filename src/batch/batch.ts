@@ -1,8 +1,8 @@
 import type { Client } from '../client/client.js';
-import { naming, quote, TreeringError } from '../errors.js';
+import { count, naming, quote, TreeringError } from '../errors.js';
 import { fromHex, toHex } from '../formats/hcs27/encoding.js';
 import type { Entry } from '../formats/json/entry.js';
-import { HASH_SIZE } from '../formats/merkle/hash.js';
+import { HASH_SIZE, sameHash } from '../formats/merkle/hash.js';
 import { buildLayers, pathSteps, sortedOrder, sortLeaves } from '../formats/merkle/paired.js';
 import { HEX_PAIRING, hashRecord, type MerkleProof, type Spelling } from '../formats/trackforge/proof.js';
 import { SEAL, type Seal } from '../verify/seal.js';
@@ -77,17 +77,28 @@ export class Batch {
     return Batch.of(digests, undefined, (position) => `hash ${position + 1}`);
   }
 
-  /** @internal `nameOf` says where a digest came from, for the error about equal records. */
-  static of({ bytes }: Digests, canonical: Spelling | undefined, nameOf: (position: number) => string): Batch {
+  /**
+   * @internal `nameOf` says where a digest came from. Equal digests are refused, unless `onRepeats` is given: then they
+   * share one leaf, and it gets a sentence about them.
+   */
+  static of(
+    { bytes }: Digests,
+    canonical: Spelling | undefined,
+    nameOf: (position: number) => string,
+    onRepeats?: (note: string) => void,
+  ): Batch {
     if (bytes.length === 0) throw new TreeringError('empty_batch', 'the batch is empty, and so has no root');
     const { leaves, repeats } = sortLeaves(bytes, HASH_SIZE, sortedOrder(bytes, HASH_SIZE));
-    if (repeats.length > 0) {
-      const named = repeats.map(
-        ([first, second]) => `${nameOf(second)} repeats ${nameOf(first)} (${toHex(bytes, first * HASH_SIZE)})`,
-      );
-      throw new TreeringError('invalid_argument', `a batch cannot hold equal records: ${named.join('; ')}`);
-    }
-    return new Batch(buildLayers(leaves, HEX_PAIRING), canonical);
+    if (repeats.length === 0) return new Batch(buildLayers(leaves, HEX_PAIRING), canonical);
+    const named = repeats
+      .map(([first, second]) => `${nameOf(second)} repeats ${nameOf(first)} (${toHex(bytes, first * HASH_SIZE)})`)
+      .join('; ');
+    if (!onRepeats) throw new TreeringError('invalid_argument', `a batch cannot hold equal records: ${named}`);
+    const distinct = withoutRepeats(leaves);
+    const dropped = (leaves.length - distinct.length) / HASH_SIZE;
+    const more = dropped > repeats.length ? `; and ${(dropped - repeats.length).toLocaleString('en-US')} more` : '';
+    onRepeats(`${count(dropped, 'repeat shares', 'repeats share')} the leaf of an equal file: ${named}${more}.`);
+    return new Batch(buildLayers(distinct, HEX_PAIRING), canonical);
   }
 
   /** Returns a record's leaf hash, in the canonical form that this batch was built with. */
@@ -98,14 +109,20 @@ export class Batch {
   /** Throws `not_found` if the batch has no such leaf. */
   prove(leafHash: string): MerkleProof {
     const wanted = toHex(readDigest(leafHash));
+    const proof = this.find(wanted);
+    if (proof) return proof;
+    throw new TreeringError('not_found', `the batch has no leaf ${wanted}`);
+  }
+
+  /** @internal The proof of a leaf hash in lower-case hex, if the batch has that leaf. */
+  find(wanted: string): MerkleProof | undefined {
     let [low, high] = [0, this.totalLeaves - 1];
     while (low < high) {
       const middle = (low + high) >> 1;
       if (this.#hashAt(0, middle) < wanted) low = middle + 1;
       else high = middle;
     }
-    if (this.#hashAt(0, low) !== wanted) throw new TreeringError('not_found', `the batch has no leaf ${wanted}`);
-    return this.#proofAt(low);
+    return this.#hashAt(0, low) === wanted ? this.#proofAt(low) : undefined;
   }
 
   /** Yields the proof of every leaf, in the order of the leaf hashes. */
@@ -134,6 +151,17 @@ export class Batch {
   #hashAt(layer: number, index: number): string {
     return toHex(this.layers[layer], index * HASH_SIZE);
   }
+}
+
+/** Keeps one of each run of equal hashes, by moving the sorted `leaves` together in place. */
+function withoutRepeats(leaves: Uint8Array): Uint8Array {
+  let end = HASH_SIZE;
+  for (let at = HASH_SIZE; at < leaves.length; at += HASH_SIZE) {
+    if (sameHash(leaves.subarray(end - HASH_SIZE, end), leaves.subarray(at, at + HASH_SIZE))) continue;
+    leaves.copyWithin(end, at, at + HASH_SIZE);
+    end += HASH_SIZE;
+  }
+  return leaves.subarray(0, end);
 }
 
 function readDigest(text: string): Uint8Array {

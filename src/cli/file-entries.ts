@@ -1,10 +1,12 @@
 // A file of any kind and size is logged as an entry that holds its digest. `add`, `prove`, `verify` and `lookup` share
 // the flags that name such files.
-import { createHash } from 'node:crypto';
 import type { Command } from 'commander';
 import { type ErrorCode, quote, TreeringError, VerificationError } from '../errors.js';
+import { toHex } from '../formats/hcs27/encoding.js';
 import { canonicalEntry } from '../formats/json/entry.js';
 import { readField, valuesOf } from '../formats/rules/fields.js';
+import { hashInput } from '../io/hash-input.js';
+import { type FileDigest, SMALL_FILE_BYTES } from '../verify/file.js';
 import type { Io } from './io.js';
 import { repeatable } from './options.js';
 import { withProgress } from './progress.js';
@@ -33,12 +35,14 @@ export interface FileFlags {
 /** A file of --file, with the fields of --set. */
 export class HashedFile {
   readonly name: string;
+  readonly digest: FileDigest;
   readonly #sha256: string;
   readonly #fields: Map<string, string>;
 
-  constructor(name: string, sha256: string, fields: Map<string, string>) {
+  constructor(name: string, digest: FileDigest, fields: Map<string, string>) {
     this.name = name;
-    this.#sha256 = sha256;
+    this.digest = digest;
+    this.#sha256 = toHex(digest.sha256);
     this.#fields = fields;
   }
 
@@ -83,14 +87,12 @@ export async function hashFiles(io: Io, { file, set }: FileFlags): Promise<Hashe
   return withProgress(io, 'bytes hashed', async (progress) => {
     const hashed: HashedFile[] = [];
     let bytes = 0;
-    for (const { name, chunks } of file.map((path) => io.input(path))) {
-      const hash = createHash('sha256');
-      for await (const chunk of chunks) {
-        hash.update(chunk);
-        bytes += chunk.length;
+    for (const input of file.map((path) => io.input(path))) {
+      const { digest, content } = await hashInput(input, 'sha256', SMALL_FILE_BYTES, (more) => {
+        bytes += more;
         progress(bytes);
-      }
-      hashed.push(new HashedFile(name, hash.digest('hex'), fields));
+      });
+      hashed.push(new HashedFile(input.name, { sha256: digest, content }, fields));
     }
     return hashed;
   });

@@ -11,6 +11,8 @@ interface Given {
   root?: unknown;
   size?: unknown;
   header?: unknown;
+  /** The name of the file that was checked, which is shown. */
+  fileName?: string | undefined;
 }
 
 /** Says which of the owner's keys signed, if that was checked. */
@@ -40,10 +42,12 @@ export function describeVerdict(verdict: Verified, given: Given): string {
     case 'seal':
       return `Verified: the log holds ${JSON.stringify(verdict.entry)} at index ${verdict.leafIndex}, ${describeTrust(verdict)}`;
     case 'batch': {
-      const { spelling, seal } = verdict;
+      const { spelling, isFile, seal } = verdict;
       const what = spelling
         ? `the record, in ${spelling === 'python' ? "Python's" : "RFC 8785's"} spelling,`
-        : `the hash ${verdict.leafHash}`;
+        : isFile
+          ? `the file${given.fileName ? ` ${given.fileName}` : ''}`
+          : `the hash ${verdict.leafHash}`;
       const basis = seal ? `sealed at index ${seal.leafIndex} of a log, ${describeTrust(seal)}` : trustedRoot;
       return `Verified: ${what} is leaf ${verdict.leafIndex} of the batch of ${verdict.totalLeaves} with root ${verdict.rootHash}, ${basis}`;
     }

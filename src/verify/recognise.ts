@@ -21,6 +21,7 @@ import {
   verifyFalseIndex,
   verifyOmission,
 } from './false-index.js';
+import { type FileDigest, fileDigestOf } from './file.js';
 import { type VerifiedFork, verifyFork } from './fork.js';
 import {
   checkEntry,
@@ -70,8 +71,10 @@ export interface VerifiedList {
 export interface Subject {
   /** The entry that the proof must be of. For a list of proofs, all their entries: an array, or JSON Lines. */
   entry?: Entry | undefined;
-  /** In place of `entry`, exact bytes: the leaf of a log that is not JSON, or a timestamped file. */
+  /** In place of `entry`, exact bytes: the leaf of a log that is not JSON, a file in a batch, or a timestamped file. */
   leaf?: Uint8Array | undefined;
+  /** @internal In place of `leaf`, a file that was hashed as a stream. Give it only if `canBeOfFile` holds. */
+  file?: FileDigest | undefined;
   /** For a batch or STAC proof, which has no signature: the seal, or its text, that ties the proof's root to a log. */
   seal?: object | string | Uint8Array | undefined;
   /** For the answer to a lookup: the conditions that it must answer, such as `{'/name': 'left-pad'}`. */
@@ -88,6 +91,11 @@ export function isC2sp(start: string): boolean {
   if (/^\s*[{["]/.test(start)) return false;
   const [first = '', second = ''] = trimmedLines(start);
   return first.startsWith(TLOG_PROOF_HEADER) || /^\d+$/.test(second);
+}
+
+/** Whether a proof can be of a file's own digest, with no entry between them: a batch's proof, or a timestamp. */
+export function canBeOfFile(proof: unknown): boolean {
+  return proof instanceof Uint8Array || (isJsonObject(proof) && 'leaf_hash' in proof);
 }
 
 /** Prepares a proof's text or bytes for `verifyAny`. JSON is parsed, C2SP stays text, and an .ots file stays bytes. */
@@ -148,7 +156,7 @@ async function verifyOne(proof: unknown, trust: Trust, subject: Subject, followi
 async function verifyByShape(
   proof: unknown,
   trust: Trust,
-  { entry, leaf, seal, where }: Subject,
+  { entry, leaf, file, seal, where }: Subject,
   following: Following,
 ): Promise<Verified> {
   if (entry !== undefined && leaf !== undefined)
@@ -166,12 +174,13 @@ async function verifyByShape(
     if ((entry ?? leaf ?? seal) !== undefined) throw wrongCall('the answer to a lookup takes no entry, leaf or seal');
     return verifyLookup(proof, readQuestion(where), signerIn(trust), following);
   }
-  if (proof instanceof Uint8Array) return verifyOts(proof, trust, leaf);
-  if (has('leaf_hash', 'proof_hashes', 'siblings', 'target_hash')) {
-    if (leaf)
-      throw new TreeringError('invalid_argument', 'this tree holds JSON objects, so give an entry and not a leaf');
-    return (has('siblings', 'target_hash') ? verifyStacProof : verifyBatchProof)(proof, trust, entry, sealValue);
+  if (proof instanceof Uint8Array) return verifyOts(proof, trust, leaf, file);
+  if (has('siblings', 'target_hash')) {
+    if (leaf ?? file) throw wrongCall('this tree holds JSON objects, so give an entry and not a leaf');
+    return verifyStacProof(proof, trust, entry, sealValue);
   }
+  if (has('leaf_hash', 'proof_hashes'))
+    return verifyBatchProof(proof, trust, { record: entry, file: leaf ? fileDigestOf(leaf) : file }, sealValue);
   if (seal !== undefined) throw new TreeringError('invalid_argument', 'this kind of proof takes no seal');
   const text = typeof proof === 'string' && isC2sp(proof) ? proof : undefined;
   if (text?.trimStart().startsWith(TLOG_PROOF_HEADER)) return verifyTlogProof(text, trust, leafBytes());
@@ -213,8 +222,14 @@ async function verifyByShape(
 
 const wrongCall = (problem: string): TreeringError => new TreeringError('invalid_argument', problem);
 
-function verifyOts(bytes: Uint8Array, trust: Trust, file: Uint8Array | undefined): Promise<VerifiedTimestamp> {
-  if (!file) throw new TreeringError('invalid_argument', 'give the exact bytes of the timestamped file, as the leaf');
+function verifyOts(
+  bytes: Uint8Array,
+  trust: Trust,
+  leaf: Uint8Array | undefined,
+  file: FileDigest | undefined,
+): Promise<VerifiedTimestamp> {
   const proof = readOts(bytes);
-  return verifyTimestamp(proof, { digest: apply(proof.hash, file), root: file }, async () => trust.blockHeader());
+  const digest = leaf ? apply(proof.hash, leaf) : proof.hash === 'sha256' ? file?.sha256 : undefined;
+  if (!digest) throw wrongCall('give the exact bytes of the timestamped file, as the leaf');
+  return verifyTimestamp(proof, { digest, root: leaf ?? file?.content }, async () => trust.blockHeader());
 }

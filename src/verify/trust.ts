@@ -82,6 +82,11 @@ export class Trust {
     return (this.#keys ?? this.#policy) !== undefined;
   }
 
+  /** Whether the user gave the size of the trusted root's tree. */
+  get hasSize(): boolean {
+    return this.#size !== undefined;
+  }
+
   /** The keys as they were given, for evidence against a log. Evidence may hold both a head and a checkpoint. */
   get signers(): { keys: KeySet | undefined; policy: Policy | undefined; origin: string | undefined } {
     return { keys: this.#keys, policy: this.#policy, origin: this.#origin };

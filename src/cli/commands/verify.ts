@@ -8,7 +8,7 @@ import { describeOwnerCheck, describeVerdict } from '../../verify/describe.js';
 import { ENTRY_RUN } from '../../verify/false-index.js';
 import { ProofRecords, proofsListedIn } from '../../verify/lists.js';
 import { readOwnerKeys } from '../../verify/owner.js';
-import { type Subject, verifyAny } from '../../verify/recognise.js';
+import { canBeOfFile, type Subject, verifyAny } from '../../verify/recognise.js';
 import { Trust } from '../../verify/trust.js';
 import { readJwks } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
@@ -35,7 +35,7 @@ interface VerifyFlags extends PolicyFlags, FileFlags {
 export function defineVerify(program: Command, io: Io): void {
   addFileFlags(
     addPolicyFlags(program.command('verify')),
-    'the file whose SHA-256 the entry must hold; one for each proof, in order',
+    'the file whose SHA-256 the entry or the batch must hold; one for each proof, in order',
     'a string member that the entry must have',
   )
     .description('check proofs offline, against keys or a root that you trust')
@@ -98,14 +98,14 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
     if (hashed?.done) throw mismatch(`proofs in ${input.name} than files; give a --file for each, in order`);
     try {
       const given = { entry: entry?.value, leaf, seal, where, owner };
-      const asked = hashed ? withFile(given, hashed.value, proof.value) : given;
+      const asked = hashed ? withFile(given, hashed.value, proof.value, flags) : given;
       const verdict = await verifyAny(proof.value, trust, asked, records.following);
       if (hashed && verdict.kind === 'lookup' && !verdict.found)
         throw new VerificationError('entry', `the answer proves that no entry has the SHA-256 of ${hashed.value.name}`);
       const logged = hashed && asked.entry && readJson(canonicalEntry(asked.entry));
       if (flags.json) await io.printJson({ verified: true, ...verdict, ...(logged ? { entry: logged } : {}) });
       else {
-        await io.print(describeVerdict(verdict, { ...flags, entry: asked.entry }));
+        await io.print(describeVerdict(verdict, { ...flags, entry: asked.entry, fileName: hashed?.value.name }));
         const signer = describeOwnerCheck(verdict);
         if (signer) await io.print(signer);
         if (logged) await io.print(`The entry holds the SHA-256 of ${hashed.value.name}: ${JSON.stringify(logged)}`);
@@ -113,7 +113,7 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
     } catch (error) {
       if (!(error instanceof VerificationError)) throw about(subject, error);
       io.exitCode = EXIT.failed;
-      io.note(`FAILED at step "${error.step}": ${subject}: ${error.message}`);
+      io.note(`FAILED at step "${error.step}": ${subject}${hashed ? ` (${hashed.value.name})` : ''}: ${error.message}`);
       if (flags.json) await io.printJson({ verified: false, step: error.step, detail: error.message });
       // The records that continue a false proof fail with it.
       while ((await records.following(LOOKUP_PAGE)) ?? (await records.following(ENTRY_RUN)));
@@ -127,7 +127,13 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
  * What a proof must be about for it to vouch for a file. An entry that the proof carries is only a claim: it must hold
  * the file's digest, and is then checked against the proof like any other.
  */
-function withFile(given: Subject & { where?: string[] }, file: HashedFile, proof: unknown): Subject {
+function withFile(
+  given: Subject & { where?: string[] },
+  file: HashedFile,
+  proof: unknown,
+  { set }: FileFlags,
+): Subject {
+  if (canBeOfFile(proof) && (given.entry ?? given.leaf ?? set) === undefined) return { ...given, file: file.digest };
   const { type, entry: carried } = isJsonObject(proof) ? proof : ({} as Record<string, unknown>);
   if (type === LOOKUP) return { ...given, where: [...file.conditions, ...(given.where ?? [])] };
   const entry = given.entry ?? (isJsonObject(carried) ? JSON.stringify(carried) : file.entry);
