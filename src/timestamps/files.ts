@@ -1,14 +1,17 @@
 // Stamps files, and upgrades and verifies the .ots files beside them. A batch's folder stands for the batch's root.
-import { createHash } from 'node:crypto';
 import { existsSync, realpathSync, statSync } from 'node:fs';
+import { resolve } from 'node:path';
 import { readStampedRoot, rootFileOf } from '../batch/folder.js';
 import { messageOf, TreeringError } from '../errors.js';
+import { HASH_SIZE } from '../formats/merkle/hash.js';
 import { type OtsFile, readOts, TAGS, writeOts } from '../formats/opentimestamps/codec.js';
-import { apply, claimsOf } from '../formats/opentimestamps/tree.js';
+import { apply, claimsOf, submissionTimeOf } from '../formats/opentimestamps/tree.js';
 import { writeDurably } from '../io/files.js';
+import { hashInput } from '../io/hash-input.js';
 import { fileInput, type Input, parseInput } from '../io/input.js';
 import type { Stamped } from '../verify/opentimestamps.js';
-import { type StampOptions, stamp, type UpgradeOptions, upgrade } from './calendars.js';
+import { type StampOptions, stamp } from './stamp.js';
+import type { UpgradeReport, Upgrader } from './upgrade.js';
 
 /** What a proof claims in one attestation. Nothing in it has been checked. */
 export interface Attestation {
@@ -19,6 +22,8 @@ export interface Attestation {
   message: string;
   /** For Bitcoin, the message in the byte order that block explorers show. */
   merkleRoot?: string;
+  /** If it is pending, when the calendar says that it took the commitment, in seconds since 1970. */
+  submittedAt?: number;
 }
 
 function isFolder(path: string): boolean {
@@ -41,14 +46,9 @@ export function defaultSubjectOf(proofPath: string): string | undefined {
   return proofPath.endsWith('.ots') ? proofPath.slice(0, -'.ots'.length) : undefined;
 }
 
-export async function hashInput({ chunks }: Input, algorithm: string): Promise<Stamped> {
-  const hash = createHash(algorithm);
-  let start = Buffer.alloc(0);
-  for await (const chunk of chunks) {
-    hash.update(chunk);
-    if (start.length <= 32) start = Buffer.concat([start, chunk.subarray(0, 33)]);
-  }
-  return { digest: hash.digest(), root: start.length === 32 ? start : undefined };
+export async function stampedIn(input: Input, algorithm: string): Promise<Stamped> {
+  const { digest, content } = await hashInput(input, algorithm, HASH_SIZE);
+  return { digest, root: content };
 }
 
 /** A file that does not exist yet. It is written only once its content has been stamped. */
@@ -57,37 +57,48 @@ export interface NewFile {
   content(): Promise<string>;
 }
 
-/** Writes FILE.ots beside each file, and yields that path. Nothing is stamped if any file would be replaced. */
+/**
+ * Writes FILE.ots beside each file, and yields that path. The files are stamped together, and none is stamped if one
+ * cannot be read or if any file would be replaced.
+ */
 export async function* stampFiles(
-  files: string[],
+  given: string[],
   newFile: NewFile | undefined,
   options: StampOptions,
 ): AsyncGenerator<string> {
-  // An existing proof shows an earlier time than a new one could.
-  const targets = [...files.map((file) => `${file}.ots`), ...(newFile ? [`${newFile.path}.ots`, newFile.path] : [])];
-  const taken = targets.find((path) => existsSync(path));
-  if (taken) throw new TreeringError('invalid_argument', `${taken} exists, and is not replaced`);
+  const files = [...new Map(given.map((file) => [resolve(file), file])).values()];
+  const paths = [...files, ...(newFile ? [newFile.path] : [])].map((file) => `${file}.ots`);
+  for (const path of newFile ? [...paths, newFile.path] : paths) refuseToReplace(path);
+  const digests: Uint8Array[] = [];
+  for (const file of files) digests.push((await hashInput(fileInput(file), 'sha256')).digest);
   const content = (await newFile?.content()) ?? '';
-  for (const file of files) {
-    const { digest } = await hashInput(fileInput(file), 'sha256');
-    write(`${file}.ots`, writeOts(await stamp(digest, options)));
-    yield `${file}.ots`;
+  if (newFile) digests.push(apply('sha256', Buffer.from(content)));
+  const proofs = await stamp(digests, options);
+  if (newFile) writeNew(newFile.path, content);
+  for (const [i, path] of paths.entries()) {
+    writeNew(path, writeOts(proofs[i]));
+    yield path;
   }
-  if (!newFile) return;
-  const proof = await stamp(apply('sha256', Buffer.from(content)), options);
-  write(newFile.path, content);
-  write(`${newFile.path}.ots`, writeOts(proof));
-  yield `${newFile.path}.ots`;
 }
 
-/** Upgrades an .ots file in place. It is complete once it claims a Bitcoin block. */
-export async function upgradeFile(path: string, options: UpgradeOptions): Promise<'complete' | 'pending'> {
+/** An existing proof shows an earlier time than a new one could. */
+function refuseToReplace(path: string): void {
+  if (existsSync(path)) throw new TreeringError('invalid_argument', `${path} exists, and is not replaced`);
+}
+
+function writeNew(path: string, content: Uint8Array | string): void {
+  refuseToReplace(path);
+  write(path, content);
+}
+
+/** Upgrades an .ots file in place. */
+export async function upgradeFile(path: string, upgrader: Upgrader): Promise<UpgradeReport> {
   const proof = await parseInput(fileInput(path), readOts);
   const before = writeOts(proof);
-  await upgrade(proof, options);
+  const report = await upgrader.upgrade(proof);
   const after = writeOts(proof);
   if (Buffer.compare(after, before) !== 0) write(path, after);
-  return claimsOf(proof.timestamp, proof.digest).some(({ tag }) => tag === TAGS.bitcoin) ? 'complete' : 'pending';
+  return report;
 }
 
 /** Lists what a proof claims, with its bytes in hex. */
@@ -100,7 +111,8 @@ export function describeProof({ hash, digest, timestamp }: OtsFile): {
   const attestations = claimsOf(timestamp, digest).map(({ tag, uri, height, message }) => {
     const type = Object.entries(TAGS).find(([, known]) => known === tag)?.[0] ?? 'unknown';
     const merkleRoot = type === 'bitcoin' ? hex(message.toReversed()) : undefined;
-    return { type, tag, uri, height, message: hex(message), merkleRoot };
+    const submittedAt = type === 'pending' ? submissionTimeOf(message) : undefined;
+    return { type, tag, uri, height, message: hex(message), merkleRoot, submittedAt };
   });
   return { hash, digest: hex(digest), attestations };
 }

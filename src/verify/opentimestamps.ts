@@ -1,6 +1,6 @@
 import { hex } from '@scure/base';
 import { TreeringError, VerificationError } from '../errors.js';
-import { sameHash } from '../formats/merkle/hash.js';
+import { HASH_SIZE, sameHash } from '../formats/merkle/hash.js';
 import type { BlockHeader } from '../formats/opentimestamps/bitcoin.js';
 import { type OtsFile, TAGS } from '../formats/opentimestamps/codec.js';
 import { claimsOf } from '../formats/opentimestamps/tree.js';
@@ -24,23 +24,23 @@ export interface Stamped {
   root?: Uint8Array;
 }
 
+/** Checks that a proof is of a file, and says in which of the two ways. */
+export function expectStamped(proof: OtsFile, file: Stamped): VerifiedTimestamp['stamped'] {
+  if (sameHash(file.digest, proof.digest)) return 'digest';
+  if (file.root?.length === HASH_SIZE && sameHash(file.root, proof.digest)) return 'root';
+  throw new VerificationError(
+    'entry',
+    `the file hashes to ${hex.encode(file.digest)}, and the proof is of ${hex.encode(proof.digest)}`,
+  );
+}
+
 /** Verifies a timestamp. `headerAt` returns the block at a height, from a source that the user trusts. */
 export async function verifyTimestamp(
   proof: OtsFile,
   file: Stamped,
   headerAt: (height: number) => Promise<BlockHeader>,
 ): Promise<VerifiedTimestamp> {
-  const stamped = sameHash(file.digest, proof.digest)
-    ? 'digest'
-    : file.root && sameHash(file.root, proof.digest)
-      ? 'root'
-      : undefined;
-  if (!stamped) {
-    throw new VerificationError(
-      'entry',
-      `the file hashes to ${hex.encode(file.digest)}, and the proof is of ${hex.encode(proof.digest)}`,
-    );
-  }
+  const stamped = expectStamped(proof, file);
   const claims = claimsOf(proof.timestamp, proof.digest);
   const inBitcoin = claims.filter(({ tag }) => tag === TAGS.bitcoin);
   // One valid attestation is enough, and the earliest proves the most. Each height costs a request, so at most 20 are

@@ -1,4 +1,4 @@
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
@@ -42,5 +42,26 @@ describe.skipIf(!hasPython)('Python', () => {
       ...pending,
       claims: { ...pending.claims, [HEIGHT]: calendars[1].header.slice(72, 136) },
     });
+  });
+
+  test('reads the proofs of files that were stamped together, and upgrades them from the stand-in as we do', async () => {
+    const [stand, folder] = [await calendar(), tempFolder()];
+    const files = Array.from({ length: 7 }, (_, i) => join(folder, String(i)));
+    for (const file of files) writeFileSync(file, file);
+    await treering(['ots', 'stamp', ...files, '--calendar', stand.url]);
+    const proofs = files.map((file) => `${file}.ots`);
+    const upgradeInPython = () => python('upgrade_ots.py', [stand.url, ...proofs]);
+    expect(await upgradeInPython()).toEqual(files.map(() => 'Pending confirmation in Bitcoin blockchain'));
+    stand.confirm();
+    const theirs = await upgradeInPython();
+    await treering(['ots', 'upgrade', ...proofs, '--allow', stand.url]);
+    expect(proofs.map((proof) => readFileSync(proof, 'hex'))).toEqual(theirs);
+    for (const file of files) {
+      expect(await python('read_ots.py', [`${file}.ots`])).toMatchObject({
+        digest: hex(sha256(Buffer.from(file))),
+        claims: { [HEIGHT]: stand.header.slice(72, 136) },
+        same: true,
+      });
+    }
   });
 });

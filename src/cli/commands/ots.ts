@@ -11,12 +11,13 @@ import { type CalendarOptions, PUBLIC_ALLOW_LIST, PUBLIC_CALENDARS } from '../..
 import {
   defaultSubjectOf,
   describeProof,
-  hashInput,
   proofFileOf,
   stampedFileOf,
+  stampedIn,
   stampFiles,
   upgradeFile,
 } from '../../timestamps/files.js';
+import { Upgrader, upgradeAndVerify } from '../../timestamps/upgrade.js';
 import { describeVerdict } from '../../verify/describe.js';
 import { type Stamped, verifyTimestamp } from '../../verify/opentimestamps.js';
 import { addConnectionFlags, type ConnectionFlags, connect } from '../connection-flags.js';
@@ -35,7 +36,13 @@ interface StampFlags extends Flags, ConnectionFlags {
   min?: number;
 }
 
-interface VerifyFlags extends Flags {
+interface UpgradeFlags extends Flags {
+  allow?: string[];
+  again?: boolean;
+}
+
+interface VerifyFlags extends UpgradeFlags {
+  upgrade: boolean;
   file?: string;
   root?: string;
   header?: string;
@@ -46,6 +53,12 @@ interface VerifyFlags extends Flags {
 
 const timeoutOption = (): Option =>
   new Option('--timeout <seconds>', 'for each request').argParser(numberFrom(0.001, 3600, false)).default(30);
+
+const allowOption = (): Option =>
+  new Option(
+    '--allow <url>',
+    'a calendar to ask, in place of the public ones; "*" is one label; may be repeated',
+  ).argParser(repeatable);
 
 export function defineOts(program: Command, io: Io): void {
   const ots = program.command('ots').description('timestamp files, batches and heads in Bitcoin, with OpenTimestamps');
@@ -60,13 +73,9 @@ export function defineOts(program: Command, io: Io): void {
     .action(stamp.bind(null, io));
   ots
     .command('upgrade')
-    .description('complete pending proofs in place; exits with 3 if any is still pending')
+    .description('complete pending proofs in place; exits with 3 if any is still pending, or with 1 if any is lost')
     .argument('<proofs...>', ".ots files, or a batch's folder")
-    .option(
-      '--allow <url>',
-      'a calendar to ask, in place of the public ones; "*" is one label; may be repeated',
-      repeatable,
-    )
+    .addOption(allowOption())
     .option('--again', 'also ask the calendars that have answered, if their answer does not verify')
     .addOption(timeoutOption())
     .addOption(jsonOption())
@@ -94,6 +103,8 @@ export function defineOts(program: Command, io: Io): void {
     .addOption(new Option('--esplora <url>', 'an Esplora API').conflicts('bitcoinRpc'))
     .option('--bitcoin-rpc <url>', 'your Bitcoin node')
     .option('--rpc-cookie <file>', 'its cookie, or a file with user:password')
+    .addOption(allowOption())
+    .option('--no-upgrade', 'do not ask the calendars for the rest of a pending proof')
     .addOption(timeoutOption())
     .addOption(jsonOption())
     .addHelpText(
@@ -112,6 +123,11 @@ function fileToHash(io: Io, path: string): string {
 
 function calendarOptions(io: Io, { timeout }: Flags): CalendarOptions {
   return { timeoutMs: Math.round(timeout * 1000), warn: (calendar, reason) => io.note(`${calendar}: ${reason}`) };
+}
+
+function upgraderFor(io: Io, flags: UpgradeFlags): Upgrader {
+  const { allow: allowList = PUBLIC_ALLOW_LIST, again = false } = flags;
+  return new Upgrader({ ...calendarOptions(io, flags), allowList, again });
 }
 
 function readProof(io: Io, path: string): Promise<OtsFile> {
@@ -140,37 +156,46 @@ async function stamp(io: Io, paths: string[], flags: StampFlags): Promise<void> 
   }
 }
 
-async function upgrade(io: Io, paths: string[], flags: Flags & { allow?: string[]; again?: boolean }): Promise<void> {
-  const { allow: allowList = PUBLIC_ALLOW_LIST, again = false } = flags;
+async function upgrade(io: Io, paths: string[], flags: UpgradeFlags): Promise<void> {
+  const upgrader = upgraderFor(io, flags);
+  const exitCodes = new Set<number>();
   for (const path of paths.map(proofFileOf)) {
     try {
       if (path === '-') throw new TreeringError('invalid_argument', 'a proof is upgraded in place, so name its file');
-      const status = await upgradeFile(path, { ...calendarOptions(io, flags), allowList, again });
-      if (status === 'pending') io.exitCode ||= EXIT.cannotTell;
-      const words = status === 'complete' ? 'complete; "treering ots verify" checks it' : 'still pending';
-      await (flags.json ? io.printJson({ proof: path, status }) : io.print(`${path}: ${words}`));
+      const report = await upgradeFile(path, upgrader);
+      exitCodes.add({ complete: EXIT.done, pending: EXIT.cannotTell, lost: EXIT.failed }[report.status]);
+      await (flags.json ? io.printJson({ proof: path, ...report }) : io.print(`${path}: ${report.detail}`));
     } catch (error) {
       if (!(error instanceof TreeringError)) throw error;
       io.note(`treering: ${error.message}`);
-      io.exitCode = EXIT.wrongCall;
+      exitCodes.add(EXIT.wrongCall);
     }
   }
+  io.exitCode = [EXIT.wrongCall, EXIT.failed, EXIT.cannotTell].find((code) => exitCodes.has(code)) ?? EXIT.done;
 }
 
 async function info(io: Io, path: string, { json }: Flags): Promise<void> {
   const claims = describeProof(await readProof(io, path));
   if (json) return io.printJson(claims);
   await io.print(`A timestamp of the ${claims.hash} digest ${claims.digest}. It claims, unchecked:`);
-  for (const { type, tag, uri, height, merkleRoot } of claims.attestations) {
+  for (const { type, tag, uri, height, merkleRoot, submittedAt } of claims.attestations) {
     const where = uri ?? (height === undefined ? `tag ${tag}` : `block ${height}`);
-    await io.print(`  ${type}: ${where}${merkleRoot ? `, with the merkle root ${merkleRoot}` : ''}`);
+    const since = submittedAt ? `, since ${new Date(submittedAt * 1000).toISOString().replace('.000', '')}` : '';
+    await io.print(`  ${type}: ${where}${since}${merkleRoot ? `, with the merkle root ${merkleRoot}` : ''}`);
   }
 }
 
 async function verify(io: Io, path: string, flags: VerifyFlags): Promise<void> {
   const proof = await readProof(io, path);
   const stamped = await readStamped(io, path, flags, proof.hash);
-  const verdict = await verifyTimestamp(proof, stamped, await headerSource(io, flags));
+  const headerAt = await headerSource(io, flags);
+  // Without one of these flags, the user has asked for no use of the network.
+  const mayUpgrade = flags.upgrade && (flags.esplora ?? flags.bitcoinRpc ?? flags.allow) !== undefined;
+  const verdict = await (mayUpgrade
+    ? upgradeAndVerify(proof, stamped, headerAt, upgraderFor(io, flags))
+    : verifyTimestamp(proof, stamped, headerAt));
+  if ('upgraded' in verdict)
+    io.note('The calendars gave the rest of this pending proof. "treering ots upgrade" stores it in the file.');
   await (flags.json ? io.printJson({ verified: true, ...verdict }) : io.print(describeVerdict(verdict, flags)));
 }
 
@@ -182,7 +207,7 @@ async function readStamped(io: Io, path: string, flags: VerifyFlags, algorithm: 
   }
   const subject = flags.file ?? defaultSubjectOf(path);
   if (subject === undefined) throw new TreeringError('invalid_argument', 'name what was stamped with --file');
-  return hashInput(io.input(fileToHash(io, subject)), algorithm);
+  return stampedIn(io.input(fileToHash(io, subject)), algorithm);
 }
 
 async function headerSource(io: Io, flags: VerifyFlags): Promise<HeaderSource> {

@@ -3,7 +3,10 @@ import { keccak_256 } from '@noble/hashes/sha3.js';
 import { hex } from '@scure/base';
 import { concatenate, encodeUtf8 } from '../json/text.js';
 import { sha256 } from '../merkle/hash.js';
-import { type Attestation, badProof, MAX_MESSAGE_BYTES, OPS, type OpName, type Timestamp } from './codec.js';
+import { type Attestation, badProof, MAX_MESSAGE_BYTES, OPS, type OpName, TAGS, type Timestamp } from './codec.js';
+
+/** The reference server dates from 2016. */
+const FIRST_CALENDAR_TIME = Date.UTC(2016, 0) / 1000;
 
 const APPLY: Record<OpName, (message: Uint8Array, argument: Uint8Array) => Uint8Array> = {
   append: (message, argument) => concatenate([message, argument]),
@@ -23,8 +26,37 @@ export function apply(name: OpName, message: Uint8Array, argument: Uint8Array = 
   return result;
 }
 
+/** A node of a proof, with its message. */
+export interface Tip {
+  node: Timestamp;
+  message: Uint8Array;
+}
+
+/** Adds an operation to a node, and returns the node that it leads to. */
+export function extend({ node, message }: Tip, name: OpName, argument?: Uint8Array): Tip {
+  const next: Timestamp = { edges: [] };
+  node.edges.push({ name, argument, next });
+  return { node: next, message: apply(name, message, argument) };
+}
+
+/**
+ * Joins one or more nodes in a Merkle tree, and returns its root. The proofs share the nodes from where their paths
+ * meet, so what is added to the root is added to each. As in the reference library, an odd last node moves up as it is.
+ */
+export function tipOver(tips: Tip[]): Tip {
+  if (tips.length === 1) return tips[0];
+  const parents: Tip[] = [];
+  for (let i = 0; i + 1 < tips.length; i += 2) {
+    const [left, right] = [tips[i], tips[i + 1]];
+    const pair = extend(left, 'append', right.message);
+    right.node.edges.push({ name: 'prepend', argument: left.message, next: pair.node });
+    parents.push(extend(pair, 'sha256'));
+  }
+  return tipOver(tips.length % 2 === 0 ? parents : [...parents, tips[tips.length - 1]]);
+}
+
 /** An attestation, with the message that it attests and the node that it belongs to. */
-interface Claim extends Attestation {
+export interface Claim extends Attestation {
   message: Uint8Array;
   node: Timestamp;
 }
@@ -34,6 +66,21 @@ export function claimsOf(node: Timestamp, message: Uint8Array): Claim[] {
   return node.edges.flatMap((edge) =>
     'tag' in edge ? { ...edge, message, node } : claimsOf(edge.next, apply(edge.name, message, edge.argument)),
   );
+}
+
+/** Whether there is a Bitcoin attestation at or below a node. Nothing is checked. */
+export function claimsBitcoin({ edges }: Timestamp): boolean {
+  return edges.some((edge) => ('tag' in edge ? edge.tag === TAGS.bitcoin : claimsBitcoin(edge.next)));
+}
+
+/**
+ * When a calendar says that it took a commitment, in seconds since 1970. The reference server's commitment is that
+ * time in 4 bytes, a hash, and an 8-byte MAC that its first versions lacked. Any other gives undefined.
+ */
+export function submissionTimeOf(commitment: Uint8Array): number | undefined {
+  if (commitment.length !== 44 && commitment.length !== 36) return;
+  const time = new DataView(commitment.buffer, commitment.byteOffset).getUint32(0);
+  return time >= FIRST_CALENDAR_TIME ? time : undefined;
 }
 
 /** Merges `other`, a node with the same message, into `node`, and sorts the edges as the reference library does. */
