@@ -1,5 +1,5 @@
 import { quote } from '../errors.js';
-import type { CheckedSignature } from '../formats/hcs27/head.js';
+import type { ReceiptSignature } from '../formats/cose/signature.js';
 import type { VerifiedLookup } from './lookup.js';
 import type { Verified } from './recognise.js';
 
@@ -30,6 +30,18 @@ export function describeVerdict(verdict: Verified, given: Given): string {
     case 'inclusion': {
       const what = given.entry === undefined ? `leaf hash ${verdict.leafHash}` : 'the entry';
       return `Verified: ${what} is at index ${verdict.leafIndex} in the tree of size ${verdict.treeSize}, ${describeTrust(verdict)}`;
+    }
+    case 'inclusion-receipt': {
+      const { leafIndex, treeSize, rootHash } = verdict;
+      const basis = describeSigners(verdict) ?? 'which has the trusted root.';
+      return treeSize === undefined
+        ? `Verified: the entry is in the tree with root ${rootHash}, ${basis} Nothing vouches for the tree's size, so the entry's index is not known.`
+        : `Verified: the entry is at index ${leafIndex} in the tree of size ${treeSize}, ${basis}`;
+    }
+    case 'consistency-receipt': {
+      const ofSize = (size: string | undefined): string => (size === undefined ? '' : ` of size ${size}`);
+      const caveat = verdict.newTreeSize === undefined ? ' The receipt does not sign its size.' : '';
+      return `Verified: the tree${ofSize(verdict.newTreeSize)} with root ${verdict.newRootHash} extends the tree${ofSize(verdict.oldTreeSize)} that has the trusted root. The new tree is ${describeSigners(verdict)}${caveat}`;
     }
     case 'tlog-proof':
     case 'checkpoint': {
@@ -116,7 +128,7 @@ export function describeWhere(where: Record<string, string>): string {
 interface Signed {
   treeSize?: string;
   newTreeSize?: string;
-  signature?: CheckedSignature;
+  signature?: ReceiptSignature;
   signedTreeSize?: string;
   origin?: string;
   witnesses?: string[];
@@ -129,10 +141,11 @@ function describeSigners(signed: Signed): string | undefined {
   if (!signature) return;
   const isPrefix = signedTreeSize !== undefined && signedTreeSize !== (signed.treeSize ?? signed.newTreeSize);
   const prefix = isPrefix ? `a prefix of the tree of size ${signedTreeSize} that was ` : '';
-  return `${prefix}signed by ${signature.origin ?? 'the log'} at ${isoTime(signature.timestamp)} with key ${signature.kid}.${originCaveat(signature)}`;
+  const when = signature.timestamp === undefined ? '' : ` at ${isoTime(signature.timestamp)}`;
+  return `${prefix}signed by ${signature.origin ?? 'the log'}${when} with key ${signature.kid}.${originCaveat(signature)}`;
 }
 
-function originCaveat(signature: CheckedSignature | undefined): string {
+function originCaveat(signature: ReceiptSignature | undefined): string {
   return signature?.originChecked === false ? ` ${ORIGIN_NOT_CHECKED}` : '';
 }
 

@@ -1,6 +1,7 @@
 import { about, TreeringError } from '../errors.js';
 import { TLOG_PROOF_HEADER } from '../formats/c2sp/messages.js';
 import { trimmedLines } from '../formats/c2sp/white-space.js';
+import { isReceipt } from '../formats/cose/receipt.js';
 import { type Receipt, readInclusionProof } from '../formats/hcs27/proofs.js';
 import { canonicalEntry, type Entry } from '../formats/json/entry.js';
 import { LIMITS } from '../formats/json/limits.js';
@@ -37,6 +38,7 @@ import { type VerifiedLookup, verifyLookup } from './lookup.js';
 import { checkProvedNotice, rulesIn, signerIn, type VerifiedRules } from './notice.js';
 import { type VerifiedTimestamp, verifyTimestamp } from './opentimestamps.js';
 import { checkOwner, type OwnerKeys, readOwnerKeys, withCarriedSignature } from './owner.js';
+import { type VerifiedConsistencyReceipt, type VerifiedInclusionReceipt, verifyReceipt } from './receipt.js';
 import { ROLLBACK_EVIDENCE, type RollbackEvidence, type VerifiedRollback, verifyRollback } from './rollback.js';
 import { type VerifiedSeal, verifySeal } from './seal.js';
 import { type VerifiedStacProof, verifyStacProof } from './stac.js';
@@ -48,6 +50,8 @@ export type Verified =
   | VerifiedInclusion
   | VerifiedConsistency
   | VerifiedHead
+  | VerifiedInclusionReceipt
+  | VerifiedConsistencyReceipt
   | VerifiedTlogProof
   | VerifiedCheckpoint
   | VerifiedFork
@@ -95,12 +99,17 @@ export function isC2sp(start: string): boolean {
 
 /** Whether a proof can be of a file's own digest, with no entry between them: a batch's proof, or a timestamp. */
 export function canBeOfFile(proof: unknown): boolean {
-  return proof instanceof Uint8Array || (isJsonObject(proof) && 'leaf_hash' in proof);
+  return (proof instanceof Uint8Array && isOts(proof)) || (isJsonObject(proof) && 'leaf_hash' in proof);
 }
 
-/** Prepares a proof's text or bytes for `verifyAny`. JSON is parsed, C2SP stays text, and an .ots file stays bytes. */
+/** Whether an input starts like one of the binary formats: an .ots file or a COSE receipt. */
+export function isBinaryProof(start: Uint8Array): boolean {
+  return isOts(start) || isReceipt(start);
+}
+
+/** Prepares a proof's text or bytes for `verifyAny`. JSON is parsed, C2SP stays text, and a binary proof stays bytes. */
 export function readProof(input: string | Uint8Array): unknown {
-  if (typeof input !== 'string' && isOts(input)) return input;
+  if (typeof input !== 'string' && isBinaryProof(input)) return input;
   const text = decodeUtf8(toUtf8(input));
   // Signed notes have no CR and end in one newline, but shells and editors change both.
   return isC2sp(text) ? `${text.replaceAll('\r\n', '\n').trimEnd()}\n` : parseJson(text, { nesting: PROOF_NESTING });
@@ -148,7 +157,10 @@ async function verifyOne(proof: unknown, trust: Trust, subject: Subject, followi
       shown.signedBy = await checkOwner(keys, shown.entry, `entry ${shown.leafIndex}`);
     return verdict;
   }
-  if ((verdict.kind !== 'inclusion' && verdict.kind !== 'tlog-proof') || entry === undefined)
+  if (
+    (verdict.kind !== 'inclusion' && verdict.kind !== 'tlog-proof' && verdict.kind !== 'inclusion-receipt') ||
+    entry === undefined
+  )
     throw wrongCall('an owner can be checked only against a lookup, or an inclusion proof with its entry (--entry)');
   return { ...verdict, signedBy: await checkOwner(keys, readJson(canonicalEntry(entry)) as JsonObject, 'the entry') };
 }
@@ -174,7 +186,7 @@ async function verifyByShape(
     if ((entry ?? leaf ?? seal) !== undefined) throw wrongCall('the answer to a lookup takes no entry, leaf or seal');
     return verifyLookup(proof, readQuestion(where), signerIn(trust), following);
   }
-  if (proof instanceof Uint8Array) return verifyOts(proof, trust, leaf, file);
+  if (proof instanceof Uint8Array && !isReceipt(proof)) return verifyOts(proof, trust, leaf, file);
   if (has('siblings', 'target_hash')) {
     if (leaf ?? file) throw wrongCall('this tree holds JSON objects, so give an entry and not a leaf');
     return verifyStacProof(proof, trust, entry, sealValue);
@@ -182,6 +194,7 @@ async function verifyByShape(
   if (has('leaf_hash', 'proof_hashes'))
     return verifyBatchProof(proof, trust, { record: entry, file: leaf ? fileDigestOf(leaf) : file }, sealValue);
   if (seal !== undefined) throw new TreeringError('invalid_argument', 'this kind of proof takes no seal');
+  if (proof instanceof Uint8Array) return verifyReceipt(proof, trust, leafBytes());
   const text = typeof proof === 'string' && isC2sp(proof) ? proof : undefined;
   if (text?.trimStart().startsWith(TLOG_PROOF_HEADER)) return verifyTlogProof(text, trust, leafBytes());
   if (has('leafHash', 'leafIndex', 'path') && !has('noticeProof')) {

@@ -82,6 +82,11 @@ export class Trust {
     return (this.#keys ?? this.#policy) !== undefined;
   }
 
+  /** The trusted root, for a proof that does not hold the root from which it starts. */
+  get root(): Uint8Array | undefined {
+    return this.#root;
+  }
+
   /** Whether the user gave the size of the trusted root's tree. */
   get hasSize(): boolean {
     return this.#size !== undefined;

@@ -12,6 +12,7 @@ import { RecordCache } from '../../src/log/records/records.js';
 import { verify } from '../../src/verify/index.js';
 import { dishonestServer, served, setClock, storeOf, TOKEN, tempLog, tempServer, twins } from '../support/logs.js';
 import { ROOT } from '../support/process.js';
+import { assembled, partsOf } from '../support/receipts.js';
 import { hex, leaf, leafOf, node, numbered, referenceTree } from '../support/reference.js';
 
 const executablePath = [process.env.TREERING_CHROMIUM, '/usr/bin/chromium', '/usr/bin/google-chrome'].find(
@@ -269,6 +270,33 @@ describe.skipIf(!executablePath)('the explorer', () => {
     await page.getByRole('button', { name: 'Verify', exact: true }).click();
     await sees('index 1 in the tree of size 3');
     expect(requests).toEqual([]);
+  });
+
+  test('verifies COSE receipts that are chosen as files', async () => {
+    const { log, url } = await tempServer();
+    const [{ proof }] = await log.appendBatch(numbered(6));
+    await log.appendBatch(numbered(21));
+    const inclusion = await log.inclusionReceipt(5);
+    const parts = partsOf(inclusion);
+    const { page, sees, fits } = await visit(`${url}/#/verify`, PHONE);
+    await page
+      .locator('textarea')
+      .nth(1)
+      .fill(JSON.stringify(await log.keys()));
+    for (const [receipt, subject, expected] of [
+      [inclusion, '{"n": 5}', 'index 5 in the tree of size 21'],
+      [inclusion, '{"n": 6}', 'Failed at step “signature”'],
+      [inclusion, '', 'give the entry'],
+      [assembled({ ...parts, proof: [30, 5, parts.proof[2]] }), '{"n": 5}', 'the signed size is 21, not 30'],
+      [await log.consistencyReceipt(6), `${proof.rootHash}\n`, 'extends the tree of size 6'],
+    ]) {
+      const file = { name: 'receipt.cose', mimeType: 'application/cose', buffer: Buffer.from(receipt) };
+      await page.getByLabel('Choose a file: the proof').setInputFiles(file);
+      await page.locator('textarea').nth(2).fill(subject);
+      await page.getByRole('button', { name: 'Verify', exact: true }).click();
+      await sees(expected);
+    }
+    await fits('receipt');
   });
 
   test('asks for a token on a private log', async () => {

@@ -14,8 +14,16 @@ export function partsOf(receipt) {
   return { protectedBytes, header: read(protectedBytes), unprotected, label, proof: read(proof), payload, signature };
 }
 
-export function assembled({ protectedBytes, label, proof, proofs = [proof], more = [], payload = null, signature }) {
-  const unprotected = new Map([[396, new Map([[label, proofs.map((each) => encode(each))]])], ...more]);
+export function assembled({
+  protectedBytes,
+  label,
+  proof,
+  encoded = [encode(proof)],
+  more = [],
+  payload = null,
+  signature,
+}) {
+  const unprotected = new Map([[396, new Map([[label, encoded]])], ...more]);
   return encode(new Tagged(18, [protectedBytes, unprotected, payload, signature]));
 }
 

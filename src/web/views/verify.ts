@@ -1,10 +1,13 @@
 import { TreeringError } from '../../errors.js';
+import { isReceipt } from '../../formats/cose/receipt.js';
 import { LIMITS } from '../../formats/json/limits.js';
 import { decodeUtf8, encodeUtf8, toUtf8 } from '../../formats/json/text.js';
 import { isOts } from '../../formats/opentimestamps/codec.js';
 import { LOOKUP } from '../../formats/rules/lookup.js';
 import { describeVerdict } from '../../verify/describe.js';
 import { type VerifyOptions, verify } from '../../verify/index.js';
+import { readGivenReceipt } from '../../verify/receipt.js';
+import { isBinaryProof } from '../../verify/recognise.js';
 import { errorVerdict, form, html, quietButton, verdict } from '../dom.js';
 import type { View } from './view.js';
 
@@ -66,16 +69,22 @@ function trustIn(bytes: Uint8Array | undefined): VerifyOptions {
 
 /** The answer to a lookup is checked against conditions, which are given in place of an entry. */
 function conditionsFor(proof: Uint8Array, subject: Uint8Array | undefined): string[] | undefined {
-  if (!subject || isOts(proof) || !decodeUtf8(toUtf8(proof)).includes(`"${LOOKUP}"`)) return;
+  if (!subject || isBinaryProof(proof) || !decodeUtf8(toUtf8(proof)).includes(`"${LOOKUP}"`)) return;
   return decodeUtf8(toUtf8(subject))
     .split(/\r?\n/)
     .filter((line) => line !== '');
 }
 
+/** A COSE receipt of consistency needs both keys and the old root, so that root is given in place of an entry. */
+function oldRootFor(proof: Uint8Array, subject: Uint8Array | undefined): string | undefined {
+  if (subject && isReceipt(proof) && readGivenReceipt(proof).inclusions.length === 0)
+    return decodeUtf8(toUtf8(subject));
+}
+
 export const verifyView: View = async ({ session, show }) => {
   const proof = new TextOrFileInput(
     'The proof',
-    'HCS-27, C2SP, TrackForge, STAC, a seal, evidence of a fork, or an .ots file',
+    'HCS-27, C2SP, TrackForge, STAC, a seal, evidence of a fork, an .ots file or a COSE receipt',
     6,
     MAX_PROOF_BYTES,
   );
@@ -86,7 +95,7 @@ export const verifyView: View = async ({ session, show }) => {
   );
   const subject = new TextOrFileInput(
     'The entry or file that it is of (optional)',
-    'Without it, only a hash is proved. For a lookup, its conditions, one a line',
+    'Without it, only a hash is proved. For a lookup, its conditions, one a line. For a COSE receipt of consistency, the old root',
     3,
     MAX_LEAF_BYTES,
   );
@@ -105,7 +114,8 @@ export const verifyView: View = async ({ session, show }) => {
     const options = trustIn(trusted);
     const isJson = !isOts(given) && entry?.subarray(0, 64).includes(0x7b);
     const where = conditionsFor(given, entry);
-    const about = where ? { where } : isJson ? { entry } : { leaf: entry };
+    const root = oldRootFor(given, entry);
+    const about = where ? { where } : root ? { root } : isJson ? { entry } : { leaf: entry };
     const shown = await verify(given, { ...options, seal: sealed, ...about });
     const detail = describeVerdict(shown, { entry: entry && 'given', root: options.root, header: options.header });
     if (['fork', 'rollback', 'false-index'].includes(shown.kind)) return verdict('bad', 'The evidence holds', detail);
