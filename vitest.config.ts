@@ -2,7 +2,7 @@ import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
 /** Suites in folders of their own, which need more than Node or more than a moment. */
-const SLOW = ['postgres', 'docs', 'soak', 'interop', 'browser', 'package', 'release'];
+const SLOW = ['postgres', 'docs', 'soak', 'interop', 'signers', 'browser', 'package', 'release'];
 
 export default defineConfig({
   resolve: { alias: { '#digest': fileURLToPath(new URL('src/native/digest.ts', import.meta.url)) } },

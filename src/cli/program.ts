@@ -36,7 +36,8 @@ export function createProgram(io: Io): Command {
     .exitOverride()
     .configureOutput({
       writeOut: (text) => io.stdout.write(text),
-      writeErr: (text) => io.stderr.write(text),
+      // Commander quotes an option that it does not know, and a mistyped --signer=URI may hold a PIN.
+      writeErr: (text) => io.stderr.write(text.replace(/pin-value=.*/g, 'pin-value=…')),
       getOutHelpWidth: () => io.stdout.columns ?? 80,
       getErrHelpWidth: () => io.stderr.columns ?? 80,
     })

@@ -1,5 +1,5 @@
 import type { KeyObject } from 'node:crypto';
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
 import { TreeringError } from '../errors.js';
 import { bytesOf } from '../io/input.js';
 import type { StoredLog } from '../log/admin/stored-log.js';
@@ -33,6 +33,20 @@ export async function readKeyFile(io: Io, file: string | undefined): Promise<Key
   const { readPrivateKey } = await import('../log/keys/signer.js');
   const input = io.input(file);
   return readPrivateKey(await bytesOf(input), input.name);
+}
+
+export interface SignerFlags {
+  signer?: string;
+  noteSigner?: string;
+}
+
+export const SIGNER_URIS = 'pkcs11:…, hashivault://KEY or awskms:///ARN';
+
+/** Adds the flags that keep a log's private keys out of its data folder. */
+export function addSignerFlags(command: Command): Command {
+  return command
+    .addOption(new Option('--signer <uri>', `the P-256 key for heads, at ${SIGNER_URIS}`).conflicts('key'))
+    .option('--note-signer <uri>', 'the Ed25519 key for checkpoints, at such a URI');
 }
 
 /** Warns if a command is about to reach a remote database without verified TLS. `serve` does so in its own log. */

@@ -2,6 +2,7 @@
 import { STATUS_CODES } from 'node:http';
 import { z } from 'zod';
 import { type ErrorCode, messageOf, TreeringError } from '../errors.js';
+import { SignerOutage } from '../io/signers/service.js';
 import type { Logger } from '../logger.js';
 import type { Reply } from './exchange.js';
 import { RateLimited } from './rate-limit.js';
@@ -53,6 +54,9 @@ export const Problem = z.object({
  * unexpected error stays in the server's log, since it may name files.
  */
 export function publicError(thrown: unknown, logger: Logger): TreeringError {
+  // A signer logs its own failures, whose messages name keys and addresses.
+  if (thrown instanceof SignerOutage)
+    return new TreeringError(thrown.code, "a signer is down; the server's log says why");
   const error =
     thrown instanceof TreeringError ? thrown : new TreeringError('internal', 'the server failed; its log says why');
   if (statusOf(error) === 500) logger.error({ code: error.code, reason: messageOf(thrown) }, 'request failed');

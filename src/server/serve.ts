@@ -51,7 +51,8 @@ async function openLogs(
 
   async function openNamed(name: string): Promise<Service> {
     const own = { name, guard: guard && `${guard}.${name}`, logger: withFields(logger, { log: name }) };
-    const namedLog = await openLog({ data, database, readOnly, newGuard, witnesses, ...own });
+    const otherSigners = [options.signer, options.noteSigner].filter((each) => typeof each === 'string');
+    const namedLog = await openLog({ data, database, readOnly, newGuard, witnesses, otherSigners, ...own });
     // A named log accepts only its own tokens.
     return new Service(namedLog, { ...options, token: undefined }, service);
   }

@@ -1,7 +1,6 @@
 // The HTTP side of a C2SP tlog-witness.
 import { isUtf8 } from 'node:buffer';
 import { MAX_NOTE_LENGTH } from '../formats/c2sp/note.js';
-import type { Policy } from '../formats/c2sp/policy.js';
 import { readBody } from '../http/body.js';
 import { Loan } from '../http/budget.js';
 import { type Call, type Reply, replyOf } from '../http/exchange.js';
@@ -12,28 +11,22 @@ import type { Api, Operation } from '../http/route.js';
 import { listenerOf, routerOf } from '../http/router.js';
 import { Traffic } from '../http/traffic.js';
 import type { Logger } from '../logger.js';
-import { Witness } from './witness.js';
+import { Witness, type WitnessOptions } from './witness.js';
 
 const TEXT = 'text/plain; charset=utf-8';
 
-export interface WitnessServeOptions extends ListenOptions {
-  /** The folder with the witness's key, and the last checkpoint of each log. */
-  data: string;
-  /** The witness's name is needed at the first start, and is fixed from then on. */
-  name?: string;
-  /** The logs for which the witness cosigns. */
-  logs: Policy['logs'];
+export interface WitnessServeOptions extends ListenOptions, WitnessOptions {
   logger: Logger;
 }
 
 interface WitnessRoute extends Operation {
   /** `bytes` is the request's body. It is empty if the route takes none. */
-  handle(call: Call, bytes: Uint8Array): Reply;
+  handle(call: Call, bytes: Uint8Array): Promise<Reply> | Reply;
 }
 
 export async function serveWitness(options: WitnessServeOptions): Promise<Listener & { verifierKey: string }> {
-  const { application, ...listener } = await listen(options, () => {
-    const witness = new Witness(options.data, options.name, options.logs);
+  const { application, ...listener } = await listen(options, async () => {
+    const witness = await Witness.open(options);
     return { answer: listenerOf(routerOf(witnessApi(witness, options))), close: () => witness.close(), witness };
   });
   return { ...listener, verifierKey: application.witness.verifierKey };
@@ -53,9 +46,9 @@ function witnessApi(witness: Witness, { logger, limits }: WitnessServeOptions): 
         200: { description: 'The cosignature.', type: 'text/plain' },
         '4XX': { description: 'A refusal, with the status that tlog-witness prescribes.', type: 'text/plain' },
       },
-      handle(_call, bytes) {
+      async handle(_call, bytes) {
         if (!isUtf8(bytes)) return replyOf(400, TEXT, 'the request is not UTF-8\n');
-        const { status, body, type = TEXT, evidenceFile } = witness.addCheckpoint(Buffer.from(bytes).toString());
+        const { status, body, type = TEXT, evidenceFile } = await witness.addCheckpoint(Buffer.from(bytes).toString());
         if (evidenceFile) logger.error({ evidenceFile }, 'a log has forked; the evidence is in the data folder');
         else if (status === 422)
           logger.warn({ reason: body.trim() }, 'refused a signed checkpoint that is not proven consistent');

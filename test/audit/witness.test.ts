@@ -78,33 +78,33 @@ test("a witness answers with the protocol's statuses, and remembers across a res
   expect((await verify(shown, { policy })).treeSize).toBe(
     String([9, 12, 20][racing.findIndex(({ status }) => status === 200)]),
   );
-  expect(() => new Witness(folder, 'another.example', [])).toThrow(/cannot change/);
+  await expect(Witness.open({ data: folder, name: 'another.example', logs: [] })).rejects.toThrow(/cannot change/);
 });
 
 test('a witness writes evidence of each fork that it can prove, and no later request replaces what it keeps', async () => {
   const log = noteSigner('log.example');
   const [tree, fork] = [treeOf(numbered(20)), treeOf([...numbered(3), ...numbered(17, 100)])];
   const folder = tempFolder();
-  const witness = new Witness(folder, 'w.example', readPolicy(log.vkey).logs);
+  const witness = await Witness.open({ data: folder, name: 'w.example', logs: readPolicy(log.vkey).logs });
   onTestFinished(() => witness.close());
-  function send(old, size, of, path = of.consistencyProof(old, size).consistencyPath) {
+  async function send(old, size, of, path = of.consistencyProof(old, size).consistencyPath) {
     const text = `log.example\n${size}\n${base64(of.root(size))}\n`;
-    const { status, evidenceFile } = witness.addCheckpoint(
+    const { status, evidenceFile } = await witness.addCheckpoint(
       `${[`old ${old}`, ...path].join('\n')}\n\n${text}\n${log.line(text)}`,
     );
     return [status, evidenceFile];
   }
   expect([
-    send(0, 5, tree),
-    send(5, 9, fork),
-    send(5, 9, fork),
-    send(0, 5, fork),
-    send(5, 12, tree, []),
-    send(5, 8, tree),
+    await send(0, 5, tree),
+    await send(5, 9, fork),
+    await send(5, 9, fork),
+    await send(0, 5, fork),
+    await send(5, 12, tree, []),
+    await send(5, 8, tree),
     // From a power of two, the path does not show the old root. The fork is proved once the log reaches that size.
-    send(8, 16, fork),
-    send(8, 20, tree, []),
-    send(8, 16, tree),
+    await send(8, 16, fork),
+    await send(8, 20, tree, []),
+    await send(8, 16, tree),
   ]).toEqual([
     [200, undefined],
     [422, 'fork-5-9.json'],

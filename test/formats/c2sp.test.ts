@@ -107,13 +107,13 @@ describe.skipIf(!hasCorpus)('public C2SP data', () => {
     }
   });
 
-  test("our witness takes the step from transparency-dev's tests", () => {
+  test("our witness takes the step from transparency-dev's tests", async () => {
     const { vkey, oldCheckpoint, newCheckpoint, consistencyProofHex } = corpusJson('signed-notes/witness-step.json');
-    const witness = new Witness(tempFolder(), 'w', readPolicy(vkey).logs);
+    const witness = await Witness.open({ data: tempFolder(), name: 'w', logs: readPolicy(vkey).logs });
     const path = consistencyProofHex.map((hash) => `${base64(Buffer.from(hash, 'hex'))}\n`).join('');
-    const statuses = [`old 0\n\n${oldCheckpoint}`, `old 5\n${path}\n${newCheckpoint}`].map(
-      (request) => witness.addCheckpoint(request).status,
-    );
+    const statuses = [];
+    for (const request of [`old 0\n\n${oldCheckpoint}`, `old 5\n${path}\n${newCheckpoint}`])
+      statuses.push((await witness.addCheckpoint(request)).status);
     witness.close();
     expect(statuses).toEqual([200, 200]);
   });

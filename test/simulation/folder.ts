@@ -29,6 +29,8 @@ export class SimulatedFolder {
 
   expectOwner() {}
 
+  signerUri() {}
+
   noteKey() {
     return NOTE_KEY;
   }

@@ -1,4 +1,5 @@
 import { TreeringError } from '../../src/errors.js';
+import { noteSignerOf } from '../../src/log/keys/private-keys.js';
 import { signerIn } from '../../src/log/keys/wrapped-keys.js';
 import { MemoryStorage } from '../../src/log/lookup/storage.js';
 import { startLog } from '../../src/log/open/start.js';
@@ -86,7 +87,7 @@ export class Server {
     const links = this.#world.witnesses.map((witness) => witness.linkFor(process));
     const writer = folder && {
       findSigner: (kid, records) => signerIn(folder, kid, records),
-      noteKey: () => folder.noteKey(),
+      noteSigner: async () => noteSignerOf(folder.noteKey()),
       guards: folder.guardsOf(slot, process),
       witnesses: links.length > 0 ? { links, hasQuorum: (cosigners) => cosigners.size > 0 } : undefined,
     };

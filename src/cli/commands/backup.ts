@@ -28,7 +28,7 @@ async function backup(io: Io, target: string, flags: StorageFlags): Promise<void
     io.note(
       report.damage.length > 0
         ? 'No backup of it was kept.'
-        : `Its private keys are not in the copy: keep ${keys}/*.pem apart, but never the guard.`,
+        : `Its private keys are not in the copy: keep the .pem and .uri files of ${keys} apart, but never the guard.`,
     );
   });
 }

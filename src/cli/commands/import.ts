@@ -11,9 +11,9 @@ import type { Io } from '../io.js';
 import { dataOption, example, jsonOption } from '../options.js';
 import { addPolicyFlags, type PolicyFlags, readPolicyText } from '../policy-flags.js';
 import { withProgress } from '../progress.js';
-import { readKeyFile } from '../storage-flags.js';
+import { addSignerFlags, readKeyFile, type SignerFlags } from '../storage-flags.js';
 
-interface ImportFlags extends ConnectionFlags, PolicyFlags {
+interface ImportFlags extends ConnectionFlags, PolicyFlags, SignerFlags {
   data: string;
   root?: string;
   key?: string;
@@ -29,7 +29,7 @@ interface Source {
 
 export function defineImport(program: Command, io: Io): void {
   addPolicyFlags(
-    addConnectionFlags(program.command('import'), {
+    addConnectionFlags(addSignerFlags(program.command('import')), {
       hasKeys: false,
       needsUrl: false,
       origin: "the new log's host name",
@@ -50,14 +50,16 @@ export function defineImport(program: Command, io: Io): void {
 
 async function importFrom(io: Io, files: string[], flags: ImportFlags): Promise<void> {
   const { importLog } = await import('../../log/admin/import.js');
-  const { data, origin } = flags;
+  const { data, origin, signer, noteSigner } = flags;
   if (io.env.TREERING_DATABASE)
     io.note('An import makes a log in SQLite; "treering migrate" then moves it to PostgreSQL.');
   // --origin names the new log, so the source is not held to it.
   const source = await openSource(io, files, { ...flags, origin: undefined });
   const key = await readKeyFile(io, flags.key);
   const head = await withProgress(io, 'entries imported', (progress) =>
-    importLog({ data, origin, key }, source.batches, source.root, (done) => progress(done, source.size)),
+    importLog({ data, origin, key, signer, noteSigner }, source.batches, source.root, (done) =>
+      progress(done, source.size),
+    ),
   );
   const named = decodeHead(head.rootSignature).origin;
   if (flags.json) return io.printJson({ ...head, origin: named, matchesSource: source.root !== undefined });

@@ -1,10 +1,23 @@
 import { type Command, Option } from 'commander';
 import { type Jwks, thumbprint } from '../../formats/hcs27/keys.js';
+import type { OutsideSigner } from '../../log/keys/private-keys.js';
+import type { DataFolder } from '../../log/open/data-folder.js';
 import { addConnectionFlags, type ConnectionFlags, connect, noteIfOriginIsUnchecked } from '../connection-flags.js';
 import type { Io } from '../io.js';
 import { example, jsonOption } from '../options.js';
 import { ALGORITHMS, generateOwnerKey, readPublicJwk } from '../owner-keys.js';
-import { addStorageFlags, readKeyFile, refuseFlagsOfOtherSource, type StorageFlags } from '../storage-flags.js';
+import {
+  addStorageFlags,
+  readKeyFile,
+  refuseFlagsOfOtherSource,
+  SIGNER_URIS,
+  type StorageFlags,
+} from '../storage-flags.js';
+
+interface RotateFlags extends StorageFlags {
+  key?: string;
+  signer?: string;
+}
 
 export function defineKeys(program: Command, io: Io): void {
   const keys = program.command('keys').description("export or rotate a log's keys, or make an owner's");
@@ -29,17 +42,13 @@ export function defineKeys(program: Command, io: Io): void {
   addStorageFlags(keys.command('rotate'))
     .description('sign from now on with a new key, endorsed by the old one; a running server follows')
     .option('--key <file>', 'your own P-256 private key, in PEM or JWK form (default: a new one)')
+    .addOption(new Option('--signer <uri>', `a new P-256 key at ${SIGNER_URIS}`).conflicts('key'))
     .addOption(jsonOption())
-    .addHelpText('after', example('treering keys rotate --data ./data'))
-    .action(async (flags: StorageFlags & { key?: string }) => {
-      const { rotateKey } = await import('../../log/keys/rotate.js');
-      const { withStore } = await import('../../log/admin/stored-log.js');
-      const own = await readKeyFile(io, flags.key);
-      const key = await withStore(flags, 'write', (store, folder) => rotateKey(store, folder.keys, own));
-      await (flags.json
-        ? io.printJson(key)
-        : io.print(`The log now signs with key ${key.kid}. Back up keys/*.pem again, but never the guard.`));
-    });
+    .addHelpText(
+      'after',
+      example('treering keys rotate --data ./data', 'treering keys rotate --signer hashivault://head'),
+    )
+    .action((flags: RotateFlags) => rotate(io, flags));
   keys
     .command('generate <file>')
     .description("write an owner's new private key to a file, and print its public JWK for the rules")
@@ -53,6 +62,32 @@ export function defineKeys(program: Command, io: Io): void {
     .addOption(jsonOption().hideHelp())
     .addHelpText('after', example('treering keys public acme.pem > acme.jwk'))
     .action(async (file: string) => io.printJson(await readPublicJwk(io.input(file))));
+}
+
+async function rotate(io: Io, flags: RotateFlags): Promise<void> {
+  const { rotateKey } = await import('../../log/keys/rotate.js');
+  const { withStore } = await import('../../log/admin/stored-log.js');
+  const own = await readKeyFile(io, flags.key);
+  await withStore(flags, 'write', async (store, folder) => {
+    const signer = flags.signer === undefined ? undefined : await openNewSigner(folder, flags.signer);
+    const key = await rotateKey(store, folder.keys, signer ?? own);
+    const advice = signer
+      ? `${signer.uri.keyName} holds it, and the log remembers that.`
+      : 'Back up keys/*.pem again, but never the guard.';
+    await (flags.json ? io.printJson(key) : io.print(`The log now signs with key ${key.kid}. ${advice}`));
+    if (signer || folder.keys.signerUris().length === 0) return;
+    io.note(`The new key is the file ${folder.keys.keyFiles([key.kid])[0]}, and no signer holds it.`);
+    if (store.isShared && folder.keys.signerUri(undefined))
+      io.note('Copy that file to every server with a keys folder of its own. Each answers writes with 503 until then.');
+  });
+}
+
+async function openNewSigner(folder: DataFolder, uri: string): Promise<OutsideSigner> {
+  const { readSignerUri } = await import('../../io/signers/uri.js');
+  const { PrivateKeys } = await import('../../log/keys/private-keys.js');
+  const signer = await new PrivateKeys(folder.keys).newSigner(readSignerUri(uri), 'P-256');
+  folder.expectKeyOfNoOtherLog(await thumbprint(signer.publicKey));
+  return signer;
 }
 
 async function readStoredKeys(flags: StorageFlags): Promise<Jwks> {

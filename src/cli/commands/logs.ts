@@ -3,7 +3,7 @@ import { count } from '../../errors.js';
 import type { Io } from '../io.js';
 import { example, jsonOption } from '../options.js';
 import { withIndexProgress } from '../progress.js';
-import { addStorageFlags, type StorageFlags } from '../storage-flags.js';
+import { addSignerFlags, addStorageFlags, type SignerFlags, type StorageFlags } from '../storage-flags.js';
 
 export function defineLogs(program: Command, io: Io): void {
   const logs = program
@@ -15,17 +15,23 @@ export function defineLogs(program: Command, io: Io): void {
       .addOption(jsonOption())
       .addHelpText('after', example(call));
 
-  subcommand(
-    'create <name>',
-    'make a log with keys of its own, and print its first token',
-    'treering logs create 2027 --data ./data',
+  addSignerFlags(
+    subcommand(
+      'create <name>',
+      'make a log with keys of its own, and print its first token',
+      'treering logs create 2027 --data ./data',
+    ),
   )
     .option('--origin <fqdn>', "its host name (default: the default log's)")
-    .action(async (name: string, flags: StorageFlags & { origin?: string }) => {
+    .action(async (name: string, flags: StorageFlags & SignerFlags & { origin?: string }) => {
       const { createNamedLog } = await import('../../log/admin/named-logs.js');
-      const token = await createNamedLog(flags.data, name, flags.origin, flags.database);
+      const { signer, noteSigner } = flags;
+      const token = await createNamedLog(flags.data, name, flags.origin, flags.database, { signer, noteSigner });
       await (flags.json ? io.printJson({ name, token }) : io.print(token));
       io.note(`Created the log /logs/${name}/. That is its first token, which is not shown again.`);
+      const { DataFolder } = await import('../../log/open/data-folder.js');
+      if (!(signer || noteSigner) && new DataFolder(flags.data).keys.signerUris().length > 0)
+        io.note("Its keys are files, unlike the default log's. A named log takes its own --signer and --note-signer.");
     });
   subcommand('list', "print each named log's size and state", 'treering logs list --data ./data').action(
     async (flags: StorageFlags) => {

@@ -6,9 +6,9 @@ import { createLogger } from '../logger.js';
 import { example, jsonOption, numberFrom } from '../options.js';
 import { readPolicyText } from '../policy-flags.js';
 import { serverCommand, setting } from '../settings.js';
-import { addStorageFlags, readKeyFile } from '../storage-flags.js';
+import { addSignerFlags, addStorageFlags, readKeyFile, type SignerFlags } from '../storage-flags.js';
 
-interface ServeFlags {
+interface ServeFlags extends SignerFlags {
   data: string;
   database?: string;
   host: string;
@@ -26,7 +26,7 @@ interface ServeFlags {
 }
 
 export function defineServe(program: Command, io: Io): void {
-  addStorageFlags(serverCommand(program, 'serve'), { hasLogFlag: false })
+  addSignerFlags(addStorageFlags(serverCommand(program, 'serve'), { hasLogFlag: false }))
     .description('run a log, creating it first if the data folder has none')
     .addOption(setting('--host <address>', 'the address to listen on').default('127.0.0.1'))
     .addOption(setting('--port <port>', '0 picks a free one').argParser(numberFrom(0, 65_535)).default(DEFAULT_PORT))

@@ -6,12 +6,14 @@ import { createLogger } from '../logger.js';
 import { example, jsonOption, numberFrom } from '../options.js';
 import { addPolicyFlags, type PolicyFlags, readPolicyText } from '../policy-flags.js';
 import { serverCommand, setting } from '../settings.js';
+import { SIGNER_URIS } from '../storage-flags.js';
 
 const PREFIX = 'TREERING_WITNESS';
 
 interface WitnessFlags extends PolicyFlags {
   data: string;
   name?: string;
+  signer?: string;
   host: string;
   port: number;
   json?: boolean;
@@ -25,6 +27,7 @@ export function defineWitness(program: Command, io: Io): void {
     .addOption(
       setting('--name <name>', 'such as witness.example.com; needed at the first start, and then fixed', PREFIX),
     )
+    .addOption(setting('--signer <uri>', `the Ed25519 key, at ${SIGNER_URIS}`, PREFIX))
     .addOption(setting('--host <address>', 'the address to listen on', PREFIX).default('127.0.0.1'))
     .addOption(setting('--port <port>', '0 picks a free one', PREFIX).argParser(numberFrom(0, 65_535)).default(8028))
     .addOption(jsonOption())

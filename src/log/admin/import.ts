@@ -13,7 +13,7 @@ import { takeWriterSlot } from '../open/writer-slot.js';
  * appears only when it is whole and, if a root is expected, has that root.
  */
 export async function importLog(
-  options: Pick<LogOptions, 'data' | 'origin' | 'key'>,
+  options: Pick<LogOptions, 'data' | 'origin' | 'key' | 'signer' | 'noteSigner'>,
   batches: AsyncIterable<Uint8Array[]>,
   expectedRoot?: Uint8Array,
   progress?: (entries: number) => void,

@@ -2,7 +2,7 @@
 
 import { TreeringError } from '../../errors.js';
 import { NOTICES_RECORD, type Store } from '../../store/store.js';
-import { checkOrigin, createIfAbsent } from '../open/create.js';
+import { type CreateOptions, checkOrigin, createIfAbsent } from '../open/create.js';
 import { DataFolder } from '../open/data-folder.js';
 import { locationOf, logsIn } from '../open/location.js';
 import { takeWriterSlot } from '../open/writer-slot.js';
@@ -27,24 +27,32 @@ export async function createNamedLog(
   name: string,
   origin: string | undefined,
   database: string | undefined,
+  signers: Pick<CreateOptions, 'signer' | 'noteSigner'> = {},
 ): Promise<string> {
   // Opening the default log shows that `database` is the one that the server uses. A folder may have no default log yet.
   const isFirstLog = origin !== undefined && new DataFolder(data).keys.isEmpty;
   const defaultLog = isFirstLog ? undefined : await withStore({ data, database }, 'read', readRecords);
-  await createEmptyLog(data, name, (origin ?? defaultLog?.identity.origin) as string, database);
+  await createEmptyLog(data, name, database, { ...signers, origin: (origin ?? defaultLog?.identity.origin) as string });
   return withStore({ data, database, log: name }, 'write', (store) => createToken(store, 'first'));
 }
 
-async function createEmptyLog(data: string, name: string, origin: string, database: string | undefined): Promise<void> {
+async function createEmptyLog(
+  data: string,
+  name: string,
+  database: string | undefined,
+  options: CreateOptions & { origin: string },
+): Promise<void> {
   const folder = new DataFolder(data, name);
   const names = new DataFolder(data).namedLogs();
   if (names.includes(name)) throw new TreeringError('invalid_argument', `there is a log named "${name}" already`);
   if (names.length >= MAX_LOGS)
     throw new TreeringError('invalid_argument', `a server holds at most ${MAX_LOGS} named logs`);
-  checkOrigin(origin);
+  checkOrigin(options.origin);
   new DataFolder(data).keys.expectOwner();
+  // The default log's signers tell how to reach a token that the new log uses too.
+  const otherSigners = new DataFolder(data).keys.signerUris().map(({ text }) => text);
   const slot = takeWriterSlot(folder);
-  await createIfAbsent(folder, locationOf(folder, database), { origin }).finally(slot.release);
+  await createIfAbsent(folder, locationOf(folder, database), { ...options, otherSigners }).finally(slot.release);
   if (!new DataFolder(data).namedLogs().includes(name)) {
     throw new TreeringError(
       'invalid_argument',

@@ -1,8 +1,7 @@
-import { type KeyObject, sign } from 'node:crypto';
 import { messageOf, TreeringError } from '../../errors.js';
 import { type NoteKey, readVerifierKey } from '../../formats/c2sp/keys.js';
 import { checkpointText, readCheckpoint, readNote, signatureLine, signaturesBy } from '../../formats/c2sp/note.js';
-import { toBase64 } from '../../formats/hcs27/encoding.js';
+import type { Sign } from '../../formats/hcs27/jws.js';
 import { damaged } from '../../store/damage.js';
 import type { Store } from '../../store/store.js';
 import type { History } from '../history.js';
@@ -28,13 +27,17 @@ export function readOwnCheckpoint(note: string, key: NoteKey): OwnCheckpoint {
   return { note, size: Number(treeSize), root };
 }
 
+export interface SignedTree extends SignedCheckpoint {
+  tree: Tree;
+}
+
 interface Parts {
   identity: Identity;
   history: History;
   records: RecordCache;
   halt: Halt;
-  /** The key that signs checkpoints. A read-only log has none. */
-  noteKey: KeyObject | undefined;
+  /** Signs with the note key. It is undefined for a read-only log. */
+  signNote: Sign | undefined;
   /** Whether witnesses decide what is published. Without them, the latest tree is. */
   isWitnessed: boolean;
 }
@@ -46,7 +49,8 @@ interface Parts {
 export class Checkpoints {
   readonly key: NoteKey;
   readonly #parts: Parts;
-  #signed: SignedCheckpoint | undefined;
+  #signed: SignedTree | undefined;
+  #signing: Promise<void> | undefined;
   #cosigned: SignedCheckpoint | undefined;
   #stored: SignedCheckpoint | undefined;
 
@@ -56,19 +60,30 @@ export class Checkpoints {
   }
 
   /** A log that is read-only or halted signs nothing, and serves only the checkpoint that is stored. */
-  get #secret(): KeyObject | undefined {
-    return this.#parts.halt.reason ? undefined : this.#parts.noteKey;
+  get #maySign(): boolean {
+    return this.#parts.signNote !== undefined && !this.#parts.halt.reason;
   }
 
-  /** Ed25519 is deterministic, so a size always gets the same bytes. */
-  sign({ size, root }: Tree): SignedCheckpoint {
-    if (this.#signed?.size === size) return this.#signed;
-    const text = checkpointText({ origin: this.key.name, treeSize: BigInt(size), root });
-    if (!this.#secret || toBase64(root) !== this.#parts.history.current.head.wire.rootHash) {
-      throw new Error("only the latest head's tree can be signed, and only with the key");
+  /**
+   * Returns a checkpoint of the tree as it is now, or of a later one. Only one signature is under way at a time, and a
+   * size is signed only once, so readers cannot flood an outside signer.
+   */
+  async signLatest(): Promise<SignedTree> {
+    const { size } = this.#parts.history.current.tree;
+    while (this.#maySign) {
+      if (this.#signed && this.#signed.size >= size) return this.#signed;
+      this.#signing ??= this.#sign(this.#parts.history.current.tree).finally(() => {
+        this.#signing = undefined;
+      });
+      await this.#signing;
     }
-    this.#signed = { size, note: `${text}\n${signatureLine(this.key, sign(null, Buffer.from(text), this.#secret))}` };
-    return this.#signed;
+    throw this.#parts.halt.reason ?? new TreeringError('read_only', 'this log signs no checkpoints');
+  }
+
+  async #sign(tree: Tree): Promise<void> {
+    const text = checkpointText({ origin: this.key.name, treeSize: BigInt(tree.size), root: tree.root });
+    const signature = await (this.#parts.signNote as Sign)(Buffer.from(text));
+    this.#signed = { tree, size: tree.size, note: `${text}\n${signatureLine(this.key, signature)}` };
   }
 
   /** Serves this checkpoint from now on, unless a larger one has its witnesses' quorum already. */
@@ -77,17 +92,17 @@ export class Checkpoints {
   }
 
   async published(): Promise<SignedCheckpoint> {
-    if (this.#secret && !this.#parts.isWitnessed) return this.sign(this.#parts.history.current.tree);
+    if (this.#maySign && !this.#parts.isWitnessed) return this.signLatest();
     const stored = await this.#readStored();
     if (this.#cosigned && this.#cosigned.size >= (stored?.size ?? 0)) return this.#cosigned;
     if (stored) return stored;
-    if (this.#secret) return this.sign(this.#parts.history.current.tree);
+    if (this.#maySign) return this.signLatest();
     throw new TreeringError('not_found', 'this log does not sign, and has no stored checkpoint');
   }
 
   /** Stores the published checkpoint, if it is newer than the stored one. */
   async save(store: Store): Promise<void> {
-    if (!this.#secret) return;
+    if (!this.#maySign) return;
     const old = (await store.records()).get(RECORD_NAMES.checkpoint);
     const { note, size } = await this.published();
     // The second line of a checkpoint is its size. Another server may have stored a larger one.

@@ -1,13 +1,18 @@
 import { createPrivateKey, hash, type KeyObject, sign } from 'node:crypto';
 import { existsSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { messageOf, TreeringError } from '../../errors.js';
+import { messageOf, naming, TreeringError } from '../../errors.js';
 import { readVerifierKey } from '../../formats/c2sp/keys.js';
 import { namesIn, writeDurably } from '../../io/files.js';
+import type { SignerUri } from '../../io/signers/service.js';
+import { readSignerUri } from '../../io/signers/uri.js';
 import type { Identity } from '../records/records.js';
 import { readPrivateKey, type Signer, signerOf } from './signer.js';
 
-/** The folder with a log's private keys and its guards. */
+/**
+ * The folder with a log's private keys and its guards. Each key has a .pem file that holds it, or a .uri file that names
+ * its signer. Where a method takes a `kid`, undefined means the note key.
+ */
 export class KeyFolder {
   readonly path: string;
   /** The file with the Ed25519 key that signs C2SP checkpoints. */
@@ -70,6 +75,30 @@ export class KeyFolder {
     writeDurably(this.#keyFile(kid), key.export({ type: 'pkcs8', format: 'pem' }));
   }
 
+  /** Returns the .pem files that exist for these keys. */
+  keyFiles(kids: (string | undefined)[]): string[] {
+    return kids.map((kid) => this.#keyFile(kid)).filter(existsSync);
+  }
+
+  signerUri(kid: string | undefined): SignerUri | undefined {
+    const file = this.#keyFile(kid, 'uri');
+    return existsSync(file) ? readUriFile(file) : undefined;
+  }
+
+  /** Returns every signer that the folder remembers, the most recently written first. */
+  signerUris(): SignerUri[] {
+    return namesIn(this.path)
+      .filter((name) => name.endsWith('.uri'))
+      .map((name) => join(this.path, name))
+      .sort((a, b) => statSync(b).mtimeMs - statSync(a).mtimeMs)
+      .map(readUriFile);
+  }
+
+  /** Servers that share the folder may write the same file at once. */
+  saveSignerUri(kid: string | undefined, { text }: SignerUri): void {
+    writeDurably(this.#keyFile(kid, 'uri'), `${text}\n`, 0o600, { isContended: true });
+  }
+
   signer(kid: string): Signer {
     const file = this.#keyFile(kid);
     try {
@@ -78,7 +107,7 @@ export class KeyFolder {
       const problem = existsSync(file) ? `cannot be read (${messageOf(error)})` : 'is missing';
       throw new TreeringError(
         'cannot_open',
-        `the database signs with the key ${file}, which ${problem}. Restore the .pem files that belong to this database, or serve it with --read-only`,
+        `the database signs with the key ${file}, which ${problem}. Restore the .pem files that belong to this database, name the key's signer with --signer, or serve it with --read-only`,
       );
     }
   }
@@ -92,12 +121,16 @@ export class KeyFolder {
     } catch (error) {
       throw new TreeringError(
         'cannot_open',
-        `cannot use the key ${this.noteKeyFile}: ${messageOf(error)}. Restore it, or serve with --read-only`,
+        `cannot use the key ${this.noteKeyFile}: ${messageOf(error)}. Restore it, name its signer with --note-signer, or serve with --read-only`,
       );
     }
   }
 
-  #keyFile(kid: string): string {
-    return join(this.path, `es256-${encodeURIComponent(kid)}.pem`);
+  #keyFile(kid: string | undefined, extension: 'pem' | 'uri' = 'pem'): string {
+    return join(this.path, `${kid === undefined ? 'note' : `es256-${encodeURIComponent(kid)}`}.${extension}`);
   }
+}
+
+function readUriFile(file: string): SignerUri {
+  return naming(file, () => readSignerUri(readFileSync(file, 'utf8').trim()));
 }

@@ -1,5 +1,6 @@
 // Servers that share a database may each have their own copy of the keys folder. A rotated key reaches them through
-// the database, encrypted under a secret that only those folders hold.
+// the database, encrypted under a secret that only those folders hold. That secret comes from the note key's file. With
+// the note key in an outside signer there is no such secret, and the operator copies a rotated key's file instead.
 import { hkdfSync, type KeyObject } from 'node:crypto';
 import { compactDecrypt } from 'jose/jwe/compact/decrypt';
 import { CompactEncrypt } from 'jose/jwe/compact/encrypt';

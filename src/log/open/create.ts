@@ -2,14 +2,17 @@
 // first leaves nothing that counts, and a crash between them is finished at the next start.
 import { createPublicKey, generateKeyPairSync, type KeyObject, randomUUID } from 'node:crypto';
 import { existsSync, mkdirSync, rmSync } from 'node:fs';
-import { quote, TreeringError } from '../../errors.js';
+import { naming, quote, TreeringError } from '../../errors.js';
 import { verifierKey } from '../../formats/c2sp/keys.js';
 import { toBase64 } from '../../formats/hcs27/encoding.js';
 import { signHead } from '../../formats/hcs27/head.js';
 import { EMPTY_ROOT } from '../../formats/merkle/hash.js';
 import { renameDurably, syncPath, writeDurably } from '../../io/files.js';
+import { readSignerUri } from '../../io/signers/uri.js';
+import type { Logger } from '../../logger.js';
 import { KeyFolder } from '../keys/key-folder.js';
 import { logKeyOf, unixTime } from '../keys/keyring.js';
+import { type GivenSigners, PrivateKeys } from '../keys/private-keys.js';
 import { checkedSign, generateKey, type Signer, signerOf } from '../keys/signer.js';
 import { type Identity, RECORD_NAMES } from '../records/records.js';
 import { expectRoomForGuard, writeGuard } from '../safety/guard-file.js';
@@ -20,9 +23,27 @@ const HOST_NAME = /^(?=.{1,253}$)[a-z\d]([a-z\d-]{0,61}[a-z\d])?(\.[a-z\d]([a-z\
 
 export interface CreateOptions {
   origin?: string;
-  signer?: Signer;
+  signer?: Signer | string;
+  noteSigner?: string;
+  otherSigners?: string[];
   key?: KeyObject;
   guard?: string;
+  logger?: Logger;
+}
+
+/** Returns the signer that a program has implemented itself, if there is one. */
+export function ownSigner({ signer }: CreateOptions): Signer | undefined {
+  return typeof signer === 'string' ? undefined : signer;
+}
+
+/** Reads the URIs among the options. */
+export function givenSigners({ signer, noteSigner, otherSigners = [], key }: CreateOptions): GivenSigners {
+  if (key && signer) throw new TreeringError('invalid_argument', 'give a key or a signer, but not both');
+  return {
+    head: typeof signer === 'string' ? readSignerUri(signer) : undefined,
+    note: noteSigner === undefined ? undefined : naming('for notes', () => readSignerUri(noteSigner)),
+    others: otherSigners.map(readSignerUri),
+  };
 }
 
 export function checkOrigin(origin: string): void {
@@ -61,20 +82,27 @@ export async function createIfAbsent(
 }
 
 async function draft(
-  { name, path }: DataFolder,
+  folder: DataFolder,
   location: DatabaseLocation,
   keys: KeyFolder,
   options: CreateOptions,
 ): Promise<void> {
+  const { name, path } = folder;
+  const given = givenSigners(options);
+  const privateKeys = new PrivateKeys(keys, given);
+  const outside = given.head && (await privateKeys.newSigner(given.head, 'P-256'));
+  const outsideNote = given.note && (await privateKeys.newSigner(given.note, 'Ed25519'));
   const key = options.key ?? generateKey();
-  const signer = options.signer ?? signerOf(key);
+  const signer = outside ?? ownSigner(options) ?? signerOf(key);
   const sign = checkedSign(signer);
   const logKey = await logKeyOf(signer.publicKey);
+  folder.expectKeyOfNoOtherLog(logKey.kid);
   const note = generateKeyPairSync('ed25519', {
     publicKeyEncoding: { type: 'spki', format: 'pem' },
     privateKeyEncoding: { type: 'pkcs8', format: 'pem' },
   });
-  const notePublicKey = Buffer.from(createPublicKey(note.publicKey).export({ format: 'jwk' }).x as string, 'base64url');
+  const { x } = outsideNote?.publicKey ?? createPublicKey(note.publicKey).export({ format: 'jwk' });
+  const notePublicKey = Buffer.from(x as string, 'base64url');
   const origin = options.origin ?? 'localhost';
   const identity: Identity = {
     origin,
@@ -85,13 +113,22 @@ async function draft(
   const signature = await signHead({ ...claims, treeSize: 0, rootHash: toBase64(EMPTY_ROOT) }, sign);
 
   mkdirSync(keys.path, { mode: 0o700 });
-  if (!options.signer) keys.saveKey(logKey.kid, key);
-  writeDurably(keys.noteKeyFile, note.privateKey);
+  if (outside) keys.saveSignerUri(logKey.kid, outside.uri);
+  else if (!options.signer) keys.saveKey(logKey.kid, key);
+  if (outsideNote) keys.saveSignerUri(undefined, outsideNote.uri);
+  else writeDurably(keys.noteKeyFile, note.privateKey);
   writeGuard(keys.guard(0), signature);
   const records = new Map([
     [RECORD_NAMES.identity, JSON.stringify(identity)],
     [RECORD_NAMES.key(0), JSON.stringify(logKey)],
   ]);
+  if (outside) records.set(RECORD_NAMES.signer(logKey.kid), JSON.stringify({ uri: outside.uri.keyName }));
   syncPath(path);
   await location.create(records, { treeSize: 0, signature });
+  if (outside || outsideNote) {
+    options.logger?.warn(
+      {},
+      'created a log whose keys outlive its data folder. It remembers its signers, so leave them out of later starts: given an empty folder, they would sign a second history',
+    );
+  }
 }

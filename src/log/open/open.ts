@@ -1,17 +1,18 @@
 import type { KeyObject } from 'node:crypto';
+import { mkdirSync } from 'node:fs';
 import { messageOf, quote, TreeringError } from '../../errors.js';
 import { thumbprint } from '../../formats/hcs27/keys.js';
 import { SYSTEM_CLOCK } from '../../io/clock.js';
 import { type Logger, SILENT } from '../../logger.js';
 import type { Store } from '../../store/store.js';
+import { PrivateKeys } from '../keys/private-keys.js';
 import { type Signer, signerOf } from '../keys/signer.js';
-import { signerIn } from '../keys/wrapped-keys.js';
 import type { Log } from '../log.js';
 import { FileStorage } from '../lookup/storage.js';
 import { type Records, readRecords } from '../records/records.js';
 import { GuardFolder } from '../safety/guard-folder.js';
 import type { Witnesses } from '../safety/witnessing.js';
-import { checkOrigin, createIfAbsent } from './create.js';
+import { checkOrigin, createIfAbsent, givenSigners, ownSigner } from './create.js';
 import { DataFolder } from './data-folder.js';
 import { locationOf } from './location.js';
 import { startLog, type Writer } from './start.js';
@@ -32,11 +33,18 @@ export interface LogOptions {
   guard?: string | undefined;
   /** Opens a log whose guard is lost. You vouch that the database is the newest copy. */
   newGuard?: boolean | undefined;
-  /** Signs in place of a key in the data folder. Give it at creation and at every later start. */
-  signer?: Signer | undefined;
+  /**
+   * Signs heads in place of a key in the data folder. The log remembers a URI, such as "hashivault://head". An object
+   * must be given at creation and at every later start.
+   */
+  signer?: Signer | string | undefined;
+  /** The URI of the Ed25519 key that signs checkpoints, in place of a key in the data folder. The log remembers it. */
+  noteSigner?: string | undefined;
   logger?: Logger | undefined;
   /** @internal The key for a new log. An existing log must have used it. */
   key?: KeyObject;
+  /** @internal The URIs of other logs' signers, which may have the PIN of a token that this log uses too. */
+  otherSigners?: string[];
   /** @internal The witnesses to ask. A checkpoint is published once it has their quorum. */
   witnesses?: Witnesses;
   /** @internal An import keeps equal entries, since it must reach the root of its source. */
@@ -59,8 +67,11 @@ export async function openLog(options: LogOptions): Promise<Log> {
   if (options.origin !== undefined) checkOrigin(options.origin);
   if (options.witnesses && options.readOnly)
     throw new TreeringError('invalid_argument', 'a read-only log cannot ask witnesses');
+  const logger = options.logger ?? SILENT;
+  const privateKeys = new PrivateKeys(folder.keys, options.readOnly ? {} : givenSigners(options), logger);
   let slot: WriterSlot | undefined;
   let store: Store | undefined;
+  let log: Log | undefined;
   try {
     if (!options.readOnly) {
       const isShared = options.database !== undefined;
@@ -70,10 +81,13 @@ export async function openLog(options: LogOptions): Promise<Log> {
     }
     store = await location.open(slot ? 'write' : 'read');
     store = options.wrapStore?.(store) ?? store;
-    await expectSameLog(await readRecords(store), options);
-    const writer = slot && writerOf(folder, slot, options);
-    const logger = options.logger ?? SILENT;
-    return await startLog({
+    const records = await readRecords(store);
+    await expectSameLog(records, options);
+    const writer = slot && writerOf(folder, slot, privateKeys, options);
+    if (writer && !ownSigner(options)) await privateKeys.openHeadSigner(records);
+    // With both keys outside, a server may join a log from an empty folder.
+    if (writer?.newGuard) mkdirSync(folder.keys.path, { recursive: true, mode: 0o700 });
+    log = await startLog({
       store,
       writer,
       clock: SYSTEM_CLOCK,
@@ -81,9 +95,11 @@ export async function openLog(options: LogOptions): Promise<Log> {
       indexStorage: new FileStorage(folder.path, slot?.number, logger),
       release: () => slot?.release(),
     });
+    if (writer) privateKeys.remember(records);
+    return log;
   } catch (error) {
-    await store?.close();
-    slot?.release();
+    await (log ?? store)?.close();
+    if (!log) slot?.release();
     if (error instanceof TreeringError) throw error;
     throw new TreeringError('cannot_open', `cannot open the log in ${folder.path}: ${messageOf(error)}`, {
       cause: error,
@@ -103,11 +119,11 @@ async function expectSameLog({ identity, keys }: Records, { origin, key }: LogOp
   }
 }
 
-function writerOf({ keys }: DataFolder, slot: WriterSlot, options: LogOptions): Writer {
-  const { signer, newGuard, witnesses, keepsDuplicates, signsCheckpoints = true } = options;
+function writerOf({ keys }: DataFolder, slot: WriterSlot, privateKeys: PrivateKeys, options: LogOptions): Writer {
+  const { newGuard, witnesses, keepsDuplicates, signsCheckpoints = true } = options;
   return {
-    findSigner: async (kid, records) => signer ?? signerIn(keys, kid, records),
-    noteKey: (identity) => (signsCheckpoints ? keys.noteKey(identity) : undefined),
+    findSigner: async (kid, records) => ownSigner(options) ?? privateKeys.headSigner(kid, records),
+    noteSigner: async (identity) => (signsCheckpoints ? privateKeys.noteSigner(identity) : undefined),
     guards: new GuardFolder(keys, slot.number, options.guard),
     newGuard,
     witnesses,

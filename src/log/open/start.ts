@@ -1,8 +1,9 @@
 // Puts the parts of a log together, once its store and its folder are open. Nothing here touches a file or a socket
 // except through those parts, so the fault simulation starts its logs with the same code.
-import type { KeyObject } from 'node:crypto';
 import { TreeringError } from '../../errors.js';
+import type { Sign } from '../../formats/hcs27/jws.js';
 import { type Clock, within } from '../../io/clock.js';
+import { SignerOutage } from '../../io/signers/service.js';
 import type { Logger } from '../../logger.js';
 import type { Store, StoredHead } from '../../store/store.js';
 import { History } from '../history.js';
@@ -27,7 +28,7 @@ const FIRST_UPKEEP_MS = 5000;
 /** What only a log that signs needs. */
 export interface Writer {
   findSigner: FindSigner;
-  noteKey(identity: Identity): KeyObject | undefined;
+  noteSigner(identity: Identity): Promise<Sign | undefined>;
   guards: Guards;
   /** Whether the operator vouches for the database although a guard is missing. */
   newGuard?: boolean;
@@ -53,8 +54,9 @@ export async function startLog(options: StartOptions): Promise<Log> {
   const records = new RecordCache(store, clock);
   const { identity } = await records.current();
   const keyring = new Keyring(records, writer?.findSigner);
-  if (writer) await keyring.signingKey();
-  const noteKey = writer?.noteKey(identity);
+  // While an outside signer is down, the log serves reads, and its upkeep tries again.
+  if (writer) await keyring.signingKey().catch((error) => error instanceof SignerOutage || Promise.reject(error));
+  const signNote = await writer?.noteSigner(identity);
   const halt = new Halt(store, logger);
   const safety = writer && safetyOf(store, records, keyring, writer.guards);
   const base = { store, clock, logger, records, identity, keyring, halt, safety };
@@ -68,7 +70,7 @@ export async function startLog(options: StartOptions): Promise<Log> {
     writer?.guards.open(head.signature, logger);
     const history = await History.from(snapshot, { ...base, source });
     const isWitnessed = writer?.witnesses !== undefined;
-    const checkpoints = new Checkpoints({ ...base, history, noteKey, isWitnessed });
+    const checkpoints = new Checkpoints({ ...base, history, signNote, isWitnessed });
     const witnessing = writer?.witnesses && new Witnessing(writer.witnesses, { ...base, history, checkpoints });
     // After a restore of the whole data folder, only the witnesses know that the log has signed more.
     await witnessing?.hear();

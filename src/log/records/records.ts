@@ -21,6 +21,9 @@ const KeyRecord = z.object({
   endorsement: z.string().optional(),
 });
 
+/** The outside signer that holds a head key. The URI has only the key's name. */
+const SignerRecord = z.object({ uri: z.string() });
+
 const TokenRecord = z.object({
   sha256: z.string().regex(HEX_HASH),
   created: z.string(),
@@ -71,6 +74,7 @@ export const RECORD_NAMES = {
   rulesRequest: 'rules-request',
   indexProgress: 'index-progress',
   wrappedKey: (kid: string): string => `wrapped-key/${kid}`,
+  signer: (kid: string): string => `signer/${kid}`,
   key: (generation: number): string => `key/${generation}`,
   token: (name: string): string => `token/${name}`,
 };
@@ -79,6 +83,8 @@ export interface Records {
   identity: Identity;
   /** Oldest first. The last one signs. */
   keys: LogKey[];
+  /** The URI of each key that an outside signer holds, by `kid`. */
+  signers: Map<string, string>;
   tokens: Map<string, StoredToken>;
   isFrozen: boolean;
   halted?: z.infer<typeof StopRecord>;
@@ -114,9 +120,14 @@ function parseRecords(texts: Map<string, string>): Records {
   const tokens = [...texts.keys()]
     .filter((name) => name.startsWith(prefix))
     .map((name) => [name.slice(prefix.length), parse(TokenRecord, name)] as const);
+  const signers = keys.flatMap(({ kid }) => {
+    const signer = optional(SignerRecord, RECORD_NAMES.signer(kid));
+    return signer ? [[kid, signer.uri] as const] : [];
+  });
   return {
     identity: parse(IdentityRecord, RECORD_NAMES.identity),
     keys,
+    signers: new Map(signers),
     tokens: new Map(tokens),
     isFrozen: texts.has(RECORD_NAMES.frozen),
     halted: optional(StopRecord, RECORD_NAMES.halted),

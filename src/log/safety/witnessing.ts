@@ -10,7 +10,7 @@ import { type Clock, repeat, within } from '../../io/clock.js';
 import type { Logger } from '../../logger.js';
 import type { Store } from '../../store/store.js';
 import type { History } from '../history.js';
-import { type Checkpoints, type OwnCheckpoint, readOwnCheckpoint } from '../keys/checkpoints.js';
+import { type Checkpoints, type OwnCheckpoint, readOwnCheckpoint, type SignedTree } from '../keys/checkpoints.js';
 import type { Keyring } from '../keys/keyring.js';
 import { conflictWith, readSnapshot } from '../tree/snapshot.js';
 import { type Tree, tileSourceOf } from '../tree/tree.js';
@@ -126,11 +126,15 @@ export class Witnessing {
   }
 
   async #askIfDue(): Promise<void> {
-    const { history, halt, clock } = this.#parts;
+    const { history, checkpoints, halt, clock, logger } = this.#parts;
     const { tree } = history.current;
     const isDue = tree.size > this.#cosigned.size || clock.monotonic() - this.#cosigned.at > REFRESH_MS;
     const isOwed = this.#readyPeers().some((peer) => peer.size < tree.size);
-    if ((isDue || isOwed) && !halt.reason) await this.#round(tree);
+    if (!(isDue || isOwed) || halt.reason) return;
+    await checkpoints
+      .signLatest()
+      .then((signed) => this.#round(signed))
+      .catch((error) => logger.error({ reason: messageOf(error) }, 'cannot ask the witnesses'));
   }
 
   #readyPeers(): Peer[] {
@@ -138,10 +142,9 @@ export class Witnessing {
   }
 
   /** A round ends at the quorum, so that a slow witness holds up nothing. Its cosignature is added when it comes. */
-  #round(tree: Tree): Promise<void> {
-    const { checkpoints, logger } = this.#parts;
+  #round({ tree, note }: SignedTree): Promise<void> {
+    const { checkpoints } = this.#parts;
     return new Promise<void>((resolve) => {
-      const { note } = checkpoints.sign(tree);
       const lines = new Map<NoteKey, string>();
       const publishIfQuorate = (): void => {
         if (!this.#witnesses.hasQuorum(new Set(lines.keys()))) return;
@@ -155,7 +158,7 @@ export class Witnessing {
         publishIfQuorate();
       });
       Promise.all(asked).then(publishIfQuorate).then(resolve);
-    }).catch((error) => logger.error({ reason: messageOf(error) }, 'cannot ask the witnesses'));
+    });
   }
 
   /** Returns the witness's signature line, checked, or undefined if it gave none. */
