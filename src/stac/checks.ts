@@ -2,7 +2,7 @@
 import { join } from 'node:path';
 import { readDocument } from './document.js';
 import { jsonFilesIn, PROOFS_FOLDER } from './files.js';
-import type { Source } from './source.js';
+import { isWithin, type Source } from './source.js';
 import { type Finding, findingAt, type StacNode } from './walk.js';
 
 /**
@@ -38,7 +38,7 @@ export async function unlinkedDocuments<T>(source: Source, nodes: StacNode<T>[])
   const findings: Finding[] = [];
   for (const location of jsonFilesIn(source.folder)) {
     const document =
-      known.has(location) || location.startsWith(proofs)
+      known.has(location) || isWithin(proofs, location)
         ? undefined
         : await readDocument(source, location).catch(() => undefined);
     if (document)

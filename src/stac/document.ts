@@ -2,7 +2,7 @@ import { TreeringError } from '../errors.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import { parseWithLiterals } from '../formats/json/python.js';
 import { decodeUtf8, toUtf8 } from '../formats/json/text.js';
-import { isObject } from '../formats/stac/object-hash.js';
+import { isObject, textOf } from '../formats/stac/object-hash.js';
 import type { Source } from './source.js';
 
 export type Kind = 'item' | 'collection' | 'catalog';
@@ -41,6 +41,12 @@ export async function readDocument(source: Source, location: string): Promise<Js
 /** The object that carries a document's merkle:* fields: an item's properties, or else the document itself. */
 export function merkleFieldsOf(document: JsonObject): JsonObject {
   return document.type === 'Feature' ? (document.properties as JsonObject) : document;
+}
+
+/** Whether a stamped root document is of the draft profile, which gives containers no hash of their own. */
+export function isDraftRoot(root: JsonObject): boolean {
+  const namesVersion1 = [root.stac_extensions].flat().some((url) => textOf(url).includes('/merkle-tree/'));
+  return root['merkle:object_hash'] === undefined && !namesVersion1;
 }
 
 /** The links with any of these relations. A missing href becomes "", so that the link is reported and not skipped. */

@@ -66,3 +66,9 @@ export function* jsonFilesIn(folder: string): Generator<string> {
     else if (entry.isFile() && /\.(geo)?json$/i.test(entry.name)) yield join(folder, entry.name);
   }
 }
+
+/** Whether stamping wrote this file for that root. A proof with another root may belong to another catalog. */
+export function isProofOf(root: unknown, file: string): boolean {
+  const text = readFileSync(file, 'utf8');
+  return text.startsWith('{"target_hash"') && text.includes(`"root":${JSON.stringify(root)}`);
+}

@@ -1,6 +1,7 @@
 // Reads a static catalog's files from a folder or a web server. Nothing outside that folder or host is ever accessed.
-import { createReadStream, existsSync, readFileSync, realpathSync, statSync } from 'node:fs';
+import { existsSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { Transport } from '../client/transport.js';
 import { messageOf, TreeringError } from '../errors.js';
 
@@ -17,7 +18,6 @@ export interface Source {
   locate(from: string, href: string): string | undefined;
   /** Throws `not_found` for a missing file. */
   read(location: string): Promise<Uint8Array>;
-  stream(location: string): AsyncIterable<Uint8Array>;
   nameOf(location: string): string;
 }
 
@@ -31,7 +31,8 @@ export class FolderSource implements Source {
   /** The URLs at which the folder is published. An absolute link below one of them is read from the folder. */
   readonly publishedAt: string[] = [];
 
-  constructor(path: string) {
+  /** `folder` is the real path of a folder above the document, if the catalog reaches beyond the document's own. */
+  constructor(path: string, folder?: string) {
     const isFolder = statSync(path, { throwIfNoEntry: false })?.isDirectory();
     const root = isFolder ? ROOT_NAMES.map((name) => join(path, name)).find(existsSync) : path;
     if (!root || !existsSync(root)) {
@@ -40,15 +41,14 @@ export class FolderSource implements Source {
         `${path} ${isFolder ? `has no ${ROOT_NAMES.join(' or ')}; name the root document` : 'does not exist'}`,
       );
     }
-    this.folder = realpathSync(dirname(root));
+    this.folder = folder ?? realpathSync(dirname(root));
     this.root = realpathSync(root);
     if (!this.contains(this.root))
       throw new TreeringError('invalid_argument', `${root} is a link to a file outside its folder`);
   }
 
   contains(path: string): boolean {
-    const inner = relative(this.folder, path);
-    return inner !== '..' && !inner.startsWith(`..${sep}`) && !isAbsolute(inner);
+    return isWithin(this.folder, path);
   }
 
   locate(from: string, href: string): string | undefined {
@@ -65,6 +65,7 @@ export class FolderSource implements Source {
 
   #pathsOf(from: string, href: string): string[] {
     const base = this.publishedAt.find((url) => href.startsWith(url));
+    if (!base && /^file:/i.test(href)) return pathsOfFileUrl(href);
     if (!base && /^([a-z][a-z\d+.-]+:|\/\/)/i.test(href)) return [];
     const [start, rest] = base ? [this.folder, href.slice(base.length)] : [dirname(from), href];
     // Some tools percent-encode an href, and some do not.
@@ -81,18 +82,28 @@ export class FolderSource implements Source {
     }
   }
 
-  stream(location: string): AsyncIterable<Uint8Array> {
-    sizeOf(location);
-    return createReadStream(location, { highWaterMark: 1024 * 1024 });
-  }
-
   nameOf(location: string): string {
     return relative(this.folder, location).replaceAll(sep, '/');
   }
 }
 
+/** Whether a path is the folder or below it. A sibling whose name merely starts like the folder's is not. */
+export function isWithin(folder: string, path: string): boolean {
+  const inner = relative(folder, path);
+  return inner !== '..' && !inner.startsWith(`..${sep}`) && !isAbsolute(inner);
+}
+
+/** The path of a file URL, or none if the URL is malformed or names another host. */
+function pathsOfFileUrl(url: string): string[] {
+  try {
+    return [fileURLToPath(url).replaceAll('\0', '')];
+  } catch {
+    return [];
+  }
+}
+
 /** The size of a regular file. Anything else counts as missing, since reading a pipe or a device might never end. */
-function sizeOf(path: string): number {
+export function sizeOf(path: string): number {
   const stats = existsSync(path) ? statSync(path) : undefined;
   if (!stats?.isFile()) throw new TreeringError('not_found', 'there is no such file');
   return stats.size;
@@ -132,19 +143,6 @@ class WebSource implements Source {
 
   async read(url: string): Promise<Uint8Array> {
     return (await new Transport({ url, isEndpoint: true, retries: 2 }).request('')).body;
-  }
-
-  async *stream(url: string): AsyncGenerator<Uint8Array> {
-    try {
-      const { status, body } = await fetch(url, { redirect: 'manual', headers: { 'accept-encoding': 'identity' } });
-      if (status !== 200)
-        throw new TreeringError(status === 404 ? 'not_found' : 'unreachable', `${url} answered ${status}`);
-      yield* body ?? [];
-    } catch (error) {
-      throw error instanceof TreeringError
-        ? error
-        : new TreeringError('unreachable', `cannot fetch ${url}: ${messageOf(error)}`);
-    }
   }
 
   nameOf(url: string): string {

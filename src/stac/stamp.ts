@@ -1,16 +1,14 @@
 // Stamping reads the whole catalog first, and writes nothing unless all of it is valid.
-import { readFileSync, rmSync } from 'node:fs';
+import { rmSync } from 'node:fs';
 import { dirname, join, relative, sep } from 'node:path';
 import type { Client } from '../client/client.js';
-import { about, quote, TreeringError } from '../errors.js';
+import { about, count, TreeringError } from '../errors.js';
 import { JsonEditor } from '../formats/json/editor.js';
-import type { JsonObject } from '../formats/json/parse.js';
+import { isJsonObject, type JsonObject, readJson } from '../formats/json/parse.js';
 import {
   ANY_MERKLE_EXTENSION,
   EXTENSIONS,
-  FUNCTIONS,
   type HashFunction,
-  type HashMethod,
   hashableFields,
   hashObject,
   isObject,
@@ -19,14 +17,17 @@ import {
 import { ContainerTree, type ProofStep } from '../formats/stac/static-tree.js';
 import { SEAL } from '../verify/seal.js';
 import { stacEntry } from '../verify/stac.js';
-import { Assets } from './assets.js';
+import { AssetFiles } from './asset-files.js';
+import { type AssetCounts, type AssetEdit, Assets } from './assets.js';
 import { equalLeaves, unlinkedDocuments } from './checks.js';
-import { FILE_EXTENSION } from './checksums.js';
-import { asDocument, kindOf, merkleFieldsOf, readText } from './document.js';
-import { CatalogWriter, jsonFilesIn, PROOFS_FOLDER, SEAL_FILE } from './files.js';
+import { asDocument, kindOf, linksOf, merkleFieldsOf, readDocument, readText } from './document.js';
+import { FILE_EXTENSION, placeForFileExtension } from './file-extension.js';
+import { CatalogWriter, isProofOf, jsonFilesIn, PROOFS_FOLDER, SEAL_FILE } from './files.js';
+import { type Settings, settingsFor } from './settings.js';
 import { FolderSource } from './source.js';
 import { type Finding, findingAt, hasFailure, type StacNode, walk } from './walk.js';
 
+/** `profile`, `function`, `ordering` and `baseUrl` stay as the previous stamping set them, unless they are given. */
 export interface StampOptions {
   /** Default: v1.1 */
   profile?: 'v1.1' | 'draft' | undefined;
@@ -34,10 +35,12 @@ export interface StampOptions {
   function?: HashFunction | undefined;
   /** Default: ascending */
   ordering?: 'ascending' | 'descending' | undefined;
-  /** Where the folder is published. Links to proofs are then absolute. */
-  baseUrl?: string | undefined;
-  /** Adds file:checksum to the assets within the folder. */
+  /** Where the folder is published. Links to proofs are then absolute, and `false` makes them relative again. */
+  baseUrl?: string | false | undefined;
+  /** Adds file:checksum to the assets within the folder, and refuses a file that does not match the one it has. */
   checksums?: boolean | undefined;
+  /** Does the same, but gives a file that has changed a new checksum. */
+  replaceChecksums?: boolean | undefined;
   /** A log to seal the root in. */
   log?: Pick<Client, 'append'> | undefined;
   progress?: ((done: number, total?: number) => void) | undefined;
@@ -49,13 +52,18 @@ export interface StampReport {
   objects: number;
   filesWritten: number;
   findings: Finding[];
+  /** The settings that were taken from the previous stamping, in place of a default. */
+  kept?: Partial<Settings>;
+  /** With checksums: how the assets compare with the checksums that they had. */
+  assets?: AssetCounts;
 }
 
 interface Stamped {
   hash: string;
   /** The names of the hashed fields. A container's list also includes those of its items. */
   fields: string[];
-  checksums?: [asset: string, checksum: string][];
+  /** Absent unless checksums were asked for. */
+  assetEdits?: AssetEdit[];
   tree?: ContainerTree;
 }
 
@@ -75,42 +83,38 @@ const IN_MEMORY: Editor = {
  * @example
  * const { root } = await stampCatalog('./catalog', { checksums: true });
  */
-export function stampCatalog(path: string, options: StampOptions = {}): Promise<StampReport> {
-  return Promise.resolve().then(() => new Stamping(path, options).run());
+export async function stampCatalog(path: string, options: StampOptions = {}): Promise<StampReport> {
+  const source = new FolderSource(path);
+  const root = await readDocument(source, source.root).catch((error) => Promise.reject(about(source.root, error)));
+  const { settings, kept } = await settingsFor(source, root, options);
+  return { ...(await new Stamping(source, settings, options).run(root['merkle:root'])), kept };
 }
 
 class Stamping {
   readonly #source: FolderSource;
   readonly #options: StampOptions;
-  readonly #method: Omit<HashMethod, 'fields'>;
+  readonly #method: Pick<Settings, 'function' | 'ordering'>;
   readonly #isDraft: boolean;
-  readonly #baseUrl: string | undefined;
-  readonly #assets: Assets;
+  readonly #baseUrl: string | false;
+  readonly #assets: Assets | undefined;
   /** Most items have the same fields, so they share one list to save memory. */
   readonly #fieldLists = new Map<string, string[]>();
-  #previousRoot: unknown;
+  /** The documents that this run has changed, and how many links state a checksum of one of them. */
+  readonly #rewritten = new Set<string>();
+  #outdatedLinks = 0;
+  #untypedContainers = 0;
 
-  constructor(path: string, options: StampOptions) {
-    const { profile = 'v1.1', function: name = 'sha256', ordering = 'ascending', baseUrl } = options;
-    const orderings = profile === 'draft' ? ['ascending'] : ['ascending', 'descending'];
-    if (!Object.hasOwn(EXTENSIONS, profile) || !Object.hasOwn(FUNCTIONS, name) || !orderings.includes(ordering)) {
-      throw new TreeringError(
-        'invalid_argument',
-        `cannot stamp the profile ${quote(profile)} with ${quote(name)} in ${quote(ordering)} order`,
-      );
-    }
-    if (baseUrl !== undefined && !URL.canParse(baseUrl))
-      throw new TreeringError('invalid_argument', `the base URL ${quote(baseUrl)} is not a URL`);
-    this.#source = new FolderSource(path);
-    this.#assets = new Assets(this.#source);
+  constructor(source: FolderSource, { profile, baseUrl, ...method }: Settings, options: StampOptions) {
+    this.#source = source;
+    if (options.checksums || options.replaceChecksums) this.#assets = new Assets(source, new AssetFiles(source));
     this.#options = options;
-    this.#method = { function: name, ordering };
+    this.#method = method;
     this.#isDraft = profile === 'draft';
-    this.#baseUrl = baseUrl?.replace(/\/?$/, '/');
-    if (this.#baseUrl) this.#source.publishedAt.push(this.#baseUrl);
+    this.#baseUrl = baseUrl;
+    if (baseUrl) source.publishedAt.push(baseUrl);
   }
 
-  async run(): Promise<StampReport> {
+  async run(previousRoot: unknown): Promise<StampReport> {
     const source = this.#source;
     const { progress, log } = this.#options;
     const { root, nodes, findings } = await walk<Stamped>(source, {
@@ -120,8 +124,19 @@ class Stamping {
     if (root.kind === 'item')
       throw new TreeringError('invalid_argument', `${source.root} is an item; name the catalog or collection above it`);
     const treeFindings = nodes.flatMap((node) => this.#buildTree(node));
-    const all = [...findings, ...this.#assets.findings, ...treeFindings, ...(await unlinkedDocuments(source, nodes))];
-    if (hasFailure(all)) return { objects: nodes.length, filesWritten: 0, findings: all };
+    const all = [
+      ...findings,
+      ...(this.#assets?.findings ?? []),
+      ...treeFindings,
+      ...(await unlinkedDocuments(source, nodes)),
+    ];
+    const report = {
+      objects: nodes.length,
+      filesWritten: 0,
+      findings: all,
+      ...(this.#assets && { assets: this.#assets.counts }),
+    };
+    if (hasFailure(all)) return report;
 
     const writer = new CatalogWriter(source);
     const { root: rootHash } = root.value.tree as ContainerTree;
@@ -133,15 +148,15 @@ class Stamping {
         writer.write(this.#proofFile(node), `${JSON.stringify(proof)}\n`);
       }
       const editor = await this.#edit(node);
-      if (editor.isChanged) writer.write(node.location, editor.toString());
+      if (editor.isChanged) {
+        writer.write(node.location, editor.toString());
+        this.#rewritten.add(node.location);
+      }
       progress?.(done + 1, nodes.length);
     }
-    // Removes the last run's proofs of objects that are gone. A proof with another root may belong to another catalog
-    // in this folder, and is kept.
-    const isOutdated = (text: string): boolean =>
-      text.startsWith('{"target_hash"') && text.includes(`"root":${JSON.stringify(this.#previousRoot)}`);
+    // Removes the last run's proofs of objects that are gone.
     for (const file of jsonFilesIn(join(source.folder, PROOFS_FOLDER))) {
-      if (!proofs.has(file) && isOutdated(readFileSync(file, 'utf8'))) rmSync(file);
+      if (!proofs.has(file) && isProofOf(previousRoot, file)) rmSync(file);
     }
     if (log) {
       const entry = stacEntry(root.id, rootHash);
@@ -150,23 +165,50 @@ class Stamping {
         .catch((error) => Promise.reject(about(`stamped with the root ${rootHash}, but not sealed`, error)));
       writer.write(join(source.folder, SEAL_FILE), `${JSON.stringify({ type: SEAL, entry, proof }, null, 2)}\n`);
     }
-    return { root: rootHash, objects: nodes.length, filesWritten: writer.written, findings: all };
+    all.push(...(await this.#warnOfOutdated(root, rootHash)));
+    return { root: rootHash, ...report, filesWritten: writer.written };
+  }
+
+  /** Warns of what this run may have broken for other readers of the catalog. */
+  async #warnOfOutdated(root: Node, rootHash: string): Promise<Finding[]> {
+    const [source, findings] = [this.#source, [] as Finding[]];
+    if (this.#outdatedLinks > 0) {
+      const detail = `${count(this.#outdatedLinks, 'link has', 'links have')} a file:checksum of a document that stamping has changed`;
+      findings.push(findingAt(source, root, 'asset', detail, true));
+    }
+    if (this.#untypedContainers > 0) {
+      const detail = `${count(this.#untypedContainers, 'document')} got the "type" that the extension demands; pystac refuses that field before STAC 1.0.0-rc.1`;
+      findings.push(findingAt(source, root, 'invalid', detail, true));
+    }
+    const location = join(source.folder, SEAL_FILE);
+    const seal = await source
+      .read(location)
+      .then(readJson)
+      .catch(() => undefined);
+    const entry = isJsonObject(seal) && isJsonObject(seal.entry) ? seal.entry : {};
+    if (entry.id === root.id && entry.root !== rootHash)
+      findings.push(findingAt(source, { location }, 'root', 'it seals an earlier root; --url seals the new one', true));
+    return findings;
   }
 
   async #hashDocument(document: JsonObject, location: string): Promise<Stamped> {
-    if (location === this.#source.root) this.#previousRoot = document['merkle:root'];
-    const checksums = this.#options.checksums ? await this.#assets.computeChecksums(document, location) : undefined;
-    const hash = this.#prepare(IN_MEMORY, document, checksums);
+    const assetEdits = await this.#assets?.computeChecksums(
+      document,
+      location,
+      this.#options.replaceChecksums ?? false,
+    );
+    if (document.type === undefined) this.#untypedContainers++;
+    const hash = this.#prepare(IN_MEMORY, document, assetEdits);
     const fields = hashableFields(document);
     if (fields.includes('*') || fields.includes('all'))
       throw new TreeringError('invalid_argument', 'a field named "*" or "all" cannot be declared');
     const key = JSON.stringify(fields);
     if (!this.#fieldLists.has(key)) this.#fieldLists.set(key, JSON.parse(key));
-    return { hash, fields: this.#fieldLists.get(key) as string[], checksums };
+    return { hash, fields: this.#fieldLists.get(key) as string[], assetEdits };
   }
 
   /** Makes the edits that the hash must cover, and returns the hash of the edited document. */
-  #prepare(editor: Editor, document: JsonObject, checksums: Stamped['checksums'] = []): string {
+  #prepare(editor: Editor, document: JsonObject, assetEdits: AssetEdit[] | undefined): string {
     // The extension's schema demands a type, which catalogs before STAC 1.0 lack.
     if (document.type === undefined)
       editor.set(document, 'type', kindOf(document) === 'collection' ? 'Collection' : 'Catalog');
@@ -176,19 +218,19 @@ class Stamping {
     for (let i = extensions.length - 1; i >= 0; i--) {
       if (extensions[i] !== wanted && ANY_MERKLE_EXTENSION.test(textOf(extensions[i]))) editor.remove(extensions, i);
     }
-    const hasFileExtension = extensions.some((url) =>
-      /^(file$|https:\/\/stac-extensions\.github\.io\/file\/)/.test(textOf(url)),
-    );
-    if (checksums.length > 0 && !hasFileExtension) editor.set(extensions, extensions.length, FILE_EXTENSION);
+    for (const [name, fields] of assetEdits ?? []) {
+      for (const [key, field] of Object.entries(fields))
+        editor.set((document.assets as Record<string, JsonObject>)[name] ?? {}, key, field);
+    }
+    const place = assetEdits && placeForFileExtension(document, extensions);
+    if (place !== undefined) editor.set(extensions, place, FILE_EXTENSION);
     if (!extensions.includes(wanted)) editor.set(extensions, extensions.length, wanted);
-    for (const [name, checksum] of checksums)
-      editor.set((document.assets as Record<string, JsonObject>)[name] ?? {}, 'file:checksum', checksum);
     return structuredClone(hashObject(document, { ...this.#method, fields: hashableFields(document) }).hash);
   }
 
   #buildTree(node: Node): Finding[] {
     const { value, children } = node;
-    if (this.#assets.hashedFiles.has(node.location))
+    if (this.#assets?.hashedFiles.has(node.location))
       return [findingAt(this.#source, node, 'asset', 'it is also an asset, whose checksum stamping would break')];
     if (this.#source.nameOf(node.location).startsWith(`${PROOFS_FOLDER}/`))
       return [findingAt(this.#source, node, 'invalid', `${PROOFS_FOLDER}/ is for proofs`)];
@@ -205,19 +247,18 @@ class Stamping {
     const { location, kind, value } = node;
     const editor = new JsonEditor(await readText(this.#source, location));
     const document = asDocument(editor.root);
-    if (this.#prepare(editor, document, value.checksums) !== value.hash) {
+    if (this.#prepare(editor, document, value.assetEdits) !== value.hash) {
       throw new TreeringError('invalid_argument', `${location} changed while it was being stamped; stamp again`);
     }
     const description = `Each hash is of the RFC 8785 form of these fields, less merkle:*. Leaves are ${this.#isDraft ? '' : "this object's hash, "}its items' hashes and its children's roots. A parent is the hash of two raw digests, and an odd node is paired with itself.`;
+    const { function: name, ordering } = this.#method;
+    const method = { function: name, fields: value.fields.toSorted() };
+    // The draft requires a method in each item too. In v1.1, an item inherits its container's.
+    const itemMethod = { ...method, description: 'The hash is of the RFC 8785 form of these fields, less merkle:*.' };
     const wanted: JsonObject = {
       'merkle:object_hash': this.#isDraft ? undefined : value.hash,
       'merkle:item_hash': this.#isDraft && kind === 'item' ? value.hash : undefined,
-      'merkle:hash_method': value.tree && {
-        function: this.#method.function,
-        fields: value.fields,
-        ordering: this.#method.ordering,
-        description,
-      },
+      'merkle:hash_method': value.tree ? { ...method, ordering, description } : this.#isDraft ? itemMethod : undefined,
       'merkle:root': value.tree?.root,
     };
     for (const [key, field] of Object.entries(wanted)) {
@@ -225,6 +266,9 @@ class Stamping {
       else editor.set(merkleFieldsOf(document), key, field);
     }
     this.#editLinks(editor, document, node);
+    this.#outdatedLinks += linksOf(document, 'child', 'item').filter(
+      (link) => 'file:checksum' in link && this.#rewritten.has(this.#source.locate(location, link.href) ?? ''),
+    ).length;
     return editor;
   }
 

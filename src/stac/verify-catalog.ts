@@ -1,38 +1,58 @@
 // Recomputes a static catalog from its documents. The stored hashes and proofs are used only to locate what changed.
 import { existsSync } from 'node:fs';
 import { join, relative } from 'node:path';
-import { quote, TreeringError } from '../errors.js';
+import { count, quote, TreeringError } from '../errors.js';
 import { type JsonObject, readJson } from '../formats/json/parse.js';
-import { DIALECTS, type Dialect, FUNCTIONS, isObject, textOf } from '../formats/stac/object-hash.js';
+import { DIALECTS, type Dialect, FUNCTIONS, hashesOf, isObject } from '../formats/stac/object-hash.js';
+import { PYSTAC_CHANGES, PystacSearch } from '../formats/stac/pystac.js';
+import { hasPystacLayout, stampedPathIn } from '../formats/stac/pystac-edits.js';
 import { ContainerTree, checkStaticProof, readStaticProof, type StaticProof } from '../formats/stac/static-tree.js';
-import { Assets } from './assets.js';
+import type { Assets } from './assets.js';
 import { equalLeaves, unlinkedDocuments } from './checks.js';
+import { isDraftRoot } from './document.js';
 import { jsonFilesIn, PROOFS_FOLDER } from './files.js';
 import { type Recomputed, recompute } from './recompute.js';
 import type { Source } from './source.js';
 import { type Finding, findingAt, type StacNode, walk } from './walk.js';
 
 export interface Recomputation {
-  profile: Dialect | 'draft' | 'api';
+  /** `none`: no root was computed, and only the assets were checked. */
+  profile: Dialect | 'draft' | 'api' | 'none';
   id: string;
   /** The root that the documents give, in hex. */
   root: string;
   objects: number;
   findings: Finding[];
+  /** If the findings look like pystac's doing: what it changes, and how to avoid that. */
+  advice?: string;
+  /** The root that the documents give when pystac's changes are undone. */
+  restoredRoot?: string;
 }
 
-type Node = StacNode<Recomputed & { tree?: ContainerTree; isBroken?: boolean }>;
+type Node = StacNode<
+  Recomputed & {
+    tree?: ContainerTree;
+    isBroken?: boolean;
+    /** The fields in which the object differs from what its hash covers, if pystac's changes explain all of that. */
+    pystacChanges?: string;
+  }
+>;
+
+const STAMP_LAST = 'To avoid this, stamp after the last save by pystac, and copy a stamped catalog as files.';
 
 export class CatalogCheck {
   readonly #source: Source;
   readonly #assets: Assets | undefined;
   readonly #findings: Finding[] = [];
+  readonly #pystac = new PystacSearch();
+  /** Whether pystac seems to have written the root document, before or after it was stamped. */
+  #isFromPystac = false;
   #isDraft = false;
   #rootsOmitGrandchildren = false;
 
-  constructor(source: Source, checksAssets: boolean) {
+  constructor(source: Source, assets?: Assets) {
     this.#source = source;
-    this.#assets = checksAssets ? new Assets(source) : undefined;
+    this.#assets = assets;
   }
 
   async run(progress?: (done: number, total?: number) => void): Promise<Recomputation> {
@@ -46,7 +66,10 @@ export class CatalogCheck {
       progress,
     });
     for (const node of nodes) this.#checkObject(node);
-    const unreachableProofs = await this.#checkProofs(root, nodes, progress);
+    const rewritten = nodes.filter(({ value }) => value.pystacChanges).length;
+    const restoredRoot = rewritten > 0 ? this.#restoredRoot(nodes) : undefined;
+    const rootMatches = (restoredRoot ?? root.value.tree?.root) === root.value.statedRoot;
+    const unreachableProofs = await this.#checkProofs(root, nodes, rootMatches, progress);
     for (const node of nodes) if (node.kind !== 'item') this.#checkRoot(node);
 
     const warn = (kind: Finding['kind'], detail: string): void => this.#report(root, kind, detail, true);
@@ -69,39 +92,67 @@ export class CatalogCheck {
       (root.hasChildrenByFolder ? DIALECTS.toReversed() : DIALECTS).find((each) =>
         nodes.every(({ value }) => value.dialects.includes(each)),
       ) ?? root.value.dialects[0];
+    const advice = this.#advice(rewritten, rootMatches);
     return {
       profile: this.#isDraft ? 'draft' : dialect,
       id: root.id,
       root: (root.value.tree as ContainerTree).root,
       objects: nodes.length,
-      findings: [
-        ...findings,
-        ...(this.#assets?.findings ?? []),
-        ...this.#findings,
-        ...(await unlinkedDocuments(source, nodes)),
-      ],
+      findings: [...findings, ...this.#findings, ...(await unlinkedDocuments(source, nodes))],
+      ...(advice && { advice }),
+      ...(restoredRoot && { restoredRoot }),
     };
   }
 
-  async #visit(document: JsonObject, location: string, parent: Node | undefined): Promise<Recomputed> {
-    if (!parent) {
-      this.#isDraft =
-        document['merkle:object_hash'] === undefined &&
-        ![document.stac_extensions].flat().some((url) => textOf(url).includes('/merkle-tree/'));
+  #advice(rewritten: number, rootMatches: boolean): string | undefined {
+    const has = (wanted: Finding['kind']): boolean =>
+      this.#findings.some(({ kind, isWarning }) => kind === wanted && !isWarning);
+    const changed = this.#findings.filter(({ kind }) => kind === 'changed').length;
+    const others = changed > rewritten ? ` Other changes could not be traced; ${PYSTAC_CHANGES}.` : '';
+    if (rewritten > 0) return `pystac's changes explain ${count(rewritten, 'object')}.${others} ${STAMP_LAST}`;
+    if (!this.#isFromPystac) return;
+    if (changed > 0) return `If pystac saved the catalog after it was stamped: ${PYSTAC_CHANGES}. ${STAMP_LAST}`;
+    if (rootMatches && has('proof'))
+      return `The documents match their hashes. If pystac saved them: it neither copies ${PROOFS_FOLDER}/ nor updates the links to it. ${STAMP_LAST}`;
+  }
+
+  /** Builds the trees again, with the stated hash of each object that pystac's changes explain. */
+  #restoredRoot(nodes: Node[]): string {
+    const hashOf = ({ value }: Node): string => (value.pystacChanges ? (value.statedHash as string) : value.hash);
+    const roots = new Map<Node, string>();
+    for (const node of nodes.filter(({ kind }) => kind !== 'item')) {
+      const leaves = membersOf(node).map((child) => roots.get(child) ?? hashOf(child));
+      roots.set(node, new ContainerTree(this.#isDraft ? leaves : [hashOf(node), ...leaves], node.value.method).root);
     }
+    return roots.get(nodes[nodes.length - 1]) as string;
+  }
+
+  async #visit(document: JsonObject, location: string, parent: Node | undefined): Promise<Node['value']> {
+    if (!parent) [this.#isDraft, this.#isFromPystac] = [isDraftRoot(document), hasPystacLayout(document)];
     const value = recompute(document, parent?.value.method, this.#isDraft);
     if (parent && FUNCTIONS[value.method.function].size !== FUNCTIONS[parent.value.method.function].size) {
       throw new TreeringError('invalid_argument', "its hashes have another length than its parent's");
     }
     await this.#assets?.check(document, location);
-    return value;
+    const fits = ({ hash, uncovered }: { hash: string; uncovered: string[] }): boolean =>
+      hash === value.statedHash && (uncovered.length === 0 || !value.failsOnUnhashedFields);
+    if (value.hash === '' || value.statedHash === undefined || value.isFirstRun || fits(value)) return value;
+    const changes = this.#pystac.explain(document, (candidate) => [...hashesOf(candidate, value.method)].some(fits));
+    return { ...value, pystacChanges: structuredClone(changes) };
   }
 
   /** Checks an object's hash, and builds a container's tree. Its children must have been checked first. */
   #checkObject(node: Node): void {
     const { value, kind, children } = node;
     const { hash, statedHash, uncovered, failsOnUnhashedFields, method } = value;
-    if (hash !== '' && hash !== statedHash) {
+    if (value.pystacChanges) {
+      value.isBroken = true;
+      this.#report(
+        node,
+        'changed',
+        `it differs from its own hash only as if pystac had saved it, in ${value.pystacChanges}`,
+      );
+    } else if (hash !== '' && hash !== statedHash) {
       value.isBroken = true;
       this.#report(
         node,
@@ -109,7 +160,7 @@ export class CatalogCheck {
         statedHash === undefined ? 'it has no hash' : 'it does not match its own hash',
       );
     }
-    if (uncovered.length > 0)
+    if (uncovered.length > 0 && !value.pystacChanges)
       this.#report(
         node,
         'uncovered',
@@ -125,7 +176,7 @@ export class CatalogCheck {
       );
     if (kind === 'item') return;
 
-    const members = children.filter((child) => child.kind === 'item' || child.value.tree?.hasLeaves);
+    const members = membersOf(node);
     const leaves = members.map((child) => child.value.tree?.root ?? child.value.hash);
     const own = this.#isDraft ? [] : [hash];
     const repeats = equalLeaves(this.#source, node, members, leaves);
@@ -149,10 +200,14 @@ export class CatalogCheck {
    * Checks the stored proofs, which reveal an object that was edited and rehashed, or removed. Returns the number of
    * proofs that are linked outside the catalog and so were not checked.
    */
-  async #checkProofs(root: Node, nodes: Node[], progress?: (done: number, total: number) => void): Promise<number> {
+  async #checkProofs(
+    root: Node,
+    nodes: Node[],
+    rootMatches: boolean,
+    progress?: (done: number, total: number) => void,
+  ): Promise<number> {
     const source = this.#source;
     const stated = root.value.statedRoot;
-    const rootMatches = root.value.tree?.root === stated;
     const folder = source.folder && join(source.folder, PROOFS_FOLDER);
     const hasOwnProofs = folder !== undefined && existsSync(folder);
     const checked = new Set<string>();
@@ -170,7 +225,10 @@ export class CatalogCheck {
       else checked.add(location);
       const proof = location && !isBroken ? await this.#readProof(location) : undefined;
       if (!location || isBroken || (proof?.target_hash === hash && proof.root === stated)) continue;
-      if (rootMatches || proof?.target_hash === hash)
+      const stampedAs = stampedPathIn(proofHref ?? '') ?? source.nameOf(node.location);
+      if (!proof && rootMatches && source.folder && stampedAs !== source.nameOf(node.location))
+        this.#report(node, 'proof', `it was stamped as ${quote(stampedAs)}, and the link to its proof no longer holds`);
+      else if (rootMatches || proof?.target_hash === hash)
         this.#report(node, 'proof', `its proof ${source.nameOf(location)} is missing, or does not lead to the root`);
       else {
         node.value.isBroken = true;
@@ -182,8 +240,11 @@ export class CatalogCheck {
       }
     }
     if (rootMatches || !hasOwnProofs) return elsewhere;
+    // An object that has moved leaves its proof behind.
+    const present = new Set(nodes.map(({ value }) => value.statedHash));
     for (const file of jsonFilesIn(folder)) {
-      if (checked.has(file) || (await this.#readProof(file))?.root !== stated) continue;
+      const proof = checked.has(file) ? undefined : await this.#readProof(file);
+      if (!proof || proof.root !== stated || present.has(proof.target_hash)) continue;
       this.#report(
         { location: join(source.folder as string, relative(folder, file)) },
         'removed',
@@ -220,4 +281,9 @@ export class CatalogCheck {
   #report(node: { location: string; id?: string }, kind: Finding['kind'], detail: string, isWarning?: boolean): void {
     this.#findings.push(findingAt(this.#source, node, kind, detail, isWarning));
   }
+}
+
+/** The children that add a leaf to a container's tree. */
+function membersOf({ children }: Node): Node[] {
+  return children.filter((child) => child.kind === 'item' || child.value.tree?.hasLeaves);
 }

@@ -95,7 +95,7 @@ export async function walk<T>(source: Source, { visit, prefersFolders, progress 
     if (!parent && source instanceof FolderSource) {
       const self = linksOf(document, 'self')[0]?.href ?? '';
       const base = self.replace(/[^/]*$/, '');
-      if (/^\w+:\/\/.*\.json$/.test(self) && !source.publishedAt.includes(base)) {
+      if (/^\w+:\/\/.*\/.*\.json$/.test(self) && !source.publishedAt.includes(base)) {
         source.publishedAt.push(base);
         claimedBase = base;
       }

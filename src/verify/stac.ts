@@ -5,6 +5,7 @@ import type { JsonObject } from '../formats/json/parse.js';
 import { parseWithLiterals } from '../formats/json/python.js';
 import { checkApiProof, hashApiItem } from '../formats/stac/api-tree.js';
 import { type Dialect, type HashFunction, hashesOf, isObject, textOf } from '../formats/stac/object-hash.js';
+import { PystacSearch, pystacNote } from '../formats/stac/pystac.js';
 import { checkStaticProof, readStaticProof } from '../formats/stac/static-tree.js';
 import { expectSealed, type VerifiedSeal, verifySeal } from './seal.js';
 import type { Trust } from './trust.js';
@@ -72,23 +73,34 @@ export function checkStacProof(
   };
   if (isObject(value) && 'siblings' in value) {
     const { leaf_hash, root_hash, total_leaves } = checkApiProof(value);
-    if (document && hashApiItem(document) !== leaf_hash)
-      throw new VerificationError('entry', 'the item does not hash to leaf_hash');
+    const isLeaf = (item: JsonObject): boolean => hashApiItem(item) === leaf_hash;
+    if (document && !isLeaf(document)) throw mismatch('the item does not hash to leaf_hash', document, isLeaf);
     expectStated(leaf_hash);
     return { profile: 'api', leafHash: leaf_hash, rootHash: root_hash, id, size: total_leaves };
   }
   const proof = readStaticProof(value);
   const functions = checkStaticProof(proof);
   const profile = document ? dialectOf(document, functions, proof.target_hash) : 'v1.1';
+  if (!profile) {
+    throw mismatch(
+      'the object does not hash to target_hash: it has changed, or its catalog hashes only some fields',
+      document as JsonObject,
+      (candidate) => dialectOf(candidate, functions, proof.target_hash) !== undefined,
+    );
+  }
   expectStated(proof.target_hash);
   return { profile, leafHash: proof.target_hash, rootHash: proof.root, id };
+}
+
+function mismatch(message: string, document: JsonObject, fits: (candidate: JsonObject) => boolean): VerificationError {
+  return new VerificationError('entry', message + pystacNote(new PystacSearch().explain(document, fits), document));
 }
 
 /**
  * Finds the dialect in which a document hashes to `target`, since an item does not state it. A match counts only if the
  * hash covers the whole document, apart from its links.
  */
-function dialectOf(document: JsonObject, functions: HashFunction[], target: string): Dialect {
+export function dialectOf(document: JsonObject, functions: HashFunction[], target: string): Dialect | undefined {
   const linkless = Object.fromEntries(Object.entries(document).filter(([key]) => key !== 'links'));
   for (const name of functions) {
     for (const candidate of [linkless, document]) {
@@ -102,8 +114,4 @@ function dialectOf(document: JsonObject, functions: HashFunction[], target: stri
       }
     }
   }
-  throw new VerificationError(
-    'entry',
-    'the object does not hash to target_hash: it has changed, or its catalog hashes only some fields',
-  );
 }

@@ -307,7 +307,7 @@ test('checksums bind the assets, and a seal binds the root to a log', async () =
   const input = JSON.stringify(await log.keys());
   expect(await treering(['stac', 'stamp', folder, '--checksums', '--url', url, '--token', TOKEN])).toMatchObject({
     code: 0,
-    stderr: expect.stringContaining('1 assets are outside'),
+    stderr: expect.stringContaining('1 asset outside the folder'),
   });
   expect(read('sub/b b/0.json').assets.data['file:checksum']).toBe(`1220${hex(sha256(Buffer.from('pixels')))}`);
   expect(read('sub/b b/0.json').stac_extensions).toContain('https://stac-extensions.github.io/file/v2.1.0/schema.json');
@@ -338,7 +338,7 @@ test('checksums bind the assets, and a seal binds the root to a log', async () =
   rmSync(path('beside.json'));
   write('sub/b b/data.tif', 'pixelz');
   expect(await check(web)).toMatchObject({ code: 1, stdout: expect.stringMatching(/ASSET: .*"data".* has changed/) });
-  await stampCatalog(folder, { checksums: true });
+  await stampCatalog(folder, { replaceChecksums: true });
   expect(await check(folder)).toMatchObject({ code: 1, stdout: expect.stringContaining('the seal has root') });
   expect((await treering(['stac', 'verify', folder])).stdout).toMatch(/^Only self-consistent/);
 });
@@ -378,7 +378,7 @@ test('assets that get no checksum are named, and one swapped for a link out of t
   };
   edit('a/0.json', (d) => Object.assign(d, { assets }));
   const { root, findings } = await stampCatalog(folder, { checksums: true });
-  expect(findings.map(({ detail }) => detail).join()).toMatch(/are folders.*x.zarr.*unknown kind.*MD5.*far.tif/);
+  expect(findings.map(({ detail }) => detail).join()).toMatch(/being a folder.*x.zarr.*unknown kind.*MD5.*far.tif/);
   expect(read('a/0.json').assets).toEqual(assets);
   rmSync(path('sub/b b/data.tif'));
   symlinkSync(smallCatalog().path('catalog.json'), path('sub/b b/data.tif'));

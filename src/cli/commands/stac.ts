@@ -2,7 +2,7 @@ import { type Command, Option } from 'commander';
 import { Transport } from '../../client/transport.js';
 import { count } from '../../errors.js';
 import { jsonOf } from '../../io/input.js';
-import type { StacVerifyOptions, StampOptions } from '../../stac/index.js';
+import type { StacReport, StacVerifyOptions, StampOptions } from '../../stac/index.js';
 import type { Finding } from '../../stac/walk.js';
 import { describeVerdict } from '../../verify/describe.js';
 import {
@@ -17,7 +17,7 @@ import {
 import { EXIT } from '../exit.js';
 import { type Io, whenAborted } from '../io.js';
 import { createLogger } from '../logger.js';
-import { example, jsonOption, numberFrom } from '../options.js';
+import { example, jsonOption, numberFrom, repeatable } from '../options.js';
 import { withProgress } from '../progress.js';
 import { serverCommand, setting } from '../settings.js';
 
@@ -41,27 +41,32 @@ export function defineStac(program: Command, io: Io): void {
       'write Merkle hashes, roots and proofs into a static catalog; with --url, also seal its root in that log',
     )
     .argument('<path>', "the catalog's folder, or its root document")
-    .addOption(new Option('--profile <name>', 'the extension, or its draft').choices(['v1.1', 'draft']).default('v1.1'))
+    .addOption(new Option('--profile <name>', 'the extension (at first), or its draft').choices(['v1.1', 'draft']))
     .addOption(
-      new Option('--function <name>', 'the hash function').choices(['sha256', 'sha3-256', 'sha512']).default('sha256'),
+      new Option('--function <name>', 'the hash function (at first sha256)').choices(['sha256', 'sha3-256', 'sha512']),
     )
     .addOption(
-      new Option('--ordering <order>', 'of the leaves').choices(['ascending', 'descending']).default('ascending'),
+      new Option('--ordering <order>', 'of the leaves (at first ascending)').choices(['ascending', 'descending']),
     )
-    .option('--checksums', 'add file:checksum to the assets within the folder')
+    .option('--checksums', 'add file:checksum to the assets within the folder, and check those they have')
+    .option('--replace-checksums', 'the same, but give a file that has changed a new checksum')
     .addOption(baseUrl())
+    .option('--no-base-url', 'make the links to proofs relative again')
     .addOption(jsonOption())
+    .addHelpText('after', '\nStamping again keeps the profile, function, ordering and base URL, unless they are given.')
     .addHelpText('after', example('treering stac stamp ./catalog --checksums'))
     .action(stamp.bind(null, io));
   stac
     .command('verify')
-    .description('recompute a static catalog from its documents, or check one item of an API')
-    .argument('<target>', "a catalog's folder, root document or URL, or an item's URL")
+    .description('recompute a static catalog from its documents, or check one item; with --assets, check the files too')
+    .argument('<target>', "a catalog's folder, root document or URL, or an item's file or URL")
     .option('--root <hash>', 'the root that you trust')
     .option('--keys <file>', 'or the keys of the log in which the root is sealed')
     .option('--seal <file>', "with --keys (default: the catalog's or the collection's own)")
     .option('--origin <fqdn>', 'refuse a seal that names another origin')
-    .option('--assets', 'also check assets against their file:checksum')
+    .option('--assets', 'check assets against their file:checksum, even if nothing is stamped')
+    .option('--asset-dir <dir>', 'check the assets that were downloaded to this folder')
+    .option('--asset-url <url>', 'also fetch the assets below this URL; may be repeated', repeatable)
     .addOption(baseUrl())
     .addOption(jsonOption())
     .addHelpText('after', example('treering stac verify https://example.com/catalog.json --root "$ROOT" --assets'))
@@ -111,9 +116,11 @@ async function stamp(io: Io, path: string, flags: ConnectionFlags & StampOptions
     },
   };
   const report = await withProgress(io, 'objects', (progress) => stampCatalog(path, { ...flags, log, progress }));
-  if (!report.root) io.exitCode = EXIT.wrongCall;
+  if (!report.root) io.exitCode = report.assets?.changed ? EXIT.failed : EXIT.wrongCall;
   if (flags.json) return io.printJson(report);
   for (const line of linesOf(report.findings)) io.note(line);
+  const kept = Object.entries(report.kept ?? {}).map(([name, value]) => `--${name.replace('Url', '-url')} ${value}`);
+  if (kept.length > 0) io.note(`Kept from the previous stamping: ${kept.join(' ')}`);
   if (!report.root) return io.note('The catalog is incomplete or unsound, so nothing was written.');
   await io.print(
     `Stamped ${count(report.objects, 'object')}, changing ${count(report.filesWritten, 'file')}. The ${log ? 'sealed ' : ''}root is ${report.root}`,
@@ -132,20 +139,31 @@ async function verify(
   const report = await withProgress(io, 'objects', (progress) =>
     verifyStac(target, { ...flags, keys, seal, progress }),
   );
-  const { status, kind, objects, id, profile, root, findings } = report;
+  const { status, findings, advice, assets, seal: sealed } = report;
   if (status === 'failed') io.exitCode = EXIT.failed;
+  if (status === 'incomplete') io.exitCode = EXIT.cannotTell;
   if (flags.json) return io.printJson(report);
-  const what =
-    kind === 'item'
-      ? `the one item ${id} (profile ${profile})`
-      : `${id} (${count(objects, 'object')}, profile ${profile})`;
-  const verdicts = {
-    verified: `Verified: ${what} ${kind === 'item' ? 'is under' : 'has'} the ${keys ? 'sealed' : 'trusted'} root ${root}`,
-    'self-consistent': `Only self-consistent: ${what} gives the root ${root}. Anyone can stamp a catalog, so give --root or --keys.`,
-    failed: `FAILED: ${what}.`,
-  };
-  await io.print(...linesOf(findings), verdicts[status]);
-  if (status === 'verified' && report.seal) await io.print(describeVerdict(report.seal, {}));
+  await io.print(...linesOf(findings), ...(advice ? [advice] : []), verdictOf(report, keys !== undefined));
+  if (assets) {
+    const checked = `${assets.matched.toLocaleString('en-US')} of ${count(assets.total, 'asset')}`;
+    await io.print(`Files that match their checksums: ${checked}.`);
+  }
+  if (status === 'verified' && sealed) await io.print(describeVerdict(sealed, {}));
+}
+
+function verdictOf({ status, kind, objects, id, profile, root }: StacReport, isSealed: boolean): string {
+  const about = [
+    ...(kind === 'item' ? [] : [count(objects, 'object')]),
+    ...(profile === 'none' ? [] : [`profile ${profile}`]),
+  ];
+  const what = `${kind === 'item' ? 'the one item ' : ''}${id}${about.length > 0 ? ` (${about.join(', ')})` : ''}`;
+  if (status === 'failed') return `FAILED: ${what}.`;
+  if (status === 'incomplete') return `Cannot tell: ${what} shows no fault, but its assets could not all be checked.`;
+  if (status === 'verified')
+    return `Verified: ${what} ${kind === 'item' ? 'is under' : 'has'} the ${isSealed ? 'sealed' : 'trusted'} root ${root}`;
+  return root
+    ? `Only self-consistent: ${what} gives the root ${root}. Anyone can stamp a catalog, so give --root or --keys.`
+    : `Only the assets were checked: no root vouches for the checksums in ${what}.`;
 }
 
 async function serve(io: Io, flags: ServeFlags): Promise<void> {
