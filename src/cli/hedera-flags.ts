@@ -1,5 +1,6 @@
 import { type Command, Option } from 'commander';
 import { TreeringError } from '../errors.js';
+import type { MirrorNode } from '../hedera/mirror-node.js';
 import type { CheckpointTopic } from '../hedera/topic.js';
 import type { ConnectionFlags } from './connection-flags.js';
 
@@ -19,15 +20,24 @@ export function addTopicFlags(command: Command, { hasPayer = true } = {}): Comma
     .option('--stream <registry/log_id>', "the log's stream in the topic (default: its origin and raid)");
 }
 
+export async function mirrorNodeOf(
+  url: string,
+  { timeout, retries }: Pick<ConnectionFlags, 'timeout' | 'retries'>,
+  signal?: AbortSignal,
+): Promise<MirrorNode> {
+  const { MirrorNode } = await import('../hedera/mirror-node.js');
+  return new MirrorNode({ url, timeoutMs: Math.round(timeout * 1000), retries, signal });
+}
+
 export async function checkpointTopicOf(
   flags: TopicFlags & ConnectionFlags,
   signal?: AbortSignal,
 ): Promise<CheckpointTopic> {
-  const { MirrorNode, readEntityId } = await import('../hedera/mirror-node.js');
-  const { topic, payer, mirror: url, timeout, retries } = flags;
+  const { readEntityId } = await import('../hedera/mirror-node.js');
+  const { topic, payer, mirror: url } = flags;
   if (topic === undefined || payer === undefined || url === undefined) {
     throw new TreeringError('invalid_argument', 'give --topic, --mirror and the paying account');
   }
-  const mirror = new MirrorNode({ url, timeoutMs: Math.round(timeout * 1000), retries, signal });
+  const mirror = await mirrorNodeOf(url, flags, signal);
   return { mirror, topic: readEntityId(topic, 'a topic'), payer: readEntityId(payer, 'an account') };
 }

@@ -1,11 +1,14 @@
 // Checks a log against the checkpoints that its operator has published on Hedera.
+import { isDeepStrictEqual } from 'node:util';
 import type { Client } from '../client/client.js';
-import { isFalse } from '../client/refusal.js';
+import { ForkError } from '../client/compare.js';
+import { isFalse, isTransient } from '../client/refusal.js';
 import { sleep } from '../client/transport.js';
 import { quote, TreeringError, VerificationError } from '../errors.js';
 import { type Size, toBase64 } from '../formats/hcs27/encoding.js';
 import { decodeHead } from '../formats/hcs27/head.js';
 import {
+  isTopicMemo,
   type LedgerCheckpoint,
   ledgerSignatureOf,
   readStream,
@@ -13,31 +16,39 @@ import {
   streamName,
 } from '../formats/hcs27/ledger.js';
 import type { Head, InclusionProof } from '../formats/hcs27/proofs.js';
-import { dateOf } from './mirror-node.js';
+import { findTopic } from './target.js';
+import { dateOf, isBefore } from './timestamp.js';
 import { type CheckedMessage, type CheckpointTopic, checkMessages } from './topic.js';
 
 const RETRY_MS = 2000;
 
-/** A root that the payer has published, with which the log must agree. */
+/** A root that the payer has published, with which the log must agree. Heartbeats make one claim in many messages. */
 interface Claim {
-  sequenceNumber: number;
+  sequenceNumbers: number[];
   checkpoint: Omit<LedgerCheckpoint, 'stream'>;
 }
 
-/** Where a message is in its topic. */
+type FailedClaim = Claim & { reason: string };
+
+/** Where a message is in its topic, and by when the ledger had fixed its content. */
 interface Position {
   sequenceNumber: number;
   consensusTimestamp: string;
+  /** The topic of the HCS-1 file that holds the metadata, if the message points to one. */
+  file?: string;
 }
 
 export interface LedgerReport {
   stream?: string;
   /** The payer's other streams in the topic, which were not audited. */
   otherStreams: string[];
-  accepted: (Position & { treeSize: string; rootHash: string; signed: boolean })[];
+  /** `signed` says that a checkpoint has a `sig`, and `sigChecked` that this is the signature of the log's stored head. */
+  accepted: (Position & { treeSize: string; rootHash: string; signed: boolean; sigChecked: boolean })[];
   rejected: (Position & { reason: string })[];
   /** The log has failed the audit if there is any alarm. */
   alarms: { kind: 'contradiction' | 'withheld' | 'stale'; sequenceNumber?: number; reason: string }[];
+  /** Set if nothing was verified, and the topic does not look like one that merely awaits its first checkpoint. */
+  doubt?: string;
 }
 
 /** The stream that a log publishes to by default: its origin as the registry, and its raid as the log id. */
@@ -51,8 +62,9 @@ async function readStreamOf(
   checkpointTopic: CheckpointTopic,
   head: Head,
   given: string | undefined,
-): Promise<{ stream?: string; otherStreams: string[]; messages: CheckedMessage[] }> {
+): Promise<{ stream?: string; otherStreams: string[]; messages: CheckedMessage[]; doubt?: string }> {
   const wanted = given === undefined ? undefined : streamName(readStream(given));
+  const { memo } = await findTopic(checkpointTopic);
   const all: CheckedMessage[] = [];
   for await (const checked of checkMessages(checkpointTopic)) all.push(checked);
   const streams = [...new Set(all.flatMap(({ checkpoint, stream }) => (checkpoint ? (stream as string) : [])))];
@@ -68,7 +80,17 @@ async function readStreamOf(
     stream,
     otherStreams: streams.filter((name) => name !== stream),
     messages: all.filter((checked) => (checked.stream ?? stream) === stream),
+    doubt: streams.length > 0 ? undefined : doubtAbout(checkpointTopic, memo, all),
   };
+}
+
+/** Says why a topic without an accepted checkpoint may be the wrong one, or be read with the wrong payer. */
+function doubtAbout({ topic, payer }: CheckpointTopic, memo: string, messages: CheckedMessage[]): string | undefined {
+  if (messages.some((message) => message.payer === payer)) return `every message from ${payer} is rejected`;
+  if (!isTopicMemo(memo))
+    return `the memo of ${topic} is ${quote(memo)}, not that of HCS-27; check --topic, and that --mirror is of the right network`;
+  if (messages.length === 0) return;
+  return `the messages of ${topic} are from other accounts, such as ${quote(messages[0].payer)}; check --payer and --topic`;
 }
 
 /** Applies HCS-27's rules to a topic, and checks each root that the payer has published against the log. */
@@ -79,18 +101,27 @@ export async function auditLedger(
 ): Promise<LedgerReport> {
   const { messages, ...streams } = await readStreamOf(checkpointTopic, await client.head(), options.stream);
   const report: LedgerReport = { ...streams, accepted: [], rejected: [], alarms: [] };
-  const claims: Claim[] = [];
-  for (const { sequenceNumber, consensusTimestamp, claim, checkpoint, reason } of messages) {
-    const position = { sequenceNumber, consensusTimestamp };
-    if (checkpoint) {
-      const { treeSize, root, sig } = checkpoint;
-      report.accepted.push({ ...position, treeSize: String(treeSize), rootHash: toBase64(root), signed: Boolean(sig) });
-    } else report.rejected.push({ ...position, reason: reason as string });
-    // The log must agree with every root that the payer has published, even in a message that the chain rules reject.
-    const binding = checkpoint ?? claim;
-    if (binding) claims.push({ sequenceNumber, checkpoint: binding });
+  // The log must agree with every root that the payer has published, even in a message that the chain rules reject.
+  report.alarms = await checkClaims(client, claimsIn(messages), options);
+  const signatureAt = storedSignatures(client);
+  for (const { sequenceNumber, consensusTimestamp, file, checkpoint, reason } of messages) {
+    const position = { sequenceNumber, consensusTimestamp, file };
+    if (!checkpoint) {
+      report.rejected.push({ ...position, reason: reason as string });
+      continue;
+    }
+    const { treeSize, root, sig } = checkpoint;
+    let sigChecked = false;
+    try {
+      // A log may sign several heads at one size and stores only the first, so another sig proves nothing.
+      if (sig && report.alarms.length === 0) sigChecked = isDeepStrictEqual(sig, await signatureAt(treeSize));
+    } catch (error) {
+      if (!(error instanceof ForkError)) throw error;
+      report.alarms.push({ kind: 'contradiction', sequenceNumber, reason: error.message });
+    }
+    const tree = { treeSize: String(treeSize), rootHash: toBase64(root) };
+    report.accepted.push({ ...position, ...tree, signed: Boolean(sig), sigChecked });
   }
-  report.alarms = await checkClaims(client, claims, options);
   const last = report.accepted.at(-1);
   const age = last
     ? Math.floor((Date.now() - dateOf(last.consensusTimestamp).getTime()) / 1000)
@@ -104,67 +135,103 @@ export async function auditLedger(
   return report;
 }
 
+function claimsIn(messages: CheckedMessage[]): Claim[] {
+  const claims = new Map<string, Claim>();
+  for (const { sequenceNumber, checkpoint: accepted, claim: rejected } of messages) {
+    const checkpoint: Claim['checkpoint'] | undefined = accepted ?? rejected;
+    if (!checkpoint) continue;
+    const key = [checkpoint, checkpoint.prev].map((tree) => tree && `${tree.treeSize} ${toBase64(tree.root)}`).join();
+    const claim = claims.get(key) ?? { sequenceNumbers: [], checkpoint };
+    claim.sequenceNumbers.push(sequenceNumber);
+    claims.set(key, claim);
+  }
+  return [...claims.values()];
+}
+
+/**
+ * Returns a function that gives the signature of the log's stored head at a size. It gives undefined if the log shows no
+ * head there that the client can verify, and throws a ForkError if the head has another root than the log's tree.
+ */
+function storedSignatures(client: Client): (treeSize: bigint) => Promise<LedgerCheckpoint['sig']> {
+  const signatures = new Map<bigint, LedgerCheckpoint['sig']>();
+  // Each request to a log that has gone down would take all its retries.
+  let isDown = false;
+  return async (treeSize) => {
+    if (isDown || signatures.has(treeSize)) return signatures.get(treeSize);
+    const head = await client.head(treeSize).catch((error) => {
+      if (!(error instanceof TreeringError) || error instanceof ForkError) throw error;
+      isDown = isTransient(error);
+    });
+    signatures.set(treeSize, head ? ledgerSignatureOf(head.rootSignature) : undefined);
+    return signatures.get(treeSize);
+  };
+}
+
 /** A proof that fails to come may be a proxy's fault or a replica's lag, so it is asked for again for `grace` seconds. */
 async function checkClaims(
   client: Client,
   claims: Claim[],
   { grace = 0, onWait }: { grace?: number; onWait?(reason: string): void },
 ): Promise<LedgerReport['alarms']> {
-  const contradictions: LedgerReport['alarms'] = [];
+  const alarms = (kind: 'contradiction' | 'withheld', failed: FailedClaim[]): LedgerReport['alarms'] =>
+    failed.flatMap(({ sequenceNumbers, reason }) =>
+      sequenceNumbers.map((sequenceNumber) => ({ kind, sequenceNumber, reason })),
+    );
+  const contradictions: FailedClaim[] = [];
   let deadline: number | undefined;
   for (let open = claims; ; await sleep(RETRY_MS)) {
-    const owed: (Claim & { reason: string })[] = [];
-    for (const { sequenceNumber, checkpoint } of open) {
+    const owed: FailedClaim[] = [];
+    for (const claim of open) {
       try {
-        await checkAgainstLog(client, checkpoint);
+        await checkAgainstLog(client, claim.checkpoint);
       } catch (error) {
         if (!(error instanceof TreeringError)) throw error;
-        if (isFalse(error)) contradictions.push({ kind: 'contradiction', sequenceNumber, reason: error.message });
-        else owed.push({ sequenceNumber, checkpoint, reason: error.message });
+        (isFalse(error) ? contradictions : owed).push({ ...claim, reason: error.message });
         // A log that is down is not withholding a proof. Unless it has been shown false, the audit ends without a verdict.
         if (contradictions.length === 0) await client.transport.request('v1/head');
       }
     }
-    if (owed.length === 0 || contradictions.length > 0) return contradictions;
+    if (owed.length === 0 || contradictions.length > 0) return alarms('contradiction', contradictions);
     if (deadline === undefined && grace > 0) onWait?.(owed[0].reason);
     deadline ??= performance.now() + grace * 1000;
-    if (performance.now() >= deadline)
-      return owed.map(({ sequenceNumber, reason }) => ({ kind: 'withheld', sequenceNumber, reason }));
+    if (performance.now() >= deadline) return alarms('withheld', owed);
     open = owed;
   }
 }
 
-async function checkAgainstLog(client: Client, { treeSize, root, prev, sig }: Claim['checkpoint']): Promise<void> {
+async function checkAgainstLog(client: Client, { treeSize, root, prev }: Claim['checkpoint']): Promise<void> {
   // The client ties this proof to a head that the log has signed.
   const proof = await client.consistencyProof(prev?.treeSize ?? 0, treeSize);
   const differs = (size: bigint): VerificationError =>
     new VerificationError('root', `the log has another root at size ${size} than the ledger`);
   if (proof.newRootHash !== toBase64(root)) throw differs(treeSize);
   if (prev && proof.oldRootHash !== toBase64(prev.root)) throw differs(prev.treeSize);
-  if (!sig) return;
-  const { alg, kid, b64u } = ledgerSignatureOf((await client.head(treeSize)).rootSignature);
-  if (sig.alg !== alg || sig.kid !== kid || sig.b64u !== b64u) {
-    throw new VerificationError('signature', `the ledger's sig is not that of the log's head at size ${treeSize}`);
-  }
 }
 
 export interface AnchoredProof extends InclusionProof {
   anchor: Position & { topic: string; payer: string; stream: string; time: string };
 }
 
-/** Returns a function that proves a leaf against the first checkpoint on the ledger that includes it. */
+/** Returns a function that proves a leaf against the earliest checkpoint on the ledger that includes it. */
 export async function anchoredProver(
   client: Client,
   checkpointTopic: CheckpointTopic,
   given?: string,
 ): Promise<(leaf: Size) => Promise<AnchoredProof>> {
-  const { stream = '', messages } = await readStreamOf(checkpointTopic, await client.head(), given);
+  const { stream = '', messages, doubt } = await readStreamOf(checkpointTopic, await client.head(), given);
   return async (leaf) => {
     const { leafIndex } = await client.inclusionProof(leaf);
-    const first = messages.find(({ checkpoint }) => checkpoint && checkpoint.treeSize > BigInt(leafIndex));
-    if (!first?.checkpoint)
-      throw new TreeringError('pending', `no checkpoint on the ledger covers entry ${leafIndex} yet`);
-    const { sequenceNumber, consensusTimestamp, checkpoint } = first;
+    // An HCS-1 file that came late can make a checkpoint younger than those that follow it in the topic.
+    let first: CheckedMessage | undefined;
+    for (const message of messages) {
+      if (!message.checkpoint || message.checkpoint.treeSize <= BigInt(leafIndex)) continue;
+      if (!first || isBefore(message.consensusTimestamp, first.consensusTimestamp)) first = message;
+    }
+    if (!first?.checkpoint) {
+      const advice = doubt ? `: ${doubt}` : '';
+      throw new TreeringError('pending', `no checkpoint on the ledger covers entry ${leafIndex} yet${advice}`);
+    }
+    const { sequenceNumber, consensusTimestamp, file, checkpoint } = first;
     await checkAgainstLog(client, checkpoint);
     const { topic, payer } = checkpointTopic;
     const anchor = {
@@ -173,6 +240,7 @@ export async function anchoredProver(
       stream,
       sequenceNumber,
       consensusTimestamp,
+      file,
       time: dateOf(consensusTimestamp).toISOString(),
     };
     return { ...(await client.inclusionProof(leafIndex, checkpoint.treeSize)), anchor };

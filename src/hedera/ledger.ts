@@ -2,53 +2,78 @@
 import { randomInt } from 'node:crypto';
 import { messageOf, quote, TreeringError } from '../errors.js';
 import { TRANSACTION_MEMO } from '../formats/hcs27/ledger.js';
+import { type AccountKey, type KeyType, readAccountKey } from './account-key.js';
 import { loadSdk, type Sdk, type SdkClient, type SdkKey, type SdkTransaction } from './sdk.js';
 
 /** A transaction can reach consensus only this long after the start that its id names. */
-export const VALID_MS = 120_000;
+const VALID_MS = 120_000;
 /** An id starts in the past, in case the network's clock is behind ours. */
 const BACKDATE_MS = 8000;
+
+/**
+ * The statuses in a receipt that show what became of a transaction. Any other leaves it in doubt: FAIL_INVALID has been
+ * reported for transactions that took effect, and INVALID_NODE_ACCOUNT gives way to the receipt of a later copy.
+ */
+const FINAL_STATUSES = [
+  'SUCCESS',
+  'THROTTLED_AT_CONSENSUS',
+  'INSUFFICIENT_PAYER_BALANCE',
+  'INSUFFICIENT_ACCOUNT_BALANCE',
+  'INSUFFICIENT_TX_FEE',
+  'INVALID_SIGNATURE',
+  'INVALID_TOPIC_ID',
+  'TOPIC_EXPIRED',
+];
 
 export interface Account {
   /** "mainnet", "testnet", "previewnet", or a comma-separated list of nodes, each written as HOST:PORT=0.0.3. */
   network: string;
   id: string;
   key: string;
-  keyType?: 'ecdsa' | 'ed25519';
+  keyType?: KeyType;
 }
 
 export interface Receipt {
-  /** SUCCESS, or why the transaction failed for good. */
   status: string;
+  /** Whether the status is SUCCESS, or shows that the transaction has failed for good. */
+  isFinal: boolean;
   topic?: string;
   sequenceNumber?: number;
 }
 
-/** Returns the time, in milliseconds, from which a transaction id is valid. */
-export function startOf(transactionId: string): number {
-  return Number(transactionId.split('@')[1]) * 1000;
+/** Returns the time, in milliseconds, after which a transaction id can no longer reach consensus. */
+export function expiryOf(transactionId: string): number {
+  return Number(transactionId.split('@')[1]) * 1000 + VALID_MS;
+}
+
+/** Tells whether a node's answer to a transaction is one that trying again at once is unlikely to change. */
+export function isRefusal(answer: string): boolean {
+  return /^(INSUFFICIENT|INVALID|PAYER)_|^TRANSACTION_EXPIRED$/.test(answer);
 }
 
 export class Ledger {
+  /** The account's public key, in hex. */
+  readonly publicKey: string;
   readonly #sdk: Sdk;
   readonly #client: SdkClient;
   readonly #account: string;
   readonly #key: SdkKey;
 
-  private constructor(sdk: Sdk, { network, id }: Account, key: SdkKey) {
+  private constructor(sdk: Sdk, { network, id }: Account, { type, secret, publicKey }: AccountKey) {
     this.#sdk = sdk;
     this.#account = id;
-    this.#key = key;
+    this.publicKey = publicKey;
+    this.#key = type === 'ecdsa' ? sdk.PrivateKey.fromStringECDSA(secret) : sdk.PrivateKey.fromStringED25519(secret);
     // For a loopback node the SDK would try 1,000 times, and it would avoid a node that was down for up to an hour.
     this.#client = clientFor(sdk, network)
-      .setOperator(id, key)
+      .setOperator(id, this.#key)
       .setMaxAttempts(5)
       .setMaxBackoff(1000)
       .setNodeMaxBackoff(30_000);
   }
 
   static async connect(account: Account, sdk = loadSdk()): Promise<Ledger> {
-    return new Ledger(sdk, account, await readKey(sdk, account));
+    return new Ledger(sdk, account, readAccountKey(account.key, account.keyType));
   }
 
   newTransactionId(): string {
@@ -67,22 +92,16 @@ export class Ledger {
     return this.#send(transaction.setTransactionMemo(TRANSACTION_MEMO), transactionId);
   }
 
-  /** Creates a topic that only this account's key may submit to. It has no admin key, so nobody can change or delete it. */
-  async createTopic(topicMemo: string): Promise<string> {
-    const id = this.newTransactionId();
-    const answer = await this.#send(
-      new this.#sdk.TopicCreateTransaction({ topicMemo, submitKey: this.#key.publicKey }),
-      id,
-    );
-    const receipt = (await this.receipt(id)) ?? (answer === 'OK' ? await this.receipt(id) : undefined);
-    if (receipt?.status === 'SUCCESS' && receipt.topic) return receipt.topic;
-    throw new TreeringError(
-      'unreachable',
-      `no topic is confirmed: the transaction ${id} got ${explain(receipt?.status ?? answer)}`,
-    );
+  /**
+   * Asks for a topic that only this account's key may submit to, and answers as `submit` does. The topic has no admin key,
+   * so nobody can change or delete it. Some versions of the SDK name no account for its renewal unless they are told to.
+   */
+  submitNewTopic(transactionId: string, topicMemo: string): Promise<string> {
+    const options = { topicMemo, submitKey: this.#key.publicKey, autoRenewAccountId: this.#account };
+    return this.#send(new this.#sdk.TopicCreateTransaction(options), transactionId);
   }
 
-  /** Returns the final receipt, if a node has one. The SDK's getReceipt is avoided: it may submit again under a new id. */
+  /** Returns the receipt, if a node has one. The SDK's getReceipt is avoided: it may submit again under a new id. */
   async receipt(id: string): Promise<Receipt | undefined> {
     const query = new this.#sdk.TransactionReceiptQuery({
       transactionId: this.#sdk.TransactionId.fromString(id),
@@ -92,6 +111,7 @@ export class Ledger {
     return (
       receipt && {
         status: String(receipt.status),
+        isFinal: FINAL_STATUSES.includes(String(receipt.status)),
         topic: receipt.topicId?.toString(),
         sequenceNumber: Number(String(receipt.topicSequenceNumber)),
       }
@@ -125,6 +145,9 @@ export function explain(status: string): string {
     INSUFFICIENT_PAYER_BALANCE: 'the account needs more HBAR',
     INVALID_SIGNATURE: "the key is not the account's, or not the topic's submit key",
     INVALID_TOPIC_ID: 'this network has no such topic',
+    PAYER_ACCOUNT_NOT_FOUND: 'this network has no such account',
+    TOPIC_EXPIRED: "the topic was not renewed; extend its expiry with Hedera's own tools",
+    FAIL_INVALID: 'an error inside the network, after which the transaction may still have taken effect',
     TRANSACTION_EXPIRED: "check this machine's clock",
     INVALID_TRANSACTION_START: "check this machine's clock",
   };
@@ -141,18 +164,4 @@ function clientFor({ Client }: Sdk, network: string): SdkClient {
     'invalid_argument',
     `expected mainnet, testnet, previewnet or HOST:PORT=0.0.3 as the network, got ${quote(network)}`,
   );
-}
-
-async function readKey({ PrivateKey }: Sdk, { key, keyType }: Account): Promise<SdkKey> {
-  const text = key.trim().replace(/^0x/, '');
-  const isBare = /^[0-9a-f]{64}$/i.test(text);
-  if (isBare && !keyType)
-    throw new TreeringError('invalid_argument', 'a bare key of 32 bytes may be of either type; give --key-type');
-  try {
-    if (isBare) return keyType === 'ecdsa' ? PrivateKey.fromStringECDSA(text) : PrivateKey.fromStringED25519(text);
-    return text.startsWith('-----') ? await PrivateKey.fromPem(text) : PrivateKey.fromStringDer(text);
-  } catch {
-    // The SDK's error is dropped, because it may quote the key.
-    throw new TreeringError('invalid_argument', "the account's key is not a private key in hex, DER or PEM");
-  }
 }

@@ -1,13 +1,25 @@
 // Reads topics through a Hedera mirror node's REST API.
 import { z } from 'zod';
 import { Transport, type TransportOptions } from '../client/transport.js';
-import { naming, quote, TreeringError } from '../errors.js';
+import { naming, quote, TreeringError, VerificationError } from '../errors.js';
+import { dateOf, TIMESTAMP } from './timestamp.js';
 
 const PAGE = 100;
 /** The most chunks that one message may have. Hedera's SDKs send at most 20 by default. */
 const MAX_CHUNKS = 64;
 const MAX_INCOMPLETE_MESSAGES = 1000;
-const Timestamp = z.string().regex(/^\d{1,12}\.\d{1,9}$/);
+/** A full page of the longest messages that are read is below 1 MiB. */
+const MAX_ANSWER_BYTES = 2 * 1024 * 1024;
+/** The lag assumed for a mirror node that does not report its latest block. Lags of 5 to 15 seconds are usual. */
+const ASSUMED_LAG_MS = 20_000;
+/** A key is removed by setting it to an empty list, which a mirror node may show in protobuf instead of as null. */
+const EMPTY_KEY_LIST = '3200';
+
+const Timestamp = z.string().regex(TIMESTAMP);
+const Key = z
+  .object({ key: z.string() })
+  .nullish()
+  .transform((given) => (given && given.key !== EMPTY_KEY_LIST ? given.key.toLowerCase() : undefined));
 
 const Page = z.object({
   messages: z.array(
@@ -15,20 +27,35 @@ const Page = z.object({
       message: z.string().max(8192),
       sequence_number: z.number().int(),
       consensus_timestamp: Timestamp,
-      payer_account_id: z.string(),
+      payer_account_id: z.string().nullish(),
       chunk_info: z.object({ initial_transaction_id: z.unknown(), number: z.number(), total: z.number() }).nullish(),
     }),
   ),
   links: z.object({ next: z.string().nullish() }).optional(),
 });
-const Topic = z.object({ memo: z.string(), admin_key: z.unknown().optional() });
-const Blocks = z.object({ blocks: z.array(z.object({ timestamp: z.object({ to: Timestamp }) })).min(1) });
+const Topic = z.object({ memo: z.string().nullish(), admin_key: Key, submit_key: Key, deleted: z.boolean().nullish() });
+const Account = z.object({ key: Key });
+const Blocks = z.object({ blocks: z.array(z.object({ timestamp: z.object({ to: Timestamp }) })) });
+const Transactions = z.object({
+  transactions: z.array(z.object({ result: z.string(), entity_id: z.string().nullish() })),
+});
+
+/** A key is in hex: a public key, or a list of keys in protobuf. */
+export interface TopicInfo {
+  memo: string;
+  /** The holder of this key can change the memo and the keys, and delete the topic. */
+  adminKey?: string;
+  /** Without this key, anyone can write to the topic. */
+  submitKey?: string;
+  isDeleted: boolean;
+}
 
 export interface TopicMessage {
   /** For a message sent in chunks, the sequence number and the timestamp are those of the chunk that completed it. */
   sequenceNumber: number;
   consensusTimestamp: string;
-  payer: string;
+  /** The paying account, which is absent if the mirror node does not know it. */
+  payer?: string;
   /** The content, which is absent if the message's chunks are wrong or incomplete. */
   bytes?: Uint8Array;
 }
@@ -40,8 +67,9 @@ export function readEntityId(text: string, what: string): string {
   throw new TreeringError('invalid_argument', `expected ${what} such as 0.0.1234, got ${quote(text)}`);
 }
 
-export function dateOf(consensusTimestamp: string): Date {
-  return new Date(Math.floor(Number(consensusTimestamp) * 1000));
+/** A mirror node writes the transaction id 0.0.2@1700000000.000000001 as 0.0.2-1700000000-000000001. */
+export function transactionPath(id: string): string {
+  return `transactions/${id.replace(/@(\d+)\./, '-$1-')}`;
 }
 
 export class MirrorNode {
@@ -54,17 +82,26 @@ export class MirrorNode {
     );
   }
 
-  /** Yields a topic's messages after a sequence number, in order, with chunks joined. Incomplete ones come last. */
+  /**
+   * Yields a topic's messages after a sequence number, in order, with chunks joined. Incomplete ones come last. A topic
+   * that does not exist has no messages.
+   */
   async *messages(topic: string, after = 0): AsyncGenerator<TopicMessage> {
     const open = new Map<string, { first: TopicMessage; chunks: Uint8Array[] }>();
     for (let last = after, hasMore = true; hasMore; ) {
-      // The query is made here and not taken from links.next, which could lead anywhere.
-      const page = await this.#get(`topics/${topic}/messages?limit=${PAGE}&order=asc&sequencenumber=gt:${last}`, Page);
+      // The query is made here and not taken from links.next, which could lead anywhere. A mirror node refuses "gt:0".
+      const path = `topics/${topic}/messages?limit=${PAGE}&order=asc&sequencenumber=gte:${last + 1}`;
+      const page = await this.#get(path, Page);
+      if (!page) throw new TreeringError('unreachable', `the mirror node does not list the messages of ${topic}`);
       hasMore = page.messages.length > 0 && Boolean(page.links?.next);
       for (const { message, sequence_number, consensus_timestamp, payer_account_id, chunk_info } of page.messages) {
         if (sequence_number !== ++last)
           throw new TreeringError('unreachable', `the mirror node skips message ${last} of ${topic}; try another`);
-        const position = { sequenceNumber: last, consensusTimestamp: consensus_timestamp, payer: payer_account_id };
+        const position = {
+          sequenceNumber: last,
+          consensusTimestamp: consensus_timestamp,
+          payer: payer_account_id ?? undefined,
+        };
         const bytes = Buffer.from(message, 'base64');
         if (!chunk_info || chunk_info.total === 1) {
           yield { ...position, bytes };
@@ -97,23 +134,38 @@ export class MirrorNode {
     for (const { first } of open.values()) yield first;
   }
 
-  /** Returns a topic's memo, and whether the topic has an admin key, with which that memo could be changed. */
-  async describe(topic: string): Promise<{ memo: string; isMutable: boolean }> {
-    const { memo, admin_key } = await this.#get(`topics/${topic}`, Topic);
-    return { memo, isMutable: Boolean(admin_key) };
+  async topic(id: string): Promise<TopicInfo | undefined> {
+    const found = await this.#get(`topics/${id}`, Topic);
+    if (!found) return;
+    const { memo, admin_key, submit_key, deleted } = found;
+    return { memo: memo ?? '', adminKey: admin_key, submitKey: submit_key, isDeleted: deleted === true };
   }
 
-  /** Returns the consensus time, in milliseconds, up to which the node has every message, if the node reports it. */
-  async completeUntil(): Promise<number | undefined> {
-    try {
-      return dateOf((await this.#get('blocks?limit=1&order=desc', Blocks)).blocks[0].timestamp.to).getTime();
-    } catch (error) {
-      if (!(error instanceof TreeringError) || error.code !== 'not_found') throw error;
-    }
+  account(id: string): Promise<{ key?: string } | undefined> {
+    return this.#get(`accounts/${id}?transactions=false`, Account);
   }
 
-  async #get<T>(path: string, schema: z.ZodType<T>): Promise<T> {
-    const { body } = await this.#transport.request(`api/v1/${path}`);
+  /** Returns the id of what a transaction created, if the node knows of its success. Failed copies are listed too. */
+  async entityCreatedBy(transactionId: string): Promise<string | undefined> {
+    const found = await this.#get(transactionPath(transactionId), Transactions);
+    return found?.transactions.find(({ result }) => result === 'SUCCESS')?.entity_id ?? undefined;
+  }
+
+  /** Returns the consensus time, in milliseconds, up to which the node has every transaction. */
+  async completeUntil(): Promise<number> {
+    const latest = (await this.#get('blocks?limit=1&order=desc', Blocks))?.blocks.at(0);
+    return latest ? dateOf(latest.timestamp.to).getTime() : Date.now() - ASSUMED_LAG_MS;
+  }
+
+  /** Returns undefined for a 404. It never throws a VerificationError, which would blame a message or the log. */
+  async #get<T>(path: string, schema: z.ZodType<T>): Promise<T | undefined> {
+    const { status, body } = await this.#transport
+      .request(`api/v1/${path}`, { accept: [404], maxBytes: MAX_ANSWER_BYTES })
+      .catch((error) => {
+        if (!(error instanceof VerificationError)) throw error;
+        throw new TreeringError('unreachable', `the mirror node failed at ${path}: ${error.message}`);
+      });
+    if (status === 404) return;
     try {
       return schema.parse(JSON.parse(Buffer.from(body).toString()));
     } catch (cause) {

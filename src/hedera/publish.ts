@@ -6,6 +6,7 @@ import { withStateFolder } from '../io/state-folder.js';
 import { defaultStream } from './audit.js';
 import { nextMessage, Publisher, type PublisherOptions, type Step } from './publisher.js';
 import { keepPublishing, RETRY_MS, type Schedule } from './schedule.js';
+import { findTopic } from './target.js';
 import { type CheckpointTopic, checkMessages } from './topic.js';
 
 export interface PublishOptions extends Omit<PublisherOptions, 'folder' | 'stream'> {
@@ -33,6 +34,7 @@ export async function previewMessage(
   topic: CheckpointTopic | undefined,
 ): Promise<string | undefined> {
   const stream = await streamOf(client, given);
+  if (topic) await findTopic(topic);
   let tip: LedgerRoot | undefined;
   for await (const message of topic ? checkMessages(topic) : []) {
     if (message.stream === streamName(stream)) tip = message.checkpoint ?? tip;

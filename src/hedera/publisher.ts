@@ -7,12 +7,11 @@ import { BASE64_HASH, DECIMAL, fromBase64, toBase64 } from '../formats/hcs27/enc
 import { type LedgerRoot, ledgerSignatureOf, type Stream, streamName, writeMessage } from '../formats/hcs27/ledger.js';
 import { readHead } from '../formats/hcs27/proofs.js';
 import type { StateFolder } from '../io/state-folder.js';
-import { explain, type Ledger, startOf, VALID_MS } from './ledger.js';
+import { expiryOf, explain, isRefusal, type Ledger, type Receipt } from './ledger.js';
+import { findWritableTopic, refuseStrangersTopic, WrongTopicError } from './target.js';
 import { type CheckpointTopic, checkMessages } from './topic.js';
 
 const STATE_FILE = 'hedera.json';
-/** The lag assumed for a mirror node that does not report its latest block. Lags of 5 to 15 seconds are usual. */
-const ASSUMED_LAG_MS = 20_000;
 
 const Root = z.object({ treeSize: z.string().regex(DECIMAL), rootHash: z.string().regex(BASE64_HASH) });
 const PublishedRoot = Root.extend({ sequenceNumber: z.number().int() });
@@ -30,10 +29,11 @@ const State = z.object({
 });
 type Root = z.infer<typeof Root>;
 type State = z.infer<typeof State>;
+type Pending = NonNullable<State['pending']>;
 
 export interface PublisherOptions extends CheckpointTopic {
   client: Client;
-  ledger: Pick<Ledger, 'newTransactionId' | 'submit' | 'receipt'>;
+  ledger: Pick<Ledger, 'publicKey' | 'newTransactionId' | 'submit' | 'receipt'>;
   folder: Pick<StateFolder, 'read' | 'write' | 'path'>;
   stream: Stream;
   /** Seconds that a message sent before the state was lost is given to reach consensus. */
@@ -103,18 +103,17 @@ export class Publisher {
       if (outcome) return outcome;
     }
     if (state.unsettledUntil !== undefined) {
-      const hasPassed = await this.#readMirrorPast(state.unsettledUntil);
-      if (!hasPassed)
+      // Until then a new topic may be missing too, so the topic is not looked at earlier.
+      if ((await this.#options.mirror.completeUntil()) < state.unsettledUntil)
         return {
           event: 'waiting',
           detail: 'there is no earlier state, so the mirror node must first catch up with the present',
         };
+      await this.#readMirror();
       state.unsettledUntil = undefined;
     } else {
       // The state knows the tip, so a mirror node that is down need not stop the publishing.
-      await this.#readMirror().catch((error) => {
-        if (!(error instanceof TreeringError)) throw error;
-      });
+      await this.#readMirror().catch(ignoreOutage);
     }
     this.#save();
 
@@ -124,50 +123,57 @@ export class Publisher {
     if (!next) return { event: 'unchanged', ...tip };
     state.pending = { ...next, transactionId: this.#options.ledger.newTransactionId() };
     this.#save();
-    return this.#send(state.pending, true);
+    return this.#send(state.pending);
   }
 
   /** Finds out what became of a message that was sent before. Returns undefined if it is certain to have failed. */
-  async #resume(pending: NonNullable<State['pending']>): Promise<Step | undefined> {
-    const settled = await this.#askForReceipt(pending);
-    if (settled) return settled.event === 'published' ? settled : undefined;
-    const expiry = startOf(pending.transactionId) + VALID_MS;
+  async #resume(pending: Pending): Promise<Step | undefined> {
+    const { ledger, mirror } = this.#options;
+    const expiry = expiryOf(pending.transactionId);
+    const receipt = await ledger.receipt(pending.transactionId);
+    let step = receipt && this.#applyReceipt(pending, receipt);
+    if (receipt?.isFinal) return step?.event === 'published' ? step : undefined;
     // The network drops a second copy of one id, so sending it again is safe.
-    if (Date.now() < expiry) return this.#send(pending, false);
+    if (!receipt && Date.now() < expiry) step = await this.#send(pending);
+    if (!this.#state.pending) return step;
 
-    // A receipt is kept for three minutes only. After that, only a mirror node that has passed the expiry can tell.
-    const hasPassed = await this.#readMirrorPast(expiry);
+    // Without a final receipt, the mirror node decides: it shows the message, or it has passed the expiry without it.
+    let hasPassed = false;
+    try {
+      const completeUntil = await mirror.completeUntil();
+      await this.#readMirror();
+      hasPassed = completeUntil >= expiry;
+    } catch (error) {
+      if (Date.now() >= expiry) throw error;
+      ignoreOutage(error);
+    }
     const { tip } = this.#state.mirrored;
     const isPublished = tip?.treeSize === pending.root.treeSize && tip.rootHash === pending.root.rootHash;
-    if (!isPublished && !hasPassed)
-      return {
-        event: 'waiting',
-        detail: `the mirror node must catch up, to tell whether ${pending.transactionId} landed`,
-      };
+    if (!isPublished && !hasPassed) {
+      const detail = `the mirror node must catch up, to tell whether ${pending.transactionId} landed`;
+      return step ?? { event: 'waiting', detail };
+    }
     this.#state.pending = undefined;
     this.#save();
     return isPublished ? { event: 'published', ...tip } : undefined;
   }
 
-  async #send(pending: NonNullable<State['pending']>, isFirstTime: boolean): Promise<Step> {
-    const answer = await this.#options.ledger.submit(pending.transactionId, this.#options.topic, pending.message);
-    const settled = await this.#askForReceipt(pending);
-    if (settled) return settled;
-    // An id that has expired by the time it is first sent was never valid.
-    const wasNeverValid = isFirstTime && answer === 'TRANSACTION_EXPIRED';
-    if (wasNeverValid) {
-      this.#state.pending = undefined;
-      this.#save();
-    }
-    const isRefusal = /^(INSUFFICIENT|INVALID|PAYER)_/.test(answer);
-    return { event: 'waiting', detail: `the transaction ${pending.transactionId} got ${explain(answer)}`, isRefusal };
+  /** A node's refusal leaves the message pending, because the SDK reports only the last of its attempts. */
+  async #send(pending: Pending): Promise<Step> {
+    const { ledger, topic } = this.#options;
+    const answer = await ledger.submit(pending.transactionId, topic, pending.message);
+    const receipt = await ledger.receipt(pending.transactionId);
+    if (receipt) return this.#applyReceipt(pending, receipt);
+    const detail = `the transaction ${pending.transactionId} got ${explain(answer)}`;
+    return { event: 'waiting', detail, isRefusal: isRefusal(answer) };
   }
 
-  /** A receipt is final, whether it reports success or failure, so getting one clears the pending message. */
-  async #askForReceipt({ transactionId, root }: NonNullable<State['pending']>): Promise<Step | undefined> {
-    const receipt = await this.#options.ledger.receipt(transactionId);
-    if (!receipt) return;
-    const { status, sequenceNumber = 0 } = receipt;
+  /** A final receipt clears the pending message, whether it reports success or failure. */
+  #applyReceipt({ transactionId, root }: Pending, { status, isFinal, sequenceNumber = 0 }: Receipt): Step {
+    if (!isFinal) {
+      const detail = `the transaction ${transactionId} got ${explain(status)}, so the mirror node must tell whether it landed`;
+      return { event: 'waiting', detail };
+    }
     if (status === 'SUCCESS') this.#state.confirmed = { sequenceNumber, ...root };
     this.#state.pending = undefined;
     this.#save();
@@ -179,14 +185,10 @@ export class Publisher {
     };
   }
 
-  /** Reads the topic, and returns whether the mirror node already had every message up to `time`. */
-  async #readMirrorPast(time: number): Promise<boolean> {
-    const completeUntil = (await this.#options.mirror.completeUntil()) ?? Date.now() - ASSUMED_LAG_MS;
-    await this.#readMirror();
-    return completeUntil >= time;
-  }
-
+  /** Reads the topic's new messages. Those of another network would give a wrong tip, so the topic is checked first. */
   async #readMirror(): Promise<void> {
+    const info = await findWritableTopic(this.#options, this.#options.ledger.publicKey);
+    if (this.#state.unsettledUntil !== undefined) await refuseStrangersTopic(this.#options, info);
     const name = streamName(this.#options.stream);
     const { mirrored } = this.#state;
     const tips = new Map(mirrored.tip ? [[name, ledgerRootOf(mirrored.tip)]] : []);
@@ -204,6 +206,11 @@ export class Publisher {
   #save(): void {
     this.#options.folder.write(STATE_FILE, this.#state);
   }
+}
+
+/** Throws any error again, unless it means that the mirror node gave no usable answer. */
+function ignoreOutage(error: unknown): void {
+  if (!(error instanceof TreeringError) || error instanceof WrongTopicError) throw error;
 }
 
 function ledgerRootOf({ treeSize, rootHash }: Root): LedgerRoot {

@@ -21,8 +21,8 @@ export async function keepPublishing(
   const deadline = performance.now() + MAX_WAIT_MS;
   let last: Step | undefined;
   let hasSucceeded = false;
-  // These errors are the user's mistake only if no step has succeeded yet. A missing topic gets until the deadline,
-  // because a new topic may not have reached the mirror node.
+  // These errors are the user's mistake only if no step has succeeded yet. A missing log gets until the deadline,
+  // because it may be started or created together with the publisher.
   const isWrongCall = ({ code }: TreeringError): boolean =>
     !hasSucceeded &&
     (code === 'invalid_argument' || code === 'unauthorized' || (code === 'not_found' && performance.now() > deadline));

@@ -36,11 +36,13 @@ export interface Sdk {
     forName(name: string, options: object): SdkClient;
     forNetwork(nodes: Record<string, string>, options: object): SdkClient;
   };
-  PrivateKey: Record<'fromStringDer' | 'fromStringECDSA' | 'fromStringED25519', (text: string) => SdkKey> & {
-    fromPem(text: string): Promise<SdkKey>;
-  };
+  PrivateKey: Record<'fromStringECDSA' | 'fromStringED25519', (text: string) => SdkKey>;
   TransactionId: { fromString(text: string): object };
-  TopicCreateTransaction: new (options: { topicMemo: string; submitKey: object }) => SdkTransaction;
+  TopicCreateTransaction: new (options: {
+    topicMemo: string;
+    submitKey: object;
+    autoRenewAccountId: string;
+  }) => SdkTransaction;
   TopicMessageSubmitTransaction: new (options: {
     topicId: string;
     message: Uint8Array;

@@ -9,9 +9,9 @@ import {
 } from '../formats/hcs27/ledger.js';
 import { parseJson } from '../formats/json/parse.js';
 import { decodeUtf8 } from '../formats/json/text.js';
-import { sameHash, sha256 } from '../formats/merkle/hash.js';
 import { readHcs1File } from './hcs1.js';
 import type { MirrorNode, TopicMessage } from './mirror-node.js';
+import { isBefore } from './timestamp.js';
 
 /** Where a log's checkpoints are published. A message counts only if `payer` paid for it, whatever its fields say. */
 export interface CheckpointTopic {
@@ -23,7 +23,11 @@ export interface CheckpointTopic {
 /** A topic's message, with the result of applying HCS-27's rules to it. */
 export interface CheckedMessage {
   sequenceNumber: number;
+  /** The consensus time by which the ledger had fixed the message's content. An HCS-1 file can make it later than the message. */
   consensusTimestamp: string;
+  payer?: string;
+  /** The topic of the HCS-1 file that holds the metadata, if the message points to one. */
+  file?: string;
   /** The stream's name, if the message is from the payer and is well formed. */
   stream?: string;
   /** The size and root that such a message states, whether or not the chain rules accept it. */
@@ -43,23 +47,16 @@ export async function* checkMessages(
   after = 0,
   tips = new Map<string, LedgerRoot>(),
 ): AsyncGenerator<CheckedMessage> {
-  const lastMessages = new Map<string, Uint8Array>();
   for await (const message of mirror.messages(topic, after)) {
-    const checked: CheckedMessage = {
-      sequenceNumber: message.sequenceNumber,
-      consensusTimestamp: message.consensusTimestamp,
-    };
+    const { sequenceNumber, consensusTimestamp } = message;
+    const checked: CheckedMessage = { sequenceNumber, consensusTimestamp, payer: message.payer };
     try {
-      const checkpoint = await checkpointIn(message, mirror, payer);
+      const { checkpoint, defect, ...source } = await contentOf(message, mirror, payer);
+      Object.assign(checked, source);
       checked.stream = streamName(checkpoint.stream);
       checked.claim = { treeSize: checkpoint.treeSize, root: checkpoint.root };
+      if (defect) throw defect;
       checkLink(tips.get(checked.stream), checkpoint);
-      // A checkpoint whose `prev` equals its own root would pass the chain rules each time that it is replayed.
-      const digest = sha256(message.bytes as Uint8Array);
-      if (sameHash(digest, lastMessages.get(checked.stream) ?? new Uint8Array(0))) {
-        throw new VerificationError('consistency', 'it repeats the last accepted message');
-      }
-      lastMessages.set(checked.stream, digest);
       tips.set(checked.stream, checkpoint);
       checked.checkpoint = checkpoint;
     } catch (error) {
@@ -70,13 +67,29 @@ export async function* checkMessages(
   }
 }
 
-async function checkpointIn(message: TopicMessage, mirror: MirrorNode, payer: string): Promise<LedgerCheckpoint> {
-  if (message.payer !== payer)
-    throw new VerificationError('key', `it was paid for by ${quote(message.payer)}, not by ${payer}`);
+interface Content extends Pick<CheckedMessage, 'consensusTimestamp' | 'file'> {
+  checkpoint: LedgerCheckpoint;
+  /** Why the message must be rejected, although the payer has committed to this checkpoint. */
+  defect?: VerificationError;
+}
+
+async function contentOf(message: TopicMessage, mirror: MirrorNode, payer: string): Promise<Content> {
+  if (message.payer !== payer) {
+    const name = message.payer === undefined ? 'an unknown account' : quote(message.payer);
+    throw new VerificationError('key', `it was paid for by ${name}, not by ${payer}`);
+  }
   if (!message.bytes) throw new VerificationError('format', 'its chunks are incomplete, repeated or too many');
   const content = readMessage(jsonIn(message.bytes));
-  if (!('topic' in content)) return content;
-  return readMetadata(jsonIn(await readHcs1File(mirror, content.topic, content.digest)));
+  if (!('topic' in content)) return { checkpoint: content, consensusTimestamp: message.consensusTimestamp };
+  const { bytes, completedAt, defect } = await readHcs1File(mirror, content.topic, content.digest);
+  // Topic ids are predictable, so a pointer can be posted before its file exists. Only a digest fixes the content then.
+  const isFixedByFile = !content.digest && isBefore(message.consensusTimestamp, completedAt);
+  return {
+    checkpoint: readMetadata(jsonIn(bytes)),
+    consensusTimestamp: isFixedByFile ? completedAt : message.consensusTimestamp,
+    file: content.topic,
+    defect,
+  };
 }
 
 function jsonIn(bytes: Uint8Array): unknown {

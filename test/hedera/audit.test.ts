@@ -1,48 +1,15 @@
 import { brotliCompressSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { verify } from '../../src/verify/index.js';
-import { dishonestServer, payloadOf, setClock, tempFolder, tempLog } from '../support/logs.js';
-import { mirrorNode } from '../support/mirror-node.js';
+import { setClock, tempFolder } from '../support/logs.js';
 import { spawnTreering, treering } from '../support/process.js';
 import { hex, numbered, sha256, treeOf } from '../support/reference.js';
+import { digestOf, message, metadata, PAYER, rootAt, SOME_KEY, TOPIC, tree, world } from './world.js';
 
 /** Made by libzstd: the metadata of an empty log's checkpoint in the stream r/l. */
 const ZSTD =
   'KLUv/WDRAxUGACLNKhcQnwOWi2SeG4T6z0mCtQI8JSIAAIACAfmP8+u+kL830Rx6UOB3wViWtOvWNbpDVzJ8rdWFg8g9FaPCmhQtyDtPI8qDymL1xDvf75TrPZ4fd35+3/iF/A2laEgzfuc7u8a9feGDYHZ73QGZVAFT7OwLryTGIKLyO3+y4uPO58++82Uani/7wsfvvB3Pcnr2+HHnW7HHs/zCF/Uwu+kLr2RHyUF2xXe+w/b8eAYA4/MSHTYNok4MXhCgOUOIa0YB';
 const ZSTD_SHA256 = '263d3431f0337a08cff3f041e504473dbafa698cf403da89dffa59e65db37ba6';
-const [TOPIC, PAYER] = ['0.0.500', '0.0.100'];
-const tree = treeOf(numbered(30));
-const rootAt = (size, of = tree) => ({ treeSize: String(size), rootHashB64u: of.root(size).toString('base64url') });
-const metadata = (size, prev?, extra = {}) => ({
-  type: 'ans-checkpoint-v1',
-  stream: { registry: 'r', log_id: 'l' },
-  log: { alg: 'sha-256', leaf: 'sha256(jcs(event))', merkle: 'rfc9162' },
-  root: rootAt(size),
-  prev: prev === undefined ? undefined : rootAt(prev),
-  ...extra,
-});
-const message = (content, extra = {}) => JSON.stringify({ p: 'hcs-27', op: 'register', metadata: content, ...extra });
-
-/** A log with heads at 10, 20 and 30, and an empty topic. */
-async function world() {
-  const { log } = await tempLog();
-  for (const size of [10, 20, 30]) await log.appendBatch(numbered(size));
-  const [front, mirror, keys] = [await dishonestServer(log), await mirrorNode(), JSON.stringify(await log.keys())];
-  const post = (text, payer = PAYER, chunk = null) => mirror.append(TOPIC, payer, text, chunk);
-  const call = (...args) =>
-    treering([...args, '--topic', TOPIC, '--payer', PAYER, '--mirror', mirror.url, '--url', front.url, '--keys', '-'], {
-      input: keys,
-    });
-  async function audit(...flags) {
-    const { code, stdout, stderr } = await call('hedera', 'audit', '--json', ...flags);
-    return { code, stderr, ...JSON.parse(stdout) };
-  }
-  async function sigAt(size) {
-    const { rootSignature } = await log.head(size);
-    return { sig: { alg: 'ES256', kid: payloadOf(rootSignature, 0).kid, b64u: rootSignature.split('.')[2] } };
-  }
-  return { front, mirror, keys, post, call, audit, sigAt };
-}
 
 test('a dry run prints the message that the standard describes, and needs no account and no SDK', async () => {
   const { front, mirror, post, sigAt } = await world();
@@ -81,7 +48,7 @@ test('a dry run prints the message that the standard describes, and needs no acc
 });
 
 test('bad, repeated and foreign messages are rejected one by one, through paging and 429s, and the rest is accepted', async () => {
-  const { mirror, post, audit, sigAt } = await world();
+  const { mirror, topic, post, audit, sigAt } = await world();
   const first = message(metadata(10, undefined, await sigAt(10)), { unknown: 1, m: '😀'.repeat(299) });
   post(first);
   const bad = [
@@ -101,7 +68,7 @@ test('bad, repeated and foreign messages are rejected one by one, through paging
     [message(metadata(5, 10)), /below the size 10/],
   ];
   for (const [text] of bad) post(text);
-  while (mirror.topic(TOPIC).messages.length < 197)
+  while (topic.messages.length < 197)
     post(message(metadata(20, 10, { root: rootAt(20, treeOf(numbered(20, 9))) })), '0.0.666');
   const long = message(metadata(25, 10), { pad: 'x'.repeat(1000) });
   const chunk = (number) => ({
@@ -129,18 +96,14 @@ test('bad, repeated and foreign messages are rejected one by one, through paging
 });
 
 test('pointers to HCS-1 files are resolved, within bounds', async () => {
-  const { mirror, post, audit } = await world();
+  const { mirror, post, store, audit } = await world();
   function pointer(compressed, digest, algorithm, extra = {}) {
     const id = `0.0.${600 + mirror.topics.size}`;
-    const text = `data:application/json;base64,${compressed.toString('base64')}`;
-    mirror.topic(id, `${digest}:${algorithm}:base64`);
-    for (const o of [1, 0])
-      mirror.append(id, PAYER, JSON.stringify({ o, c: o === 0 ? text.slice(0, 50) : text.slice(50) }));
+    store(id, compressed, `${digest}:${algorithm}:base64`);
     post(message(`hcs://1/${id}`, extra));
     return id;
   }
   const file = Buffer.from(JSON.stringify(metadata(10, 0)));
-  const digestOf = (bytes) => ({ metadata_digest: { alg: 'sha-256', b64u: sha256(bytes).toString('base64url') } });
   const huge = Buffer.alloc(1 << 20, ' ');
   // A frame that asks for a window of 1 GiB, then a thousand blocks that each repeat one byte 128 Ki times.
   const zstdBomb = Buffer.from(`28b52ffd00a0${'02001020'.repeat(1000)}03001020`, 'hex');
@@ -150,7 +113,7 @@ test('pointers to HCS-1 files are resolved, within bounds', async () => {
   pointer(brotliCompressSync(huge), hex(sha256(huge)), 'brotli');
   pointer(zstdBomb, ZSTD_SHA256, 'zstd');
   post(message('hcs://1/0.0.999'));
-  mirror.topic(pointer(brotliCompressSync(file), hex(sha256(file)), 'brotli')).adminKey = { key: '00' };
+  mirror.topics.get(pointer(brotliCompressSync(file), hex(sha256(file)), 'brotli')).admin_key = SOME_KEY;
   const last = pointer(brotliCompressSync(file), hex(sha256(file)), 'brotli', digestOf(file));
   for (let o = 2; o < 200; o++) mirror.append(last, PAYER, JSON.stringify({ o, c: 'junk' }));
   const { code, accepted, rejected } = await audit();
@@ -166,11 +129,10 @@ test('pointers to HCS-1 files are resolved, within bounds', async () => {
   expect(rejected.map(({ reason }) => reason)).toEqual(reasons.map((reason) => expect.stringMatching(reason)));
 });
 
-test('another root, a false sig, a withheld proof and an old checkpoint fail the audit; a silent mirror node decides nothing', async () => {
-  const { front, mirror, post, audit, sigAt } = await world();
+test('another root, a withheld proof and an old checkpoint fail the audit; a silent mirror node decides nothing', async () => {
+  const { front, mirror, post, audit } = await world();
   const stream = (name) => ({ stream: { registry: 'r', log_id: name } });
   post(message(metadata(20, undefined, { ...stream('root'), root: rootAt(20, treeOf(numbered(20, 9))) })));
-  post(message(metadata(20, undefined, { ...stream('sig'), ...(await sigAt(10)) })));
   post(message(metadata(20, undefined, { ...stream('ahead'), root: { ...rootAt(20), treeSize: '99' } })));
   post(message(metadata(20)));
   post(message(metadata(10, undefined, stream('unchained'))));
@@ -180,20 +142,19 @@ test('another root, a false sig, a withheld proof and an old checkpoint fail the
   expect(
     await Promise.all([
       audit(),
-      ...['root', 'sig', 'ahead', 'unchained', 'l'].map((name) => audit('--stream', `r/${name}`, '--grace', '0')),
+      ...['root', 'ahead', 'unchained', 'l'].map((name) => audit('--stream', `r/${name}`, '--grace', '0')),
       audit('--stream', 'r/l', '--max-age', '900'),
     ]),
   ).toMatchObject([
     { code: 2, stderr: expect.stringContaining('--stream') },
     failed('contradiction'),
-    failed('contradiction'),
     failed('withheld'),
-    { ...failed('contradiction'), rejected: [{ sequenceNumber: 6 }] },
+    { ...failed('contradiction'), rejected: [{ sequenceNumber: 5 }] },
     {
       code: 0,
-      accepted: [{ sequenceNumber: 4 }],
+      accepted: [{ sequenceNumber: 3 }],
       rejected: [],
-      otherStreams: ['r/root', 'r/sig', 'r/ahead', 'r/unchained'],
+      otherStreams: ['r/root', 'r/ahead', 'r/unchained'],
     },
     failed('stale'),
   ]);
@@ -218,8 +179,8 @@ test('a log is not accused for a proof that fails once, or that a proxy replaces
 });
 
 test('prove --topic uses the first checkpoint that covers the entry, and gives its consensus time', async () => {
-  const { keys, post, call, sigAt } = await world();
   setClock(1_700_000_000);
+  const { keys, post, call, sigAt } = await world();
   post(message(metadata(10)));
   post(message(metadata(20, 10, await sigAt(20))));
   post(message(metadata(25, 20)));

@@ -1,5 +1,3 @@
-import { generateKeyPairSync } from 'node:crypto';
-import { existsSync } from 'node:fs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Client } from '../../src/client/index.js';
 import { auditLedger } from '../../src/hedera/audit.js';
@@ -9,29 +7,25 @@ import { Publisher } from '../../src/hedera/publisher.js';
 import { StateFolder } from '../../src/io/state-folder.js';
 import { dishonestServer, failure, tempFolder, twins } from '../support/logs.js';
 import { mirrorNode } from '../support/mirror-node.js';
-import { jsonLines, MAIN, ROOT, spawnTreering, start } from '../support/process.js';
+import { jsonLines, MAIN, spawnTreering, start } from '../support/process.js';
 import { numbered } from '../support/reference.js';
-import { consensusNode, require } from './hedera/node.js';
-
-const NODE_PATH = `${ROOT}test/interop/hedera/node_modules`;
-const hasSdk = existsSync(NODE_PATH);
-if (!hasSdk) console.warn('Skipping the tests with the Hedera SDK: run "npm ci --prefix test/interop/hedera".');
+import { consensusNode, createAccount, hasSdk, NODE_PATH, require } from './hedera/node.js';
 
 const [TOPIC, PAYER] = ['0.0.500', '0.0.100'];
-const KEY = generateKeyPairSync('ed25519').privateKey.export({ type: 'pkcs8', format: 'der' }).toString('hex');
 
 describe.skipIf(!hasSdk)('the real SDK, against stand-in nodes,', () => {
   async function world() {
     const [log, fork] = await twins(numbered(1));
     const [front, mirror] = [await dishonestServer(log), await mirrorNode()];
     const node = await consensusNode(mirror);
-    mirror.topic(TOPIC);
+    const key = createAccount(mirror, PAYER);
+    mirror.createTopic(TOPIC, { submit_key: mirror.accounts.get(PAYER) });
     // Time passes as it does, and jumps when a test says so.
     const now = Date.now;
     let skipped = 0;
     const clock = vi.spyOn(Date, 'now').mockImplementation(() => now() + skipped);
     onTestFinished(() => clock.mockRestore());
-    const ledger = await Ledger.connect({ network: node.network, id: PAYER, key: KEY }, require('@hiero-ledger/sdk'));
+    const ledger = await Ledger.connect({ network: node.network, id: PAYER, key }, require('@hiero-ledger/sdk'));
     onTestFinished(() => ledger.close());
     const anchorage = { mirror: new MirrorNode({ url: mirror.url, retries: 0 }), topic: TOPIC, payer: PAYER };
     const newFolder = () => {
@@ -43,7 +37,7 @@ describe.skipIf(!hasSdk)('the real SDK, against stand-in nodes,', () => {
     const client = () => new Client({ url: front.url });
     let size = 1;
     return {
-      ...{ front, fork, mirror, node, ledger, folder, newFolder },
+      ...{ front, fork, mirror, node, key, ledger, folder, newFolder },
       grow: () => log.appendBatch(numbered(++size)),
       skip(seconds) {
         skipped += seconds * 1000;
@@ -76,7 +70,7 @@ describe.skipIf(!hasSdk)('the real SDK, against stand-in nodes,', () => {
     let size = 1;
     for (const [fault, detail, pause] of [
       ['TRANSACTION_EXPIRED', /clock/, 0],
-      ['THROTTLED_AT_CONSENSUS', /THROTTLED/, 0],
+      [{ receipt: 'THROTTLED_AT_CONSENSUS' }, /THROTTLED/, 0],
       ['INSUFFICIENT_PAYER_BALANCE', /more HBAR/, 0],
       ['INSUFFICIENT_PAYER_BALANCE', /more HBAR/, 600],
     ]) {
@@ -87,7 +81,7 @@ describe.skipIf(!hasSdk)('the real SDK, against stand-in nodes,', () => {
       expect(await step()).toMatchObject(published(++size));
     }
     await grow();
-    node.faults.push('lost reply');
+    node.faults.push({ losesReply: true });
     await vi.waitFor(async () => expect((await step()).event).not.toBe('waiting'), { timeout: 60_000, interval: 1000 });
     await expectChain(1, 2, 3, 4, 5, 6);
     expect(new Set(node.transactions.map(({ memo }) => memo))).toEqual(new Set(['hcs-27:op:0:0']));
@@ -114,6 +108,7 @@ describe.skipIf(!hasSdk)('the real SDK, against stand-in nodes,', () => {
         const fragile = {
           folder: { read: folder.read.bind(folder), write },
           ledger: {
+            publicKey: ledger.publicKey,
             newTransactionId: () => ledger.newTransactionId(),
             submit: crashing('submit'),
             receipt: crashing('receipt'),
@@ -141,6 +136,7 @@ describe.skipIf(!hasSdk)('the real SDK, against stand-in nodes,', () => {
     expect(await step()).toMatchObject(published(2));
     await grow();
     const deaf = {
+      publicKey: ledger.publicKey,
       newTransactionId: () => ledger.newTransactionId(),
       submit: ledger.submit.bind(ledger),
       receipt: async () => undefined,
@@ -158,6 +154,52 @@ describe.skipIf(!hasSdk)('the real SDK, against stand-in nodes,', () => {
     await expectChain(1, 2, 3, 4);
   });
 
+  test.each(['FAIL_INVALID', 'DUPLICATE_TRANSACTION', 'INVALID_NODE_ACCOUNT', 'INVALID_PAYER_SIGNATURE'])(
+    'after a receipt of %s, sends nothing new until the mirror node shows what happened',
+    async (receipt) => {
+      const { mirror, node, grow, skip, step, expectChain } = await world();
+      await step();
+      await grow();
+      const stopped = Date.now();
+      mirror.horizon = () => stopped;
+      skip(1);
+      node.faults.push({ receipt, lands: true });
+      expect([await step(), await step()]).toMatchObject([waiting(receipt), waiting(receipt)]);
+      mirror.horizon = () => Date.now();
+      expect(await step()).toMatchObject({ ...published(2), sequenceNumber: 2 });
+
+      await grow();
+      node.faults.push({ receipt });
+      expect([await step(), await step()]).toMatchObject([waiting(receipt), waiting(receipt)]);
+      skip(120);
+      expect(await step()).toMatchObject(published(3));
+      await expectChain(1, 2, 3);
+    },
+  );
+
+  test('keeps an id that is slow to reach consensus, or that a node calls expired after it has landed', async () => {
+    const { mirror, node, ledger, grow, skip, step, expectChain } = await world();
+    node.faults.push({ isHeld: true });
+    expect(await step()).toMatchObject(waiting(/no receipt yet/));
+    node.release();
+    expect(await step()).toMatchObject(published(1));
+
+    await grow();
+    const stopped = Date.now();
+    mirror.horizon = () => stopped;
+    skip(1);
+    // The SDK reports only the last of its attempts. Here the first one lands.
+    const late = {
+      publicKey: ledger.publicKey,
+      newTransactionId: () => ledger.newTransactionId(),
+      submit: (...args) => ledger.submit(...args).then(() => 'TRANSACTION_EXPIRED'),
+      receipt: async () => undefined,
+    };
+    expect(await step({ ledger: late })).toMatchObject(waiting(/EXPIRED/));
+    expect(await step()).toMatchObject(published(2));
+    await expectChain(1, 2);
+  });
+
   test('publishes nothing for a log that has forked', async () => {
     const { front, fork, grow, step, node } = await world();
     await grow();
@@ -171,13 +213,14 @@ describe.skipIf(!hasSdk)('the real SDK, against stand-in nodes,', () => {
   });
 
   test('as commands: creates a topic, publishes once and on an interval, and passes the audit', async () => {
-    const { front, mirror, node, grow } = await world();
+    const { front, mirror, node, key, grow } = await world();
     const options = {
       cwd: tempFolder(),
-      env: { NODE_PATH, TREERING_URL: front.url, TREERING_HEDERA_KEY: KEY, TREERING_HEDERA_ACCOUNT: PAYER },
+      env: { NODE_PATH, TREERING_URL: front.url, TREERING_HEDERA_KEY: key, TREERING_HEDERA_ACCOUNT: PAYER },
     };
     const topic = (await spawnTreering(['hedera', 'create-topic', '--network', node.network], options)).stdout.trim();
-    const { memo, submitKey, adminKey } = node.transactions[0].consensusCreateTopic;
+    const { memo, submitKey, adminKey, autoRenewAccount, autoRenewPeriod } = node.transactions[0].consensusCreateTopic;
+    expect([autoRenewAccount.accountNum, autoRenewPeriod.seconds].map(Number)).toEqual([100, 90 * 86_400]);
     expect([topic, memo, submitKey.ed25519.length, adminKey]).toEqual(['0.0.501', 'hcs-27:0:86400:0', 32, null]);
 
     const where = ['--topic', topic, '--mirror', mirror.url];

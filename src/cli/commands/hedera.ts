@@ -7,7 +7,7 @@ import type { Step } from '../../hedera/publisher.js';
 import { textOf } from '../../io/input.js';
 import { addConnectionFlags, type ConnectionFlags, clientOptions, connect } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
-import { addTopicFlags, checkpointTopicOf, type TopicFlags } from '../hedera-flags.js';
+import { addTopicFlags, checkpointTopicOf, mirrorNodeOf, type TopicFlags } from '../hedera-flags.js';
 import type { Io } from '../io.js';
 import { example, jsonOption, numberFrom } from '../options.js';
 import { setting } from '../settings.js';
@@ -45,14 +45,12 @@ export function defineHedera(program: Command, io: Io): void {
   addAccountFlags(hedera.command('create-topic'))
     .description('create an HCS-27 topic that only this account can write to, and print its id')
     .option('--ttl <seconds>', "how long readers may cache, for the topic's memo", numberFrom(1, 1e9), 86_400)
+    .option('--mirror <url>', "a mirror node's REST API, which is asked for the topic if no receipt comes")
     .addHelpText(
       'after',
       example('treering hedera create-topic --network testnet --account 0.0.1234 --key-file account.key'),
     )
-    .action(async (flags: AccountFlags & { ttl: number }) => {
-      const topic = await withLedger(io, flags, (ledger) => ledger.createTopic(topicMemo(flags.ttl)));
-      await (flags.json ? io.printJson({ topic }) : io.print(topic));
-    });
+    .action(createTopic.bind(null, io));
   addAccountFlags(addTopicFlags(addConnectionFlags(hedera.command('publish')), { hasPayer: false }))
     .description('follow a log, and put a checkpoint on the topic whenever it has grown')
     .option('--state <dir>', 'where the message in flight is kept', './hedera')
@@ -99,6 +97,17 @@ async function withLedger<T>(
   return work(ledger).finally(() => ledger.close());
 }
 
+async function createTopic(io: Io, flags: AccountFlags & { ttl: number; mirror?: string }): Promise<void> {
+  const { createTopic } = await import('../../hedera/create-topic.js');
+  // The mirror node is asked again in each round, so one request needs no retries of its own.
+  const mirror = flags.mirror === undefined ? undefined : await mirrorNodeOf(flags.mirror, { timeout: 10, retries: 0 });
+  const onWait = (detail: string): void => io.note(`Waiting for up to 150 s: ${detail}.`);
+  const topic = await withLedger(io, flags, (ledger) =>
+    createTopic(ledger, { memo: topicMemo(flags.ttl), mirror, signal: io.stopSignal(), onWait }),
+  );
+  await (flags.json ? io.printJson({ topic }) : io.print(topic));
+}
+
 async function publish(io: Io, flags: PublishFlags): Promise<void> {
   const { publishCheckpoints } = await import('../../hedera/publish.js');
   const signal = io.stopSignal();
@@ -138,19 +147,26 @@ async function audit(
   flags: TopicFlags & ConnectionFlags & { maxAge?: number; grace: number; json?: boolean },
 ): Promise<void> {
   const { auditLedger } = await import('../../hedera/audit.js');
-  const { dateOf } = await import('../../hedera/mirror-node.js');
+  const { dateOf } = await import('../../hedera/timestamp.js');
   const report = await auditLedger(await connect(io, flags), await checkpointTopicOf(flags), {
     ...flags,
     onWait: (reason) => io.note(`Asking for up to ${flags.grace} s for a proof that the log has not given: ${reason}`),
   });
-  const { accepted, rejected, alarms } = report;
+  const { accepted, rejected, alarms, doubt } = report;
   if (alarms.length > 0) io.exitCode = EXIT.failed;
+  else if (doubt) io.exitCode = EXIT.cannotTell;
   if (flags.json) return io.printJson(report);
   for (const { sequenceNumber, reason } of rejected) await io.print(`Rejected message ${sequenceNumber}: ${reason}`);
   for (const { kind, sequenceNumber, reason } of alarms)
     await io.print(`ALARM ${kind}${sequenceNumber ? `, message ${sequenceNumber}` : ''}: ${reason}`);
   for (const name of report.otherStreams)
     await io.print(`Not audited: this payer's stream ${name}; --stream picks it.`);
+  const unchecked = accepted.filter(({ signed, sigChecked }) => signed && !sigChecked).length;
+  if (unchecked > 0 && alarms.length === 0)
+    await io.print(
+      `Not checked: the sig of ${count(unchecked, 'checkpoint')}, for which the log shows no head with that signature.`,
+    );
+  if (doubt) return io.print(`Nothing was verified: ${doubt}.`);
   const last = accepted.at(-1);
   if (!last) return io.print('The topic has no checkpoint from this payer, so nothing was verified.');
   const summary = `${count(accepted.length, 'checkpoint')} of ${report.stream}, up to size ${last.treeSize} at ${dateOf(last.consensusTimestamp).toISOString()}`;

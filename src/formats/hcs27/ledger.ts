@@ -17,6 +17,10 @@ export function topicMemo(ttlSeconds: number): string {
   return `hcs-27:0:${ttlSeconds}:0`;
 }
 
+export function isTopicMemo(memo: string): boolean {
+  return memo.startsWith('hcs-27:');
+}
+
 export interface Stream {
   registry: string;
   logId: string;
@@ -167,7 +171,10 @@ function sameRoot(a: LedgerRoot, b: LedgerRoot): boolean {
   return a.treeSize === b.treeSize && sameHash(a.root, b.root);
 }
 
-/** Throws unless `next` may follow the last checkpoint that its stream accepted. */
+/**
+ * Throws unless `next` may follow the last checkpoint that its stream accepted. A heartbeat, which has that checkpoint's
+ * root as both `prev` and `root`, may follow any number of times.
+ */
 export function checkLink(last: LedgerRoot | undefined, next: LedgerCheckpoint): void {
   const broken = (reason: string): VerificationError => new VerificationError('consistency', reason);
   const { prev, treeSize } = next;
