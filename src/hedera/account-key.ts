@@ -2,6 +2,7 @@
 // ordinary forms, and turn a public key or a key of another curve into a key that nobody meant.
 import { createECDH, createPrivateKey, createPublicKey, type KeyObject } from 'node:crypto';
 import { TreeringError } from '../errors.js';
+import { decodeUtf8, toUtf8 } from '../formats/json/text.js';
 
 export type KeyType = 'ecdsa' | 'ed25519';
 
@@ -24,6 +25,11 @@ const ECDSA_PUBLIC = /^(?:302d300706052b8104000a032200)?(?:0[23].{64}|04.{128})$
 /** No message quotes the key, and no error has a cause that might. */
 function refusal(reason: string): TreeringError {
   return new TreeringError('invalid_argument', `the account's key ${reason}`);
+}
+
+/** Returns a key file's text, or its bytes in hex if it is binary DER: a sequence with an OID, whose tag no text holds. */
+export function keyFileText(bytes: Uint8Array): string {
+  return bytes[0] === 0x30 && bytes.includes(0x06) ? Buffer.from(bytes).toString('hex') : decodeUtf8(toUtf8(bytes));
 }
 
 /** Reads PEM, DER in hex, or 32 bytes in hex. Only the last form needs `type`. */

@@ -2,9 +2,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Client } from '../client/client.js';
 import { ForkError } from '../client/compare.js';
-import { isFalse, isTransient } from '../client/refusal.js';
-import { sleep } from '../client/transport.js';
-import { quote, TreeringError, VerificationError } from '../errors.js';
+import { isTransient } from '../client/refusal.js';
+import { quote, TreeringError } from '../errors.js';
 import { type Size, toBase64 } from '../formats/hcs27/encoding.js';
 import { decodeHead } from '../formats/hcs27/head.js';
 import {
@@ -16,19 +15,10 @@ import {
   streamName,
 } from '../formats/hcs27/ledger.js';
 import type { Head, InclusionProof } from '../formats/hcs27/proofs.js';
+import { type Alarm, checkAgainstLog, checkClaims } from './claims.js';
 import { findTopic } from './target.js';
 import { dateOf, isBefore } from './timestamp.js';
 import { type CheckedMessage, type CheckpointTopic, checkMessages } from './topic.js';
-
-const RETRY_MS = 2000;
-
-/** A root that the payer has published, with which the log must agree. Heartbeats make one claim in many messages. */
-interface Claim {
-  sequenceNumbers: number[];
-  checkpoint: Omit<LedgerCheckpoint, 'stream'>;
-}
-
-type FailedClaim = Claim & { reason: string };
 
 /** Where a message is in its topic, and by when the ledger had fixed its content. */
 interface Position {
@@ -46,7 +36,7 @@ export interface LedgerReport {
   accepted: (Position & { treeSize: string; rootHash: string; signed: boolean; sigChecked: boolean })[];
   rejected: (Position & { reason: string })[];
   /** The log has failed the audit if there is any alarm. */
-  alarms: { kind: 'contradiction' | 'withheld' | 'stale'; sequenceNumber?: number; reason: string }[];
+  alarms: Alarm[];
   /** Set if nothing was verified, and the topic does not look like one that merely awaits its first checkpoint. */
   doubt?: string;
 }
@@ -102,7 +92,7 @@ export async function auditLedger(
   const { messages, ...streams } = await readStreamOf(checkpointTopic, await client.head(), options.stream);
   const report: LedgerReport = { ...streams, accepted: [], rejected: [], alarms: [] };
   // The log must agree with every root that the payer has published, even in a message that the chain rules reject.
-  report.alarms = await checkClaims(client, claimsIn(messages), options);
+  report.alarms = await checkClaims(client, messages, options);
   const signatureAt = storedSignatures(client);
   for (const { sequenceNumber, consensusTimestamp, file, checkpoint, reason } of messages) {
     const position = { sequenceNumber, consensusTimestamp, file };
@@ -135,19 +125,6 @@ export async function auditLedger(
   return report;
 }
 
-function claimsIn(messages: CheckedMessage[]): Claim[] {
-  const claims = new Map<string, Claim>();
-  for (const { sequenceNumber, checkpoint: accepted, claim: rejected } of messages) {
-    const checkpoint: Claim['checkpoint'] | undefined = accepted ?? rejected;
-    if (!checkpoint) continue;
-    const key = [checkpoint, checkpoint.prev].map((tree) => tree && `${tree.treeSize} ${toBase64(tree.root)}`).join();
-    const claim = claims.get(key) ?? { sequenceNumbers: [], checkpoint };
-    claim.sequenceNumbers.push(sequenceNumber);
-    claims.set(key, claim);
-  }
-  return [...claims.values()];
-}
-
 /**
  * Returns a function that gives the signature of the log's stored head at a size. It gives undefined if the log shows no
  * head there that the client can verify, and throws a ForkError if the head has another root than the log's tree.
@@ -165,47 +142,6 @@ function storedSignatures(client: Client): (treeSize: bigint) => Promise<LedgerC
     signatures.set(treeSize, head ? ledgerSignatureOf(head.rootSignature) : undefined);
     return signatures.get(treeSize);
   };
-}
-
-/** A proof that fails to come may be a proxy's fault or a replica's lag, so it is asked for again for `grace` seconds. */
-async function checkClaims(
-  client: Client,
-  claims: Claim[],
-  { grace = 0, onWait }: { grace?: number; onWait?(reason: string): void },
-): Promise<LedgerReport['alarms']> {
-  const alarms = (kind: 'contradiction' | 'withheld', failed: FailedClaim[]): LedgerReport['alarms'] =>
-    failed.flatMap(({ sequenceNumbers, reason }) =>
-      sequenceNumbers.map((sequenceNumber) => ({ kind, sequenceNumber, reason })),
-    );
-  const contradictions: FailedClaim[] = [];
-  let deadline: number | undefined;
-  for (let open = claims; ; await sleep(RETRY_MS)) {
-    const owed: FailedClaim[] = [];
-    for (const claim of open) {
-      try {
-        await checkAgainstLog(client, claim.checkpoint);
-      } catch (error) {
-        if (!(error instanceof TreeringError)) throw error;
-        (isFalse(error) ? contradictions : owed).push({ ...claim, reason: error.message });
-        // A log that is down is not withholding a proof. Unless it has been shown false, the audit ends without a verdict.
-        if (contradictions.length === 0) await client.transport.request('v1/head');
-      }
-    }
-    if (owed.length === 0 || contradictions.length > 0) return alarms('contradiction', contradictions);
-    if (deadline === undefined && grace > 0) onWait?.(owed[0].reason);
-    deadline ??= performance.now() + grace * 1000;
-    if (performance.now() >= deadline) return alarms('withheld', owed);
-    open = owed;
-  }
-}
-
-async function checkAgainstLog(client: Client, { treeSize, root, prev }: Claim['checkpoint']): Promise<void> {
-  // The client ties this proof to a head that the log has signed.
-  const proof = await client.consistencyProof(prev?.treeSize ?? 0, treeSize);
-  const differs = (size: bigint): VerificationError =>
-    new VerificationError('root', `the log has another root at size ${size} than the ledger`);
-  if (proof.newRootHash !== toBase64(root)) throw differs(treeSize);
-  if (prev && proof.oldRootHash !== toBase64(prev.root)) throw differs(prev.treeSize);
 }
 
 export interface AnchoredProof extends InclusionProof {

@@ -1,7 +1,7 @@
 import { createPrivateKey, createPublicKey, generateKeyPairSync } from 'node:crypto';
 import { inspect } from 'node:util';
 import { expect, test } from 'vitest';
-import { readAccountKey } from '../../src/hedera/account-key.js';
+import { keyFileText, readAccountKey } from '../../src/hedera/account-key.js';
 
 /** RFC 8032 §7.1, test 1. */
 const ED = {
@@ -45,6 +45,11 @@ test.each([
   ['secp256k1, bare', EC, `0x${EC.secret}`, 'ecdsa'],
 ])('%s is read', (_, expected, text, type = undefined) => {
   expect(readAccountKey(text, type)).toEqual(expected);
+});
+
+test('a key file may be binary DER, or text as Windows saves it', () => {
+  const files = [Buffer.from(EC_SEC1, 'hex'), Buffer.from(EC_SEC1), Buffer.from(`\ufeff${EC_SEC1}\r\n`, 'utf16le')];
+  expect(files.map((bytes) => readAccountKey(keyFileText(bytes)))).toEqual([EC, EC, EC]);
 });
 
 test.each([

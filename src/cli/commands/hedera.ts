@@ -4,7 +4,7 @@ import { count, TreeringError } from '../../errors.js';
 import { topicMemo } from '../../formats/hcs27/ledger.js';
 import type { Ledger } from '../../hedera/ledger.js';
 import type { Step } from '../../hedera/publisher.js';
-import { textOf } from '../../io/input.js';
+import { parseInput } from '../../io/input.js';
 import { addConnectionFlags, type ConnectionFlags, clientOptions, connect } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
 import { addTopicFlags, checkpointTopicOf, mirrorNodeOf, type TopicFlags } from '../hedera-flags.js';
@@ -88,8 +88,9 @@ async function withLedger<T>(
   work: (ledger: Ledger) => Promise<T>,
 ): Promise<T> {
   const { Ledger } = await import('../../hedera/ledger.js');
+  const { keyFileText } = await import('../../hedera/account-key.js');
   const { readEntityId } = await import('../../hedera/mirror-node.js');
-  const key = keyFile === undefined ? io.env.TREERING_HEDERA_KEY : await textOf(io.input(keyFile));
+  const key = keyFile === undefined ? io.env.TREERING_HEDERA_KEY : await parseInput(io.input(keyFile), keyFileText);
   if (!network) throw new TreeringError('invalid_argument', 'name the network with --network; there is no default');
   if (!account || !key)
     throw new TreeringError('invalid_argument', 'give --account, and its key with --key-file or TREERING_HEDERA_KEY');
