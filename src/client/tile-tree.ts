@@ -1,8 +1,8 @@
-import { LRUCache } from 'lru-cache';
 import { VerificationError } from '../errors.js';
 import { countAt, HEIGHT, readBundle, type TileId, tileInTree, tilePath, WIDTH } from '../formats/c2sp/tiles.js';
 import { HASH_SIZE, hashChildren, hashLeaf, sameHash } from '../formats/merkle/hash.js';
 import { foldRightEdge, type NodeReader, proveConsistency, proveInclusion } from '../formats/merkle/prove.js';
+import { SmallCache } from '../formats/small-cache.js';
 import type { Prefix, SizedRoot } from './compare.js';
 import { type ReadFile, readTile } from './tile-files.js';
 
@@ -17,7 +17,7 @@ export class TileTree {
   readonly #read: ReadFile;
   /** The rightmost tile of each level, which together give the root. */
   readonly #rightEdge: Levels[] = [];
-  readonly #cache = new LRUCache<string, Promise<Levels>>({ max: CACHED_TILES });
+  readonly #cache = new SmallCache<Promise<Levels>>(CACHED_TILES);
 
   private constructor(size: number, read: ReadFile) {
     this.size = size;

@@ -1,9 +1,10 @@
 // Fetches the checkpoint of a C2SP tiled log, and gets consistency proofs from its tiles.
-import { LRUCache } from 'lru-cache';
+
 import { quote, TreeringError, VerificationError } from '../errors.js';
 import { checkCheckpoint, type Policy, type TrustedCheckpoint } from '../formats/c2sp/policy.js';
 import { toBase64 } from '../formats/hcs27/encoding.js';
 import { decodeUtf8 } from '../formats/json/text.js';
+import { SmallCache } from '../formats/small-cache.js';
 import { checkLogSignature } from '../verify/evidence.js';
 import type { SizedRoot } from './compare.js';
 import type { ReadFile } from './tile-files.js';
@@ -58,7 +59,7 @@ export function missingQuorum(note: string, policy: Policy): string | undefined 
 
 /** Opens trees, and keeps the last two, so that proving a tree and then reading it fetch its tiles once. */
 export function treeOpener(read: ReadFile): TreeOpener {
-  const opened = new LRUCache<string, TileTree>({ max: 2 });
+  const opened = new SmallCache<TileTree>(2);
   return async (tree) => {
     const key = `${tree.treeSize} ${toBase64(tree.root)}`;
     const tiles = opened.get(key) ?? (await TileTree.open(tree, read));

@@ -4,10 +4,10 @@ import { p256 } from '@noble/curves/nist.js';
 import { bytesToNumberBE, numberToBytesBE } from '@noble/curves/utils.js';
 import { base64urlnopad } from '@scure/base';
 import canonicalize from 'canonicalize';
-import { LRUCache } from 'lru-cache';
 import { quote, TreeringError } from '../../errors.js';
 import { isJsonObject, type JsonObject, parseJson } from '../json/parse.js';
 import { decodeUtf8, encodeUtf8 } from '../json/text.js';
+import { SmallCache } from '../small-cache.js';
 import type { Curve, OwnerKey } from './owner-keys.js';
 
 const CURVES = new Map<unknown, Curve>([
@@ -30,10 +30,7 @@ export interface EntrySignature {
 export type Verify = (key: OwnerKey, signature: EntrySignature, payload: string) => boolean | Promise<boolean>;
 
 /** An owner sends the same header with every entry. */
-const headers = new LRUCache<string, Pick<EntrySignature, 'curve' | 'kid'>>({
-  maxSize: 256 * 1024,
-  sizeCalculation: (_, header) => header.length,
-});
+const headers = new SmallCache<Pick<EntrySignature, 'curve' | 'kid'>>(256 * 1024, (header) => header.length);
 
 /** Reads an entry's signature without checking it. Returns what is wrong, in words, if it has none that is well formed. */
 export function readSignature({ signature }: JsonObject): EntrySignature | string {
