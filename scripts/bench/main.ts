@@ -10,6 +10,7 @@ import { postgres } from './rows/postgres.js';
 import { readers } from './rows/readers.js';
 import { proofs, scale } from './rows/scale.js';
 import { signed } from './rows/signed.js';
+import { signer } from './rows/signer.js';
 import { stac } from './rows/stac.js';
 import { floors, tessera } from './rows/writes.js';
 
@@ -22,6 +23,7 @@ const GROUPS: Record<string, () => Promise<void>> = {
   lookup,
   'lookup-scale': lookupScale,
   signed,
+  signer,
   audit,
   batch,
   stac,

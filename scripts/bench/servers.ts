@@ -28,9 +28,9 @@ export interface Server {
   stop(signal?: NodeJS.Signals): Promise<void>;
 }
 
-export async function launch(command: string, args: string[]): Promise<Server> {
+export async function launch(command: string, args: string[], env = {}): Promise<Server> {
   const began = performance.now();
-  const child = spawn(command, args, { env: { ...process.env, TREERING_TOKEN: TOKEN } });
+  const child = spawn(command, args, { env: { ...process.env, TREERING_TOKEN: TOKEN, ...env } });
   const kill = (): boolean => child.kill('SIGKILL');
   process.on('exit', kill);
   let errors = '';
@@ -54,8 +54,20 @@ export async function launch(command: string, args: string[]): Promise<Server> {
   };
 }
 
-export async function startTreering(data = scratchFolder(), ...flags: string[]): Promise<Required<Server>> {
-  const server = await launch(process.execPath, [MAIN, 'serve', '--data', data, '--port', '0', '--json', ...flags]);
+export function startTreering(data = scratchFolder(), ...flags: string[]): Promise<Required<Server>> {
+  return startTreeringWith({}, data, ...flags);
+}
+
+export async function startTreeringWith(
+  env: object,
+  data = scratchFolder(),
+  ...flags: string[]
+): Promise<Required<Server>> {
+  const server = await launch(
+    process.execPath,
+    [MAIN, 'serve', '--data', data, '--port', '0', '--json', ...flags],
+    env,
+  );
   const size = async (): Promise<number> => {
     const head = (await (await fetch(`${server.url}/v1/head`)).json()) as { treeSize: string };
     return Number(head.treeSize);
