@@ -3,8 +3,10 @@ import { Validator } from '@seriousme/openapi-schema-validator';
 import canonicalize from 'canonicalize';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { openSqlite } from '../../src/io/sqlite.js';
+import { Area } from '../../src/stac/api/area.js';
 import { StacDatabase } from '../../src/stac/api/database.js';
 import { search } from '../../src/stac/api/search.js';
+import { searchInBody } from '../../src/stac/api/search-input.js';
 import { verifyStac } from '../../src/stac/index.js';
 import { verify } from '../../src/verify/index.js';
 import { standIn, TOKEN, tempServer } from '../support/logs.js';
@@ -122,8 +124,14 @@ test('a search that runs out of time ends its page, and never gives an empty one
   await stop();
   const database = new StacDatabase(data);
   let now = 0;
-  const clock = vi.spyOn(performance, 'now').mockImplementation(() => 2000 * now++);
-  onTestFinished(() => [clock.mockRestore(), database.close()]);
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => now);
+  // Each comparison of an item with the search's area takes four seconds.
+  const { comparisons } = Area.prototype;
+  const slow = vi.spyOn(Area.prototype, 'comparisons').mockImplementation(function* (each) {
+    now += 4000;
+    yield* comparisons.call(this, each);
+  });
+  onTestFinished(() => [clock.mockRestore(), slow.mockRestore(), database.close()]);
   const first = await search(database, { bbox: [0, 0, 9, 9] });
   const second = await search(database, { bbox: [0, 0, 9, 9], token: first.next });
   expect([first, second].map(({ items }) => items.map((text) => JSON.parse(text).id))).toEqual([
@@ -131,6 +139,9 @@ test('a search that runs out of time ends its page, and never gives an empty one
     ['item-1'],
   ]);
   await expect(search(database, { bbox: [0.4, 0.4, 9, 9] })).rejects.toThrow(/limit of 3000 ms/);
+  // A sort that has not seen every item cannot tell which comes first.
+  clock.mockImplementation(() => 2000 * now++);
+  await expect(search(database, searchInBody({ sortby: 'title' }))).rejects.toThrow(/limit of 15000 ms/);
 });
 
 test('search filters by place, time, id and collection, and pages by GET and by POST', async () => {

@@ -46,7 +46,7 @@ test('between the steps of a long search, other work runs and the database takes
   const database = new StacDatabase(data);
   onTestFinished(() => database.close());
   let now = 0;
-  vi.spyOn(performance, 'now').mockImplementation(() => (API_LIMITS.searchMs / 1000) * now++);
+  vi.spyOn(performance, 'now').mockImplementation(() => (API_LIMITS.geometryMs / 1000) * now++);
   const events = [];
   setImmediate(() => events.push(database.sql("INSERT INTO settings VALUES ('a', 'b')").run().changes));
   // The first batch of keys holds no match, so a second one is fetched.

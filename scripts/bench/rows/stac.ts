@@ -52,6 +52,22 @@ async function stampAndVerify(size: number): Promise<{ stamp: number; verify: nu
   return { stamp: stamp.seconds, verify: verify.seconds, memory: Math.max(stamp.memory, verify.memory) };
 }
 
+/** Follows a search's next links to their end, and gives the mean time of a page. */
+async function pageThrough(firstUrl: string, expected: number): Promise<{ ms: number }> {
+  const began = performance.now();
+  let [pages, items] = [0, 0];
+  for (let url: string | undefined = firstUrl; url; pages++) {
+    const page = (await (await fetch(url)).json()) as {
+      numberReturned: number;
+      links: { rel: string; href: string }[];
+    };
+    items += page.numberReturned;
+    url = page.links.find(({ rel }) => rel === 'next')?.href;
+  }
+  if (items !== expected) throw new Error(`expected ${expected} items from ${firstUrl}, got ${items}`);
+  return { ms: (performance.now() - began) / pages };
+}
+
 export async function stac(): Promise<void> {
   const [large, small] = await alternate([() => stampAndVerify(100_000), () => stampAndVerify(10_000)]);
   const times = ({ stamp, verify }: typeof large): string => `${figure(stamp)} s and ${figure(verify)} s`;
@@ -83,6 +99,23 @@ export async function stac(): Promise<void> {
           `/collections/c${size}/items`,
           Array.from({ length: 1000 }, () => item(next++)),
         );
+    }
+    for (const [order, sortby] of [
+      ['as they arrived', ''],
+      ['newest first', '-datetime'],
+      ['by cloud cover', 'eo:cloud_cover'],
+    ]) {
+      const search = `bbox=-180,-90,180,90&limit=100&sortby=${sortby}`;
+      const [many, few] = await alternate(
+        sizes.map((size) => () => pageThrough(`${url}/collections/c${size}/items?${search}`, size)),
+      );
+      report(
+        `Paging through 100,000 by a worldwide bbox, ${order}`,
+        `${figure(many.ms)} ms for a page of 100`,
+        `Through 1,000, in the same database: ${figure(few.ms)} ms`,
+        many.ms / few.ms,
+        { atMost: 2 },
+      );
     }
     const samples: number[][] = [[], []];
     for (let i = 0; i < 400; i++) samples[i % 2].push(await post(`/collections/c${sizes[i % 2]}/items`, item(next++)));

@@ -1,6 +1,5 @@
 // Stores collections, their items and their trees. Every complete node is stored, so a proof at any size takes O(log n)
 // reads.
-import canonicalize from 'canonicalize';
 import { quote, TreeringError } from '../../errors.js';
 import type { JsonObject } from '../../formats/json/parse.js';
 import type { NodeReader } from '../../formats/merkle/prove.js';
@@ -13,11 +12,10 @@ import {
   foldSiblings,
   hashApiItem,
 } from '../../formats/stac/api-tree.js';
-import { ANY_MERKLE_EXTENSION, withoutMerkleFields } from '../../formats/stac/object-hash.js';
 import type { StacDatabase } from './database.js';
-import { boxOf, hasOpenRing } from './geometry.js';
-import { API_LIMITS, Collection, Item, read } from './input.js';
-import { type Links, nonStructuralLinks } from './links.js';
+import { canonicalContent, readCollection, readItem, servedItem, type ValidItem } from './documents.js';
+import { boxOf } from './geometry.js';
+import type { Links } from './links.js';
 
 export interface CollectionRow {
   key: number;
@@ -31,14 +29,6 @@ export interface ItemRow {
   key: number;
   leaf_index: number;
   json: string;
-}
-
-/** Removes the parts of a document that this server supplies itself: the Merkle fields and the structural links. */
-function contentOf(given: JsonObject): JsonObject {
-  const content: JsonObject = { ...withoutMerkleFields(given), links: nonStructuralLinks(given) };
-  if (Array.isArray(given.stac_extensions))
-    content.stac_extensions = given.stac_extensions.filter((url) => !ANY_MERKLE_EXTENSION.test(url));
-  return content;
 }
 
 export class Collections {
@@ -64,8 +54,7 @@ export class Collections {
 
   /** Adds a collection, or replaces the description of the one with the id `replacing`. Returns whether it is new. */
   put(given: unknown, replacing?: string): { row: CollectionRow; isNew: boolean } {
-    const { id } = read(Collection, given, 'the collection');
-    const json = withinLimit(canonicalize(contentOf(given as JsonObject)) as string, 'the collection');
+    const { id, json } = readCollection(given);
     if ((replacing ?? id) !== id)
       throw new TreeringError('invalid_argument', "the collection's id must be that in the URL");
     return this.#database.atomically(() => {
@@ -93,10 +82,11 @@ export class Collections {
       const collection = this.get(collectionId);
       let { size } = collection;
       const stored = items.map((given, i) => {
-        const parsed = read(Item, given, `item ${i + 1}`);
+        const parsed = readItem(given, items.length > 1 ? `item ${i + 1} of the request` : 'the item');
         const existing = this.#findItem(collection, parsed.id);
         if (!existing) return this.#store(collection, given as JsonObject, parsed, size++, size);
-        if (this.#isSame(existing, given as JsonObject, collection)) return existing.json;
+        const content = canonicalContent({ ...(given as JsonObject), collection: collection.id });
+        if (canonicalContent(JSON.parse(existing.json)) === content) return existing.json;
         throw new TreeringError('conflict', `the collection has another item ${quote(parsed.id)}; PUT corrects it`);
       });
       if (size > collection.size) this.#setRoot(collection, size);
@@ -106,7 +96,7 @@ export class Collections {
 
   /** Replaces an item. It keeps its leaf index, and the collection gets a new root. */
   correct(collectionId: string, id: string, given: unknown): string {
-    const parsed = read(Item, given, 'the item');
+    const parsed = readItem(given);
     if (parsed.id !== id) throw new TreeringError('invalid_argument', "the item's id must be that in the URL");
     return this.#database.atomically(() => {
       const collection = this.get(collectionId);
@@ -167,50 +157,19 @@ export class Collections {
       .get(id, key);
   }
 
-  #isSame(existing: ItemRow, given: JsonObject, { id }: CollectionRow): boolean {
-    return canonicalize(contentOf(JSON.parse(existing.json))) === canonicalize({ ...contentOf(given), collection: id });
-  }
-
-  /** Stores an item and its leaf. The item's links are part of its hash, so they are written here and never change. */
-  #store(
-    collection: CollectionRow,
-    given: JsonObject,
-    parsed: ReturnType<typeof Item.parse>,
-    index: number,
-    size: number,
-  ): string {
+  /** Stores an item and its leaf. */
+  #store(collection: CollectionRow, given: JsonObject, parsed: ValidItem, index: number, size: number): string {
     const { id, geometry, properties: times } = parsed;
-    const what = `the item ${quote(id)}`;
     if ((parsed.collection ?? collection.id) !== collection.id)
-      throw new TreeringError('invalid_argument', `${what} names another collection`);
-    if (geometry && hasOpenRing(geometry))
-      throw new TreeringError('invalid_argument', `${what} has a ring that does not end where it starts`);
-    const content = contentOf(given);
-    const item = {
-      ...content,
-      collection: collection.id,
-      links: [...this.#links.ofItem(collection.id, id), ...(content.links as unknown[])],
-    };
-    const hash = hashApiItem(item);
-    const json = withinLimit(
-      canonicalize({
-        ...item,
-        properties: { ...(content.properties as JsonObject), 'merkle:object_hash': hash },
-      }) as string,
-      what,
-    );
-
+      throw new TreeringError('invalid_argument', `the item ${quote(id)} names another collection`);
+    const { hash, json } = servedItem({ ...given, collection: collection.id }, this.#links);
+    const datetime = (times.datetime ?? times.start_datetime) as number;
+    const range = [times.start_datetime ?? datetime, times.end_datetime ?? datetime];
     const { key } = this.#database
-      .sql(`INSERT INTO items VALUES (NULL, ?, ?, ?, ?, ?, ?)
-            ON CONFLICT DO UPDATE SET start = excluded.start, end = excluded.end, json = excluded.json RETURNING key`)
-      .get(
-        collection.key,
-        id,
-        index,
-        times.start_datetime ?? times.datetime,
-        times.end_datetime ?? times.datetime,
-        json,
-      ) as ItemRow;
+      .sql(`INSERT INTO items (collection, id, leaf_index, start, end, datetime, json) VALUES (?, ?, ?, ?, ?, ?, ?)
+            ON CONFLICT DO UPDATE SET (start, end, datetime, json) = (excluded.start, excluded.end, excluded.datetime, excluded.json)
+            RETURNING key`)
+      .get(collection.key, id, index, Math.min(...range), Math.max(...range), datetime, json) as ItemRow;
     this.#database.sql('DELETE FROM extents WHERE key = ?').run(key);
     const box = geometry && boxOf(geometry);
     if (box)
@@ -251,9 +210,4 @@ export class Collections {
       throw new TreeringError('damaged', "a node of the collection's tree is missing");
     };
   }
-}
-
-function withinLimit(json: string, what: string): string {
-  if (Buffer.byteLength(json) <= API_LIMITS.itemBytes) return json;
-  throw new TreeringError('entry_too_large', `${what} passes the limit of ${API_LIMITS.itemBytes} bytes`);
 }

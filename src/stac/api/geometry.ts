@@ -1,7 +1,7 @@
 import { booleanIntersects } from '@turf/boolean-intersects';
 import type { Geometry } from './input.js';
 
-type Box = [west: number, south: number, east: number, north: number];
+export type Box = [west: number, south: number, east: number, north: number];
 
 const PIECE_POSITIONS = 128;
 
@@ -9,32 +9,25 @@ function partsOf(geometry: Geometry): Geometry[] {
   return geometry.type === 'GeometryCollection' ? geometry.geometries : [geometry];
 }
 
+export function positionsOf(geometry: Geometry): number[][] {
+  return singlePartsOf(geometry).flatMap((part) => (part.type === 'Point' ? [part.coordinates] : linesOf(part).flat()));
+}
+
 /** A geometry's bounding box, or undefined if the geometry has no position. */
 export function boxOf(geometry: Geometry): Box | undefined {
-  const box: Box = [Infinity, Infinity, -Infinity, -Infinity];
-  (function extend(nested: unknown[]): void {
-    if (typeof nested[0] !== 'number') {
-      for (const inner of nested) extend(inner as unknown[]);
-      return;
-    }
-    const [x, y] = nested as number[];
-    [box[0], box[1], box[2], box[3]] = [
-      Math.min(box[0], x),
-      Math.min(box[1], y),
-      Math.max(box[2], x),
-      Math.max(box[3], y),
-    ];
-  })(partsOf(geometry).map((part) => ('coordinates' in part ? part.coordinates : [])));
-  return box[0] <= box[2] ? box : undefined;
+  let [west, south, east, north] = [Infinity, Infinity, -Infinity, -Infinity];
+  for (const [x, y] of positionsOf(geometry))
+    [west, south, east, north] = [Math.min(west, x), Math.min(south, y), Math.max(east, x), Math.max(north, y)];
+  return west <= east ? [west, south, east, north] : undefined;
 }
 
 /** Converts a search's bbox to one geometry, or to two if it crosses the antimeridian. */
 export function shapesOf([west, south, east, north]: number[]): Geometry[] {
-  if (west > east)
-    return [
-      ...shapesOf([west, south, Math.max(west, 180), north]),
-      ...shapesOf([Math.min(east, -180), south, east, north]),
-    ];
+  if (west > east) {
+    if (west <= 180 && east >= -180)
+      return [...shapesOf([west, south, 180, north]), ...shapesOf([-180, south, east, north])];
+    return shapesOf([west, south, west + ((360 - ((west - east) % 360)) % 360), north]);
+  }
   if (west === east && south === north) return [{ type: 'Point', coordinates: [west, south] }];
   if (west === east || south === north)
     return [

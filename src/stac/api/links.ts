@@ -1,15 +1,16 @@
-import type { JsonObject } from '../../formats/json/parse.js';
+import { isJsonObject } from '../../formats/json/parse.js';
 import type { Link } from '../document.js';
 
 export const JSON_TYPE = 'application/json';
 export const GEOJSON_TYPE = 'application/geo+json';
+export const HTML_TYPE = 'text/html';
 export const OPENAPI_TYPE = 'application/vnd.oai.openapi+json;version=3.0';
 
 const STRUCTURAL = ['self', 'root', 'parent', 'collection', 'child', 'item', 'items', 'merkle-proof', 'merkle-seal'];
 
-/** A document's links other than those that the server supplies, such as the link to its licence. */
-export function nonStructuralLinks({ links = [] }: JsonObject): Link[] {
-  return (links as Link[]).filter(({ rel }) => !STRUCTURAL.includes(rel));
+/** Whether a link is of a kind that the server supplies, unlike a link to a licence, say. */
+export function isStructural(link: unknown): boolean {
+  return isJsonObject(link) && STRUCTURAL.includes(link.rel as string);
 }
 
 /** Makes links from the server's public URL. */
@@ -26,7 +27,11 @@ export class Links {
 
   ofLanding(): Link[] {
     const search = ['GET', 'POST'].map((method) => ({ ...this.to('search', ['search'], GEOJSON_TYPE), method }));
-    const described = [this.to('service-desc', ['api'], OPENAPI_TYPE), this.to('conformance', ['conformance'])];
+    const described = [
+      this.to('service-desc', ['api'], OPENAPI_TYPE),
+      this.to('service-doc', ['api.html'], HTML_TYPE),
+      this.to('conformance', ['conformance']),
+    ];
     return [this.to('self', []), this.to('root', []), ...described, this.to('data', ['collections']), ...search];
   }
 

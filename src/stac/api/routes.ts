@@ -7,22 +7,41 @@ import type { Operation } from '../../http/route.js';
 import type { Link } from '../document.js';
 import { type CollectionRow, Collections } from './collections.js';
 import type { StacDatabase } from './database.js';
-import { API_LIMITS, read, Search, searchIn } from './input.js';
+import { API_LIMITS } from './input.js';
 import { GEOJSON_TYPE, JSON_TYPE, type Links } from './links.js';
+import { keyIn } from './order.js';
 import { Seals } from './seals.js';
 import { search } from './search.js';
+import { pageInUrl, type Search, searchInBody, searchInUrl } from './search-input.js';
 
 const CONFORMS_TO = [
   ...['core', 'collections', 'ogcapi-features', 'item-search'].map((name) => `https://api.stacspec.org/v1.0.0/${name}`),
+  ...['item-search', 'ogcapi-features'].flatMap((name) =>
+    ['query', 'sort'].map((extension) => `https://api.stacspec.org/v1.0.0/${name}#${extension}`),
+  ),
   ...['core', 'geojson', 'oas30'].map((name) => `http://www.opengis.net/spec/ogcapi-features-1/1.0/conf/${name}`),
   'https://api.stacspec.org/v1.0.0-beta.1/merkle-verification',
 ];
 const COLLECTIONS_PER_PAGE = 100;
-const optional = z.string().optional();
-/** These describe the queries in the OpenAPI document. `Search` checks them. */
-const PageQuery = z.object({ token: optional });
-const ItemsQuery = PageQuery.extend({ limit: z.int().optional(), bbox: optional, datetime: optional });
-const SearchQuery = ItemsQuery.extend({ intersects: optional, ids: optional, collections: optional });
+const text = (description: string): z.ZodType => z.string().optional().describe(description);
+const limitOf = (usual: number, most: number): z.ZodType =>
+  z.int().min(1).optional().describe(`The size of a page: ${usual} by default. More than ${most} counts as ${most}.`);
+/** These describe the parameters in the API's own documents. search-input.ts checks them. */
+const PageQuery = z.object({
+  limit: limitOf(COLLECTIONS_PER_PAGE, COLLECTIONS_PER_PAGE),
+  token: text('Where a page starts. It comes from a next link.'),
+});
+const ItemsQuery = PageQuery.extend({
+  limit: limitOf(API_LIMITS.defaultPage, API_LIMITS.items),
+  bbox: text('west,south,east,north, or west,south,lowest,east,north,highest'),
+  intersects: text('A GeoJSON geometry, in place of bbox.'),
+  datetime: text('An RFC 3339 time, or start/end with ".." for an open end.'),
+  ids: text('Ids of items, separated by commas.'),
+  query: text('Conditions on properties, as JSON: {"eo:cloud_cover":{"lt":10}}'),
+  sortby: text('Fields to sort by, with "-" for descending order: -datetime,id'),
+  fields: text('Has no effect, because only a whole item can be verified.'),
+});
+const SearchQuery = ItemsQuery.extend({ collections: text('Ids of collections, separated by commas.') });
 
 /** The answer to a write, which says where the stored document is. */
 export class Stored {
@@ -40,7 +59,7 @@ export class Stored {
 export interface StacRoute extends Operation {
   /** The media type of the answer. */
   type: string;
-  /** Returns the answer as a value, as JSON text or as `Stored`. `body` is the request's body, parsed. */
+  /** Returns the answer as a value, as the text to send or as `Stored`. `body` is the request's body, parsed. */
   handle(call: Call, body: unknown): object | string | Promise<string>;
 }
 
@@ -73,8 +92,11 @@ export function stacRoutes(database: StacDatabase, links: Links): StacRoute[] {
     return { ...content, ...merkle, links: [...links.ofCollection(row.id, seals.latestRoot(row)), ...content.links] };
   }
 
-  function withQuery(link: Link, query: Record<string, string>): Link {
-    return Object.keys(query).length === 0 ? link : { ...link, href: `${link.href}?${new URLSearchParams(query)}` };
+  /** A link with the request's own parameters. With `token`, it leads to another page of the same answer. */
+  function withQuery(link: Link, call: Call, token?: string): Link {
+    const query = new URLSearchParams(call.search);
+    if (token) query.set('token', token);
+    return query.size === 0 ? link : { ...link, href: `${link.href}?${query}` };
   }
 
   /** Writes a FeatureCollection, in which each item is the very text that was hashed. */
@@ -83,11 +105,9 @@ export function stacRoutes(database: StacDatabase, links: Links): StacRoute[] {
     return `{"type":"FeatureCollection","features":[${items}],${JSON.stringify(rest).slice(1)}`;
   }
 
-  async function searchByGet(call: Call, segments: string[], fixed: object = {}, more: Link[] = []): Promise<string> {
-    const query = call.query();
-    const { items, next } = await search(database, read(Search, { ...searchIn(query), ...fixed }, 'the search'));
-    const link = (rel: string, token?: string): Link =>
-      withQuery(links.to(rel, segments, GEOJSON_TYPE), token ? { ...query, token } : query);
+  async function searchByGet(call: Call, query: Search, segments: string[], more: Link[] = []): Promise<string> {
+    const { items, next } = await search(database, query);
+    const link = (rel: string, token?: string): Link => withQuery(links.to(rel, segments, GEOJSON_TYPE), call, token);
     return features(items, [link('self'), ...more, ...(next ? [link('next', next)] : [])]);
   }
 
@@ -102,8 +122,8 @@ export function stacRoutes(database: StacDatabase, links: Links): StacRoute[] {
     return new Stored(Array.isArray(many) ? features(stored, []) : stored[0], links.to('self', path).href, added > 0);
   }
 
-  async function searchByPost(_call: Call, body: unknown): Promise<string> {
-    const { items, next } = await search(database, read(Search, body, 'the search'));
+  async function searchByPost(call: Call, body: unknown): Promise<string> {
+    const { items, next } = await search(database, searchInBody(body, call.search));
     const link = {
       ...links.to('next', ['search'], GEOJSON_TYPE),
       method: 'POST',
@@ -113,13 +133,12 @@ export function stacRoutes(database: StacDatabase, links: Links): StacRoute[] {
   }
 
   function listCollections(call: Call): object {
-    const after = Number(read(Search, { token: call.query().token }, 'the query').token ?? 0);
-    const rows = collections.page(after, COLLECTIONS_PER_PAGE + 1);
-    const page = rows.slice(0, COLLECTIONS_PER_PAGE);
+    const { limit, token } = pageInUrl(call.search);
+    const size = Math.min(limit ?? COLLECTIONS_PER_PAGE, COLLECTIONS_PER_PAGE);
+    const rows = collections.page(keyIn(token ?? '0'), size + 1);
+    const page = rows.slice(0, size);
     const next =
-      rows.length > page.length
-        ? [withQuery(links.to('next', ['collections']), { token: String(page[page.length - 1].key) })]
-        : [];
+      rows.length > size ? [withQuery(links.to('next', ['collections']), call, String(page[size - 1].key))] : [];
     return { collections: page.map(served), links: [links.to('self', ['collections']), links.to('root', []), ...next] };
   }
 
@@ -130,9 +149,15 @@ export function stacRoutes(database: StacDatabase, links: Links): StacRoute[] {
 
   function listItems(call: Call): Promise<string> {
     const { id } = collectionOf(call);
-    return searchByGet(call, ['collections', id, 'items'], { collections: [id] }, [
-      links.to('collection', ['collections', id]),
-    ]);
+    const query = searchInUrl(call.search);
+    // No collection has the empty id, so nothing is found if the parameter `collections` leaves this one out.
+    const within = query.collections?.includes(id) === false ? '' : id;
+    return searchByGet(
+      call,
+      { ...query, collections: [within] },
+      ['collections', id, 'items'],
+      [links.to('collection', ['collections', id])],
+    );
   }
 
   function verifyItem(call: Call): object {
@@ -155,11 +180,23 @@ export function stacRoutes(database: StacDatabase, links: Links): StacRoute[] {
       links: links.ofLanding(),
     })),
     stacRoute('getConformance', 'get /conformance', 'The conformance classes', () => ({ conformsTo: CONFORMS_TO })),
-    stacRoute('getSearch', 'get /search', 'Search for items', (call) => searchByGet(call, ['search']), {
-      ...geo,
-      query: SearchQuery,
-    }),
-    stacRoute('postSearch', 'post /search', 'Search for items', searchByPost, geo),
+    stacRoute(
+      'getSearch',
+      'get /search',
+      'Search for items',
+      (call) => searchByGet(call, searchInUrl(call.search), ['search']),
+      {
+        ...geo,
+        query: SearchQuery,
+      },
+    ),
+    stacRoute(
+      'postSearch',
+      'post /search',
+      'Search for items, with the same parameters in a JSON body',
+      searchByPost,
+      geo,
+    ),
     stacRoute('listCollections', 'get /collections', 'The collections', listCollections, { query: PageQuery }),
     stacRoute('addCollection', 'post /collections', 'Add a collection', addCollection, write),
     stacRoute('getCollection', `get ${COLLECTION}`, 'A collection, with its Merkle root', (call) =>

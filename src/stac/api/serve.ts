@@ -15,9 +15,10 @@ import { Traffic } from '../../http/traffic.js';
 import type { Logger } from '../../logger.js';
 import { StacDatabase } from './database.js';
 import { API_LIMITS } from './input.js';
-import { Links, OPENAPI_TYPE } from './links.js';
+import { HTML_TYPE, Links, OPENAPI_TYPE } from './links.js';
 import { type StacRoute, Stored, stacRoute, stacRoutes } from './routes.js';
 import { Seals } from './seals.js';
+import { serviceDoc } from './service-doc.js';
 
 export interface StacServeOptions extends ListenOptions {
   data: string;
@@ -72,9 +73,13 @@ function stacApi(database: StacDatabase, publicUrl: string, options: StacServeOp
       openapi: '3.0.3',
       serverUrl: publicUrl,
     });
+  const links = new Links(publicUrl);
   const routes: StacRoute[] = [
-    ...stacRoutes(database, new Links(publicUrl)),
-    stacRoute('getOpenApi', 'get /api', 'This document', describe, { type: OPENAPI_TYPE }),
+    ...stacRoutes(database, links),
+    stacRoute('getOpenApi', 'get /api', 'The OpenAPI document', describe, { type: OPENAPI_TYPE }),
+    stacRoute('getServiceDoc', 'get /api.html', 'The routes, for people', () => serviceDoc(routes, links), {
+      type: HTML_TYPE,
+    }),
   ];
 
   function checkToken(call: Call): void {
@@ -100,8 +105,8 @@ function stacApi(database: StacDatabase, publicUrl: string, options: StacServeOp
         const bytes = route.body && (await readBody(call, limit, loan));
         return await traffic.run(route, call, async () => {
           const answer = await route.handle(call, bytes && readJson(bytes));
-          if (!(answer instanceof Stored)) return replyOf(200, type, jsonText(answer));
-          return replyOf(answer.isNew ? 201 : 200, type, jsonText(answer.document), { location: answer.location });
+          if (!(answer instanceof Stored)) return replyOf(200, type, bodyOf(answer));
+          return replyOf(answer.isNew ? 201 : 200, type, bodyOf(answer.document), { location: answer.location });
         });
       } finally {
         loan.repay();
@@ -110,6 +115,6 @@ function stacApi(database: StacDatabase, publicUrl: string, options: StacServeOp
   };
 }
 
-function jsonText(answer: object | string): string {
+function bodyOf(answer: object | string): string {
   return typeof answer === 'string' ? answer : JSON.stringify(answer);
 }
