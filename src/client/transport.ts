@@ -27,6 +27,8 @@ export interface TransportOptions {
 
 export interface Call {
   body?: Uint8Array | string;
+  /** The method for a body, in place of POST. */
+  method?: 'PUT';
   type?: string;
   /** Seconds that the server is asked to hold the request. */
   wait?: number;
@@ -154,7 +156,7 @@ export class Transport {
   /** Returns a failure that is worth another attempt, and throws any other. */
   async #attempt(
     url: URL,
-    { body, type = 'application/json', wait = 0, accept, maxBytes = MAX_ANSWER_BYTES }: Call,
+    { body, method: bodyMethod, type = 'application/json', wait = 0, accept, maxBytes = MAX_ANSWER_BYTES }: Call,
     token: string | undefined,
   ): Promise<Answer | TreeringError> {
     const { signal, fetch: send = fetch } = this.#options;
@@ -169,7 +171,7 @@ export class Transport {
     const timer = setTimeout(abort, limitMs);
     signal?.addEventListener('abort', abort);
     try {
-      const method = body === undefined ? 'GET' : 'POST';
+      const method = body === undefined ? 'GET' : (bodyMethod ?? 'POST');
       // A redirect is not followed: it would turn a POST into a GET, or lead to a host that the user did not name.
       const response = await send(url, {
         method,

@@ -1,126 +1,93 @@
-// Posts a static catalog to a STAC API.
+// Sends a static catalog to a STAC API: check its hashes, plan the changes, and only then write.
 import type { Transport } from '../client/transport.js';
-import { about, TreeringError } from '../errors.js';
-import type { JsonObject } from '../formats/json/parse.js';
-import { assetsOf, readDocument } from './document.js';
-import { FolderSource, openSource, type Source } from './source.js';
-import { type Finding, findingAt, hasFailure, type StacNode, walk } from './walk.js';
+import { about, count, quote, TreeringError } from '../errors.js';
+import { Links } from './api/links.js';
+import { ApiClient } from './load/api-client.js';
+import { pinReads } from './load/pinned-reads.js';
+import { type Changes, Planner, type PlanOptions } from './load/plan.js';
+import { type CheckOptions, type HashStatus, readCatalog } from './load/read-catalog.js';
+import { FolderSource, openSource } from './source.js';
+import { type Finding, hasFailure } from './walk.js';
 
 const BATCH_ITEMS = 500;
 const BATCH_BYTES = 4 * 1024 * 1024;
 
-interface LoadOptions {
+export interface LoadOptions extends CheckOptions, PlanOptions {
   api: Transport;
-  /** Where a local catalog is published, so that its relative asset links can be made absolute. */
-  baseUrl?: string;
-  /** The id of the collection for items that have no collection above them. */
-  collection?: string;
-  progress?(done: number, total?: number): void;
 }
 
-/**
- * Posts a catalog's collections and items. Nothing is sent unless the whole catalog can be read. It is safe to repeat.
- */
-export async function loadCatalog(
-  pathOrUrl: string,
-  { api, baseUrl, collection: fallbackId, progress }: LoadOptions,
-): Promise<{ collections: number; items: number; findings: Finding[] }> {
-  if (baseUrl !== undefined && !URL.canParse(baseUrl))
+interface LoadReport {
+  /** The catalog's collections and items that the API now has. */
+  collections: number;
+  items: number;
+  /** Of those items, the number that were new to the API, and the number that were replaced. */
+  added: number;
+  updated: number;
+  hashes: HashStatus;
+  findings: Finding[];
+}
+
+/** Nothing is sent unless the whole catalog is sound and the API would take all of it. It is safe to repeat. */
+export async function loadCatalog(pathOrUrl: string, options: LoadOptions): Promise<LoadReport> {
+  const baseUrl = options.baseUrl?.replace(/\/?$/, '/');
+  if (baseUrl !== undefined && !URL.canParse('catalog.json', baseUrl))
     throw new TreeringError('invalid_argument', 'the base URL is not a URL');
   const source = await openSource(pathOrUrl);
-  const base = baseUrl?.replace(/\/?$/, '/');
-  if (source instanceof FolderSource && base) source.publishedAt.push(base);
-  // Serializing each document now finds any number that a double would change, before anything is sent.
-  const { root, nodes, findings } = await walk(source, {
-    visit: async (document) => void JSON.stringify(document),
-    progress,
-  });
-  const groups = new Map<StacNode<unknown> | undefined, StacNode<unknown>[]>(
-    nodes.filter(({ kind }) => kind === 'collection').map((node) => [node, []]),
-  );
-  for (const node of nodes.filter(({ kind }) => kind === 'item')) {
-    let owner = node.parent;
-    while (owner && owner.kind !== 'collection') owner = owner.parent;
-    if (!owner && fallbackId === undefined)
-      findings.push(
-        findingAt(source, node, 'invalid', 'no collection is above it; --collection names one for such items'),
-      );
-    else
-      groups
-        .set(owner, groups.get(owner) ?? [])
-        .get(owner)
-        ?.push(node);
-  }
-  if (hasFailure(findings)) return { collections: 0, items: 0, findings };
+  if (source instanceof FolderSource && baseUrl) source.publishedAt.push(baseUrl);
+  pinReads(source);
+  const catalog = await readCatalog(source, options);
+  const refused = { collections: 0, items: 0, added: 0, updated: 0, hashes: catalog.hashes };
+  if (hasFailure(catalog.findings)) return { ...refused, findings: catalog.findings };
 
-  let [done, relativeAssets] = [0, 0];
-  async function readForUpload({ location }: StacNode<unknown>): Promise<JsonObject> {
-    const document = await readDocument(source, location);
-    relativeAssets += absolutizeAssets(document, source, location, base);
-    return document;
-  }
-  for (const [owner, items] of groups) {
-    const collection: JsonObject = owner
-      ? { ...(await readForUpload(owner)), type: 'Collection' }
-      : fallbackCollection(fallbackId as string);
-    const post = (path: string, body: string): Promise<unknown> =>
-      api.request(path, { body }).catch((error) => Promise.reject(about(`the collection ${collection.id}`, error)));
-    await post(
-      'collections',
-      JSON.stringify({
-        ...collection,
-        links: (collection.links as JsonObject[] | undefined)?.filter((link) => link?.rel !== 'item'),
-      }),
-    );
-    for (let at = 0; at < items.length; ) {
-      const batch: string[] = [];
-      for (
-        let bytes = 0;
-        at < items.length && batch.length < BATCH_ITEMS && bytes < BATCH_BYTES;
-        bytes += batch[batch.length - 1].length
-      ) {
-        batch.push(JSON.stringify({ ...(await readForUpload(items[at++])), collection: collection.id }));
+  const api = new ApiClient(options.api);
+  const planner = new Planner(source, catalog, api, new Links(await api.publicUrl()), { ...options, baseUrl });
+  const plan = await planner.plan();
+  const findings = [...catalog.findings, ...planner.findings];
+  if (hasFailure(findings)) return { ...refused, findings };
+
+  const sum = (part: (changes: Changes) => number): number => plan.reduce((total, each) => total + part(each), 0);
+  const [added, updated] = [sum((each) => each.added.length), sum((each) => each.updated.length)];
+  let sent = 0;
+  for (const changes of plan) {
+    try {
+      for await (const items of send(changes, planner, api)) {
+        sent += items;
+        options.progress?.(sent, added + updated);
       }
-      await post(
-        `collections/${encodeURIComponent(collection.id as string)}/items`,
-        `{"type":"FeatureCollection","features":[${batch}]}`,
+    } catch (error) {
+      const progress = `${sent.toLocaleString('en-US')} of ${count(added + updated, 'item')}`;
+      throw about(
+        `stopped after ${progress}, and it is safe to load again; the collection ${quote(changes.id)}`,
+        error,
       );
-      done += batch.length;
-      progress?.(done, nodes.length);
     }
   }
-  if (relativeAssets > 0)
-    findings.push(
-      findingAt(
-        source,
-        root,
-        'asset',
-        `${relativeAssets} assets keep relative links, which lead nowhere; --base-url mends that`,
-        true,
-      ),
-    );
-  return { collections: groups.size, items: done, findings };
-}
-
-/** Makes a document's relative asset links absolute, and returns how many stay relative for lack of a base URL. */
-function absolutizeAssets(document: JsonObject, source: Source, location: string, base: string | undefined): number {
-  const here = source.folder
-    ? base && new URL(source.nameOf(location).split('/').map(encodeURIComponent).join('/'), base).href
-    : location;
-  const relative = assetsOf(document).filter(([, { href }]) => !URL.canParse(href));
-  for (const [, asset] of relative)
-    if (here && URL.canParse(asset.href, here)) asset.href = new URL(asset.href, here).href;
-  return here ? 0 : relative.length;
-}
-
-function fallbackCollection(id: string): JsonObject {
-  const extent = { spatial: { bbox: [[-180, -90, 180, 90]] }, temporal: { interval: [[null, null]] } };
   return {
-    type: 'Collection',
-    stac_version: '1.0.0',
-    id,
-    description: 'Items without a collection of their own.',
-    license: 'various',
-    extent,
+    collections: plan.length,
+    items: sum((each) => each.items),
+    added,
+    updated,
+    hashes: catalog.hashes,
+    findings,
   };
+}
+
+/** Sends one collection's changes, and yields the number of items in each request that succeeds. */
+async function* send(changes: Changes, planner: Planner, api: ApiClient): AsyncGenerator<number> {
+  const { id, collection, added, updated } = changes;
+  if (collection)
+    await (collection.isNew ? api.addCollection(collection.json) : api.replaceCollection(id, collection.json));
+  for (let at = 0; at < added.length; ) {
+    const batch: string[] = [];
+    for (let bytes = 0; at < added.length && batch.length < BATCH_ITEMS && bytes < BATCH_BYTES; ) {
+      batch.push(await planner.jsonOf(added[at++]));
+      bytes += Buffer.byteLength(batch[batch.length - 1]);
+    }
+    await api.addItems(id, batch);
+    yield batch.length;
+  }
+  for (const node of updated) {
+    await api.replaceItem(id, node.id, await planner.jsonOf(node));
+    yield 1;
+  }
 }

@@ -40,6 +40,12 @@ type Node = StacNode<
 
 const STAMP_LAST = 'To avoid this, stamp after the last save by pystac, and copy a stamped catalog as files.';
 
+/** Whether the reference tool stamped a local catalog. It finds children by their folders, and not by links. */
+export function isStampedByFolder(source: Source, { 'merkle:hash_method': method }: JsonObject): boolean {
+  const hashesAll = isObject(method) && [method.fields].flat().includes('*');
+  return hashesAll && existsSync(join(source.folder as string, 'merkle_tree.json'));
+}
+
 export class CatalogCheck {
   readonly #source: Source;
   readonly #assets: Assets | undefined;
@@ -59,10 +65,7 @@ export class CatalogCheck {
     const source = this.#source;
     const { root, nodes, findings } = await walk<Node['value']>(source, {
       visit: (document, location, parent) => this.#visit(document, location, parent),
-      prefersFolders: ({ 'merkle:hash_method': method }) =>
-        isObject(method) &&
-        [method.fields].flat().includes('*') &&
-        existsSync(join(source.folder as string, 'merkle_tree.json')),
+      prefersFolders: (document) => isStampedByFolder(source, document),
       progress,
     });
     for (const node of nodes) this.#checkObject(node);

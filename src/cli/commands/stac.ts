@@ -3,6 +3,7 @@ import { Transport } from '../../client/transport.js';
 import { count } from '../../errors.js';
 import { jsonOf } from '../../io/input.js';
 import type { StacReport, StacVerifyOptions, StampOptions } from '../../stac/index.js';
+import type { LoadOptions } from '../../stac/load.js';
 import type { Finding } from '../../stac/walk.js';
 import { describeVerdict } from '../../verify/describe.js';
 import {
@@ -82,9 +83,13 @@ export function defineStac(program: Command, io: Io): void {
     .addHelpText('after', example('treering stac serve --data ./stac-data --public-url https://stac.example.com'))
     .action(serve.bind(null, io));
   addConnectionFlags(stac.command('load'), { hasKeys: false, origin: '', service: "the STAC API's" })
-    .description("post a static catalog's collections and items to a STAC API")
+    .description("check a static catalog's hashes, and send its collections and items to a STAC API")
     .argument('<source>', "a catalog's folder, root document or URL")
     .option('--collection <id>', 'takes the items that have no collection above them')
+    .option('--update', 'replace the items and collections of which the API has another version')
+    .option('--root <hash>', 'load the catalog only if it has this root')
+    .option('--keys <file>', 'or only if its root is sealed in the log with these keys')
+    .option('--skip-verify', 'load a stamped catalog without checking its hashes')
     .addOption(baseUrl())
     .addOption(jsonOption())
     .addHelpText('after', example('treering stac load ./catalog --url http://127.0.0.1:8029'))
@@ -182,19 +187,34 @@ async function serve(io: Io, flags: ServeFlags): Promise<void> {
   await greeting.then(() => whenAborted(stopping)).finally(close);
 }
 
+const HASH_NOTES = {
+  verified: 'The catalog has the trusted root.',
+  'self-consistent':
+    "The catalog's hashes are only self-consistent. Anyone can stamp a catalog, so give --root or --keys.",
+};
+
 async function load(
   io: Io,
   source: string,
-  flags: ConnectionFlags & { baseUrl?: string; collection?: string; json?: boolean },
+  { keys: keysFile, ...flags }: ConnectionFlags & Omit<LoadOptions, 'api' | 'keys'> & { json?: boolean },
 ): Promise<void> {
   const { loadCatalog } = await import('../../stac/load.js');
   const { hasFailure } = await import('../../stac/walk.js');
   const api = new Transport(await clientOptions(io, flags));
-  const report = await withProgress(io, 'objects', (progress) => loadCatalog(source, { ...flags, api, progress }));
-  const isRefused = hasFailure(report.findings);
-  if (isRefused) io.exitCode = EXIT.wrongCall;
+  const keys = keysFile === undefined ? undefined : await readJwks(io.input(keysFile));
+  const report = await withProgress(io, 'objects', (progress) =>
+    loadCatalog(source, { ...flags, keys, api, progress }),
+  );
+  const { collections, items, added, updated, hashes, findings } = report;
+  if (hasFailure(findings)) io.exitCode = hashes === 'failed' ? EXIT.failed : EXIT.wrongCall;
   if (flags.json) return io.printJson(report);
-  for (const line of linesOf(report.findings)) io.note(line);
-  if (isRefused) io.note('Nothing was sent.');
-  else await io.print(`Loaded ${count(report.items, 'item')} in ${count(report.collections, 'collection')}.`);
+  for (const line of linesOf(findings)) io.note(line);
+  if (hashes === 'failed') {
+    const advice = (keys ?? flags.root) ? '' : ' If the changes are meant, stamp it again or give --skip-verify.';
+    return io.note(`The catalog failed its check, so nothing was sent.${advice}`);
+  }
+  if (hasFailure(findings)) return io.note('Nothing was sent.');
+  if (hashes !== 'unchecked') io.note(HASH_NOTES[hashes]);
+  if (added < items) io.note(`Items: ${added} added, ${updated} updated, ${items - added - updated} unchanged.`);
+  await io.print(`Loaded ${count(items, 'item')} in ${count(collections, 'collection')}.`);
 }
