@@ -145,7 +145,7 @@ function load(binding: string, module: string): Library {
     library = new (createRequire(import.meta.url)(binding).PKCS11)();
   } catch {
     throw refusal(
-      'the package pkcs11js is not compiled for this machine; with a C++ compiler, make and Python, run "npm run install --prefix node_modules/pkcs11js"',
+      'the package pkcs11js is not compiled for this machine; with a C++ compiler, make and Python, run "npm run build --prefix node_modules/pkcs11js"',
     );
   }
   try {
