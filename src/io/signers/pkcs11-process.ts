@@ -3,6 +3,7 @@ import { readFileSync, statSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { endianness } from 'node:os';
 import { messageOf, TreeringError } from '../../errors.js';
+import { decodeUtf8, toUtf8 } from '../../formats/json/text.js';
 import type { TokenAnswer, TokenMessage, TokenRequest, TokenSettings } from './pkcs11-calls.js';
 import { outage, refusal, SignerOutage } from './service.js';
 
@@ -116,8 +117,7 @@ function readPin({ pin = '', pinFile }: TokenSettings): string {
   if (pinFile === undefined) return pin;
   try {
     const stats = statSync(pinFile);
-    if (stats.isFile() && stats.size <= MAX_PIN_FILE_BYTES)
-      return readFileSync(pinFile, 'utf8').replace(/^\ufeff|[\r\n]+$/g, '');
+    if (stats.isFile() && stats.size <= MAX_PIN_FILE_BYTES) return decodeUtf8(toUtf8(readFileSync(pinFile))).trimEnd();
   } catch (error) {
     // The path is left out, since it may be a PIN that was meant for pin-value.
     throw refusal(`cannot read the file that pin-source names (${(error as NodeJS.ErrnoException).code})`);

@@ -3,6 +3,7 @@ import { existsSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf, naming, TreeringError } from '../../errors.js';
 import { readVerifierKey } from '../../formats/c2sp/keys.js';
+import { decodeUtf8, toUtf8 } from '../../formats/json/text.js';
 import { namesIn, writeDurably } from '../../io/files.js';
 import type { SignerUri } from '../../io/signers/service.js';
 import { readSignerUri } from '../../io/signers/uri.js';
@@ -132,5 +133,5 @@ export class KeyFolder {
 }
 
 function readUriFile(file: string): SignerUri {
-  return naming(file, () => readSignerUri(readFileSync(file, 'utf8').trim()));
+  return naming(file, () => readSignerUri(decodeUtf8(toUtf8(readFileSync(file))).trim()));
 }
