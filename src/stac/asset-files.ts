@@ -31,6 +31,7 @@ export class AssetFiles {
   readonly #downloads: string | undefined;
   readonly #urls: string[];
   readonly #isSingleItem: boolean;
+  readonly #sharedNames = new WeakMap<JsonObject, Set<string>>();
 
   constructor(source: Source, { assetDir, assetUrl = [] }: AssetPlaces = {}, isSingleItem = false) {
     if (assetDir !== undefined && !statSync(assetDir, { throwIfNoEntry: false })?.isDirectory())
@@ -65,9 +66,9 @@ export class AssetFiles {
       copies = placed && [...new Set([...found, ...placed])];
     }
     if (copies?.length !== 0) return copies;
-    if (linked && !this.#downloads) return [linked];
     const url = URL.canParse(asset.href) ? new URL(asset.href).href : '';
-    return this.#isNamed(url) ? [url] : [];
+    if (this.#isNamed(url)) return [url];
+    return linked && !this.#downloads ? [linked] : [];
   }
 
   async *stream(file: string): AsyncGenerator<Uint8Array> {
@@ -86,7 +87,7 @@ export class AssetFiles {
   /** Download tools save an asset under its local path, its relative href or its file name. */
   #downloaded(folder: string, document: JsonObject, location: string, asset: Asset): string[] | undefined {
     const name = fileNameOf(asset.href);
-    const isOwnName = assetsOf(document).every(([, { href }]) => href === asset.href || fileNameOf(href) !== name);
+    const isOwnName = !this.#sharedNamesIn(document).has(name);
     const relativeHref = URL.canParse(asset.href) ? '' : safelyDecoded(asset.href);
     const localPath = textOf(asset['file:local_path']);
     const names = [localPath, relativeHref, isOwnName ? name : ''];
@@ -98,6 +99,17 @@ export class AssetFiles {
     if (found?.length !== 0) return found;
     const mirrored = relativeHref && join(dirname(this.#source.nameOf(location)), relativeHref);
     return firstIn(folder, [folder], [localPath, mirrored]);
+  }
+
+  /** The file names that several of a document's files have, such as R10m/B04.jp2 and R20m/B04.jp2. */
+  #sharedNamesIn(document: JsonObject): Set<string> {
+    let shared = this.#sharedNames.get(document);
+    if (!shared) {
+      const names = [...new Set(assetsOf(document).map(([, { href }]) => href))].map(fileNameOf).sort();
+      shared = new Set(names.filter((name, i) => name === names[i - 1]));
+      this.#sharedNames.set(document, shared);
+    }
+    return shared;
   }
 
   #isNamed(url: string): boolean {

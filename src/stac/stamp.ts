@@ -83,8 +83,11 @@ const IN_MEMORY: Editor = {
  * @example
  * const { root } = await stampCatalog('./catalog', { checksums: true });
  */
-export async function stampCatalog(path: string, options: StampOptions = {}): Promise<StampReport> {
-  const source = new FolderSource(path);
+export function stampCatalog(path: string, options: StampOptions = {}): Promise<StampReport> {
+  return Promise.resolve().then(() => stampFolder(new FolderSource(path), options));
+}
+
+async function stampFolder(source: FolderSource, options: StampOptions): Promise<StampReport> {
   const root = await readDocument(source, source.root).catch((error) => Promise.reject(about(source.root, error)));
   const { settings, kept } = await settingsFor(source, root, options);
   return { ...(await new Stamping(source, settings, options).run(root['merkle:root'])), kept };

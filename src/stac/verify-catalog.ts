@@ -103,19 +103,22 @@ export class CatalogCheck {
       objects: nodes.length,
       findings: [...findings, ...this.#findings, ...(await unlinkedDocuments(source, nodes))],
       ...(advice && { advice }),
-      ...(restoredRoot && { restoredRoot }),
+      // A root says nothing of the fields that it leaves out, or of repeated leaves.
+      ...(restoredRoot && !this.#fails('uncovered') && !this.#fails('invalid') && { restoredRoot }),
     };
   }
 
+  #fails(wanted: Finding['kind']): boolean {
+    return this.#findings.some(({ kind, isWarning }) => kind === wanted && !isWarning);
+  }
+
   #advice(rewritten: number, rootMatches: boolean): string | undefined {
-    const has = (wanted: Finding['kind']): boolean =>
-      this.#findings.some(({ kind, isWarning }) => kind === wanted && !isWarning);
     const changed = this.#findings.filter(({ kind }) => kind === 'changed').length;
     const others = changed > rewritten ? ` Other changes could not be traced; ${PYSTAC_CHANGES}.` : '';
     if (rewritten > 0) return `pystac's changes explain ${count(rewritten, 'object')}.${others} ${STAMP_LAST}`;
     if (!this.#isFromPystac) return;
     if (changed > 0) return `If pystac saved the catalog after it was stamped: ${PYSTAC_CHANGES}. ${STAMP_LAST}`;
-    if (rootMatches && has('proof'))
+    if (rootMatches && this.#fails('proof'))
       return `The documents match their hashes. If pystac saved them: it neither copies ${PROOFS_FOLDER}/ nor updates the links to it. ${STAMP_LAST}`;
   }
 
@@ -124,8 +127,12 @@ export class CatalogCheck {
     const hashOf = ({ value }: Node): string => (value.pystacChanges ? (value.statedHash as string) : value.hash);
     const roots = new Map<Node, string>();
     for (const node of nodes.filter(({ kind }) => kind !== 'item')) {
-      const leaves = membersOf(node).map((child) => roots.get(child) ?? hashOf(child));
-      roots.set(node, new ContainerTree(this.#isDraft ? leaves : [hashOf(node), ...leaves], node.value.method).root);
+      const rootOf = (leaves: string[]): string =>
+        new ContainerTree(this.#isDraft ? leaves : [hashOf(node), ...leaves], node.value.method).root;
+      const root = rootOf(membersOf(node).map((child) => roots.get(child) ?? hashOf(child)));
+      const { statedRoot } = node.value;
+      const isLiteral = root !== statedRoot && !this.#isDraft && rootOf(node.children.map(hashOf)) === statedRoot;
+      roots.set(node, isLiteral ? (statedRoot as string) : root);
     }
     return roots.get(nodes[nodes.length - 1]) as string;
   }

@@ -6,7 +6,7 @@ import { readRoot, toHex } from '../formats/hcs27/encoding.js';
 import { isJsonObject, type JsonObject, readJson } from '../formats/json/parse.js';
 import { stampedPathIn } from '../formats/stac/pystac-edits.js';
 import { checkStacProof } from '../verify/stac.js';
-import { linksOf, merkleFieldsOf, readDocument } from './document.js';
+import { kindOf, linksOf, merkleFieldsOf, readDocument } from './document.js';
 import { PROOFS_FOLDER, SEAL_FILE } from './files.js';
 import { FolderSource, isWithin, type Source } from './source.js';
 import type { Recomputation } from './verify-catalog.js';
@@ -28,7 +28,7 @@ export async function sourceOfItem(file: FolderSource, item: JsonObject): Promis
   if (root === file.folder || !isWithin(dirname(root), file.folder)) return file;
   const wider = new FolderSource(file.root, dirname(root));
   return readDocument(wider, root).then(
-    () => wider,
+    (document) => (kindOf(document) === 'item' ? file : wider),
     () => file,
   );
 }

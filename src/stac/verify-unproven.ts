@@ -60,7 +60,7 @@ export function checkOwnHashes(source: Source, items: JsonObject[]): Finding[] {
       (name) => 2 * FUNCTIONS[name as HashFunction].size === stated.length,
     );
     const matches = (document: JsonObject): boolean => {
-      if (isApi) return hashApiItem(document) === stated;
+      if (isApi && hashApiItem(document) === stated) return true;
       if (method) return [...hashesOf(document, method)].some(({ hash }) => hash === stated);
       return dialectOf(document, functions as HashFunction[], stated) !== undefined;
     };

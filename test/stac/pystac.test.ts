@@ -43,6 +43,14 @@ test.each([
   expect(one + JSON.stringify(all)).not.toContain('as if pystac');
 });
 
+test("the trusted root is not claimed beside another object's new field, which no root covers", async () => {
+  const { folder, read, write, edit } = smallCatalog();
+  const { root } = await stampCatalog(folder);
+  write('a/1.json', asSaved(read('a/1.json')));
+  edit('a/2.json', (d) => Object.assign(d, { extra: 1 }));
+  expect((await verifyStac(folder, { root })).advice).toMatch(/explain 1 object\..*as files\.$/);
+});
+
 test("an edit with a new hash cannot hide behind pystac's changes", async () => {
   const { one, all } = await saved((document) => {
     const { 'merkle:object_hash': _, ...properties } = Object.assign(document.properties, { gsd: 2 });

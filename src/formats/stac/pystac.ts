@@ -9,6 +9,8 @@ const FEW_TRIES = 16;
 const MAX_TRIES = 8192;
 const MAX_BYTES_PER_DOCUMENT = 32 * 1024 * 1024;
 const MAX_BYTES = 128 * 1024 * 1024;
+/** After this many documents in a row that it cannot explain, the search gives up on a catalog. */
+const MAX_MISSES = 1000;
 /** With more assets than this, merely listing the guesses would be slow. */
 const MAX_ASSETS = 1000;
 const MAX_NAMED = 8;
@@ -22,10 +24,11 @@ export class PystacSearch {
   /** The documents of a catalog are alike, so the guess that last fitted each part is tried first. */
   readonly #lastFit = new Map<string, number>();
   #bytesLeft = MAX_BYTES;
+  #misses = 0;
 
   /** If undoing some of pystac's changes gives a document that `isOriginal` accepts, describes those changes. */
   explain(document: JsonObject, isOriginal: (candidate: JsonObject) => boolean): string | undefined {
-    if (Object.keys(document.assets ?? {}).length > MAX_ASSETS) return;
+    if (this.#misses++ >= MAX_MISSES || Object.keys(document.assets ?? {}).length > MAX_ASSETS) return;
     try {
       return this.#search(document, isOriginal);
     } catch (error) {
@@ -49,6 +52,7 @@ export class PystacSearch {
       const edits = chosen.flat();
       if (edits.length === 0 || !isOriginal(edited(document, edits))) continue;
       for (const [i, [name, guesses]] of parts.entries()) this.#lastFit.set(name, guesses.indexOf(chosen[i]));
+      this.#misses = 0;
       return describe(edits);
     }
   }
