@@ -52,7 +52,7 @@ export function addSignerFlags(command: Command): Command {
 /** Warns if a command is about to reach a remote database without verified TLS. `serve` does so in its own log. */
 export async function warnOfPlainDatabases(io: Io, command: Command): Promise<void> {
   const { database, to } = command.name() === 'serve' ? {} : command.opts<{ database?: string; to?: string }>();
-  for (const url of [database, to].filter((each) => each?.startsWith('postgres'))) {
+  for (const url of [database, to].filter((each) => /^postgres(ql)?:\/\//.test(each ?? ''))) {
     const warning = (await import('../store/postgres/tls.js')).tlsWarning(url as string);
     if (warning) io.note(`Warning: ${warning}.`);
   }

@@ -48,7 +48,8 @@ export async function checkItem(
   { root, keys, seal: givenSeal }: { root?: string | undefined; keys?: unknown; seal?: object | undefined },
 ): Promise<Checked> {
   const href = proofWithinReach(source, item) ?? linksOf(item, 'merkle-proof')[0]?.href;
-  if (href === undefined) throw new TreeringError('invalid_argument', 'the item has no merkle-proof link');
+  if (href === undefined)
+    throw new TreeringError('invalid_argument', 'the item has no merkle-proof link; --assets alone checks its files');
   let proof = await follow(source, source.root, href, "the item's proof");
   const isApi = isJsonObject(proof) && 'siblings' in proof;
   const seal = givenSeal ?? (keys && (await sealOf(source, item, isApi)));
