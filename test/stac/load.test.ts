@@ -203,6 +203,7 @@ test('--collection adds to a collection that is there, and leaves its descriptio
   await api.send('POST', '/collections', collection('loose'));
   write('loose.json', item(8));
   edit('catalog.json', ({ links }) => links.push({ rel: 'item', href: 'loose.json' }));
+  expect(await load('--collection', '..')).toMatchObject({ code: 2, stderr: expect.stringContaining('cannot be') });
   for (const flags of [[], ['--update']]) expect((await load('--collection', 'loose', ...flags)).code).toBe(0);
   expect(await api.get('/collections/loose')).toMatchObject({ description: 'loose', 'merkle:tree_height': 1 });
 });
@@ -231,4 +232,23 @@ test('no relative link reaches the API, and --base-url with --update mends what 
     'https://example.com/c/LICENSE.txt',
     'https://example.com/c/a/1.tif',
   ]);
+});
+
+test('a collection that was saved from another API loads, unless one of its items was edited', async () => {
+  const { write, edit, path, load, api } = await setUp();
+  await load();
+  const links = [{ rel: 'item', href: 'one.json' }];
+  write('saved/collection.json', { ...(await api.get('/collections/a')), links });
+  write('saved/one.json', await api.get('/collections/a/items/item-1'));
+  const other = await stacServer();
+  const copy = () => treering(['stac', 'load', path('saved'), '--url', other.url, '--token', other.token]);
+  expect((await copy()).code).toBe(0);
+  edit('saved/one.json', retitle);
+  expect(await copy()).toMatchObject({ code: 1, stderr: expect.stringContaining('CHANGED: one.json') });
+});
+
+test('a URL that is no STAC API is named as the cause', async () => {
+  const url = await standIn(() => new Response('<html>'));
+  const { code, stderr } = await treering(['stac', 'load', smallCatalog().folder, '--url', url]);
+  expect([code, stderr]).toEqual([2, expect.stringContaining('does not answer as a STAC API')]);
 });

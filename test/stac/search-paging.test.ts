@@ -5,6 +5,7 @@ import fc from 'fast-check';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { Collections } from '../../src/stac/api/collections.js';
 import { StacDatabase } from '../../src/stac/api/database.js';
+import { shapesOf } from '../../src/stac/api/geometry.js';
 import { Links } from '../../src/stac/api/links.js';
 import { search } from '../../src/stac/api/search.js';
 import { searchInBody } from '../../src/stac/api/search-input.js';
@@ -75,6 +76,10 @@ async function pagesOf(query) {
 test.each([
   ['the whole world', { bbox: WORLD }],
   ['a hemisphere across the antimeridian', { bbox: [90, -90, -90, 90] }],
+  [
+    'a shape that is cut at the antimeridian',
+    { intersects: { type: 'GeometryCollection', geometries: shapesOf([178, -90, -178, 90]) } },
+  ],
   ['a small place', { bbox: [0, 0, 20, 20] }],
   ['the world in one collection', { bbox: WORLD, collections: ['c1'] }],
   ['the world in a small collection among large ones', { bbox: WORLD, collections: ['rare', 'none'] }],

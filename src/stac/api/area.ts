@@ -5,6 +5,9 @@ import { type Box, boxOf, comparisons, hasOpenRing, positionsOf, shapesOf, singl
 import type { Geometry } from './input.js';
 import type { Search } from './search-input.js';
 
+/** Up to this many parts each get a box. One box around a shape that is cut at the antimeridian would span the globe. */
+const MAX_SEPARATE_PARTS = 4;
+
 /** A shape of the search, moved east or west by whole turns of the globe, or not at all. */
 interface Copy {
   box: Box;
@@ -20,7 +23,10 @@ export class Area {
   static of({ bbox, intersects }: Search): Area | undefined {
     if (intersects && hasOpenRing(intersects))
       throw new TreeringError('invalid_argument', 'intersects has a ring that does not end where it starts');
-    if (intersects) return new Area([intersects]);
+    if (intersects) {
+      const parts = singlePartsOf(intersects);
+      return new Area(parts.length <= MAX_SEPARATE_PARTS ? parts : [intersects]);
+    }
     return bbox ? new Area(shapesOf(bbox.length === 6 ? [bbox[0], bbox[1], bbox[3], bbox[4]] : bbox), bbox) : undefined;
   }
 

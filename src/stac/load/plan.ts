@@ -118,12 +118,10 @@ export class Planner {
     const changes: Changes = { id, added: [], updated: [], items: items.length };
     // The collection's own document was refused, and its id may not even be fit for a URL.
     if (!own && id !== this.#options.collection) return changes;
+    const json = own ? await this.jsonOf(own.node) : readCollection(fallbackCollection(id)).json;
     const stored = await this.#api.collection(id);
-    if (!stored) {
-      const json = own ? await this.jsonOf(own.node) : readCollection(fallbackCollection(id)).json;
-      return { ...changes, collection: { json, isNew: true }, added: items.map(({ node }) => node) };
-    }
-    if (own && this.#replaces(own, stored)) changes.collection = { json: await this.jsonOf(own.node), isNew: false };
+    if (!stored) return { ...changes, collection: { json, isNew: true }, added: items.map(({ node }) => node) };
+    if (own && this.#replaces(own, stored)) changes.collection = { json, isNew: false };
     for (let at = 0; at < items.length; at += IDS_AT_ONCE) {
       const absent = new Map(items.slice(at, at + IDS_AT_ONCE).map((version) => [version.node.id, version]));
       for await (const item of this.#api.items(id, [...absent.keys()])) {

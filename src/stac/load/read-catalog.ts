@@ -70,7 +70,9 @@ export async function readCatalog(source: Source, options: CheckOptions): Promis
 
 function statesHash(document: JsonObject): boolean {
   const fields = merkleFieldsOf(document);
-  return ['merkle:object_hash', 'merkle:item_hash', 'merkle:hash_method'].some((name) => fields[name] !== undefined);
+  // A collection that was saved from an API states the root of all its items there, which no copy can be held to.
+  if (kindOf(document) !== 'item' && 'merkle:root_method' in fields && !('merkle:hash_method' in fields)) return false;
+  return ['object_hash', 'item_hash', 'hash_method', 'root'].some((name) => fields[`merkle:${name}`] !== undefined);
 }
 
 /** The part of a catalog that starts at `root`. It has no folder, since the files around it belong to other parts. */
