@@ -16,15 +16,18 @@ export class Digests {
   #bytes = new Uint8Array(1024 * HASH_SIZE);
   count = 0;
 
-  add(digest: Uint8Array): void {
-    if (this.count === MAX_LEAVES)
+  /** Adds one digest, or several that are concatenated. */
+  add(digests: Uint8Array): void {
+    const end = this.count * HASH_SIZE + digests.length;
+    if (end > MAX_LEAVES * HASH_SIZE)
       throw new TreeringError('batch_too_large', `a batch holds at most ${MAX_LEAVES} records`);
-    if (this.count * HASH_SIZE === this.#bytes.length) {
+    while (end > this.#bytes.length) {
       const larger = new Uint8Array(2 * this.#bytes.length);
       larger.set(this.#bytes);
       this.#bytes = larger;
     }
-    this.#bytes.set(digest, this.count++ * HASH_SIZE);
+    this.#bytes.set(digests, this.count * HASH_SIZE);
+    this.count = end / HASH_SIZE;
   }
 
   get bytes(): Uint8Array {

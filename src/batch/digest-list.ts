@@ -1,60 +1,81 @@
+// Reads SHA-256 digests as checksum tools and spreadsheets write them. docs/batches.md lists the layouts.
+import { StringDecoder } from 'node:string_decoder';
 import { quote, TreeringError } from '../errors.js';
 import { Utf8Transcoder } from '../formats/json/text.js';
-import { HASH_SIZE } from '../formats/merkle/hash.js';
 import type { Digests } from './batch.js';
+import { ChecksumLines, isChecksumLine } from './checksum-lines.js';
+import { describeLayout, findLayout, readTable } from './digest-table.js';
+import { badLine } from './digest-text.js';
 
-const NEWLINE = 0x0a;
-const MAX_LINE_BYTES = 8192;
-/** Each hex digit's value, and -1 for any other byte. */
-const NIBBLES = new Int8Array(256).map((_, byte) =>
-  /[0-9a-f]/i.test(String.fromCharCode(byte)) ? Number.parseInt(String.fromCharCode(byte), 16) : -1,
-);
+const MAX_LINE_LENGTH = 1024 * 1024;
+/** A table's first digest must stand within this many lines. */
+const LAYOUT_LINES = 100;
+/** `sha256sum --zero` ends its lines with NUL, and Excel on a Mac with CR. */
+const LINE_END = /\r\n|[\n\r\0]/;
+/** The starts of a ZIP file, which .xlsx and .ods are, and of an old .xls file once it is decoded. */
+const WORKBOOK_STARTS = ['PK\x03\x04', '\ufffd\ufffd\x11'];
 
-/** Reads digests in hex, one a line. Blank lines are skipped, and so is a name after a digest, as sha256sum writes it. */
+type Chunks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
+
+export interface ListOptions {
+  /** The name, or the number from 1, of a table's column of digests. */
+  column?: string | undefined;
+  /** Is told how the list was read, if a part of it is left out. */
+  note?: (line: string) => void;
+}
+
 export async function readDigestList(
-  chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
+  chunks: Chunks,
   digests: Digests,
+  { column, note = () => {} }: ListOptions = {},
 ): Promise<void> {
-  const transcoder = new Utf8Transcoder();
-  const digest = new Uint8Array(HASH_SIZE);
-  let partialLine: Uint8Array = new Uint8Array(0);
-  let line = 1;
-
-  function takeLine(bytes: Uint8Array, from: number, end: number): void {
-    let start = from;
-    while (start < end && bytes[start] <= 0x20) start++;
-    if (start === end) return;
-    const after = start + 2 * HASH_SIZE;
-    // `value` is the byte that was decoded last. It turns negative once the line is known not to be a digest.
-    let value = after > end || (after < end && bytes[after] > 0x20) ? -1 : 0;
-    for (let i = 0; i < HASH_SIZE && value >= 0; i++) {
-      value = (NIBBLES[bytes[start + 2 * i]] << 4) | NIBBLES[bytes[start + 2 * i + 1]];
-      digest[i] = value;
-    }
-    // A second digest on the line is not taken for a file name. It is a mistake, such as lines that end in a lone CR.
-    const rest = end - after > 2 * HASH_SIZE ? new TextDecoder().decode(bytes.subarray(after, end)) : '';
-    if (value < 0 || /^\s+[0-9a-f]{64}(\s|$)|\r./is.test(rest)) throw refusal(bytes.subarray(start, end));
-    digests.add(digest);
+  const rest = linesOf(chunks);
+  let start: string[] = [];
+  while (start.length < LAYOUT_LINES) {
+    const { done, value } = await rest.next();
+    if (done) break;
+    start = start.concat(value);
   }
-
-  function refusal(bytes: Uint8Array): TreeringError {
-    const got = quote(new TextDecoder().decode(bytes.subarray(0, 200)).trimEnd());
-    return new TreeringError(
-      'invalid_argument',
-      `line ${line}: expected one SHA-256 digest of 64 hex digits, got ${got}`,
-    );
+  async function* whole(): AsyncGenerator<string[]> {
+    yield start;
+    yield* rest;
   }
+  if (WORKBOOK_STARTS.some((signature) => start[0]?.startsWith(signature)))
+    throw new TreeringError('invalid_argument', 'it is a workbook or an archive; save the sheet as CSV');
 
-  function take(chunk: Uint8Array, isLast: boolean): void {
-    const bytes = Buffer.concat([partialLine, transcoder.push(chunk, isLast)]);
-    let start = 0;
-    for (let end = bytes.indexOf(NEWLINE); end >= 0; start = end + 1, end = bytes.indexOf(NEWLINE, start), line++)
-      takeLine(bytes, start, end);
-    partialLine = bytes.subarray(start);
-    if (partialLine.length > MAX_LINE_BYTES) throw refusal(partialLine);
-    if (isLast) takeLine(partialLine, 0, partialLine.length);
+  const sample = start.slice(0, LAYOUT_LINES);
+  const isList = column === undefined && isChecksumLine(sample.find((line) => /^\s*[^\s#]/.test(line)) ?? '');
+  const layout = isList ? undefined : findLayout(sample.join('\n'), column);
+  if (layout) {
+    note(describeLayout(layout));
+    return readTable(textOf(whole()), layout, (hex) => digests.add(Buffer.from(hex, 'hex')));
   }
+  if (column !== undefined)
+    throw new TreeringError('invalid_argument', `it is not a table of digests, so it has no column ${quote(column)}`);
+  const list = new ChecksumLines(note);
+  for await (const lines of whole()) digests.add(list.read(lines));
+  list.end();
+}
 
-  for await (const chunk of chunks) take(chunk, false);
-  take(new Uint8Array(0), true);
+/** Yields the lines of each chunk. Only digests are kept from them, so names need not be valid UTF-8. */
+async function* linesOf(chunks: Chunks): AsyncGenerator<string[]> {
+  const [transcoder, decoder] = [new Utf8Transcoder(), new StringDecoder()];
+  let [partial, count] = ['', 0];
+  function take(chunk: Uint8Array, isLast: boolean): string[] {
+    const text = partial + decoder.write(transcoder.push(chunk, isLast)) + (isLast ? decoder.end() : '');
+    // A CR at the end of a chunk may be the first half of a CRLF.
+    const held = !isLast && text.endsWith('\r') ? '\r' : '';
+    const lines = text.slice(0, text.length - held.length).split(LINE_END);
+    const tooLong = lines.findIndex(({ length }) => length > MAX_LINE_LENGTH);
+    if (tooLong >= 0) throw badLine(count + tooLong + 1, `it passes the limit of ${MAX_LINE_LENGTH} characters`);
+    partial = isLast ? '' : lines.pop() + held;
+    count += lines.length;
+    return lines;
+  }
+  for await (const chunk of chunks) yield take(chunk, false);
+  yield take(new Uint8Array(0), true);
+}
+
+async function* textOf(batches: AsyncIterable<string[]>): AsyncGenerator<string> {
+  for await (const lines of batches) if (lines.length > 0) yield `${lines.join('\n')}\n`;
 }

@@ -5,7 +5,7 @@ import type { MerkleProof } from '../formats/trackforge/proof.js';
 import { type Input, unpacked } from '../io/input.js';
 import type { FileDigest } from '../verify/file.js';
 import { Batch, Digests } from './batch.js';
-import { readDigestList } from './digest-list.js';
+import { type ListOptions, readDigestList } from './digest-list.js';
 
 const MAX_NAMES_IN_ERROR = 20;
 
@@ -15,14 +15,20 @@ interface NamedFile {
 }
 
 /** Builds a batch of hashed files and of lists of digests. Equal files share a leaf, and `note` is told of them. */
-export async function batchOfFiles(files: NamedFile[], lists: Input[], note: (line: string) => void): Promise<Batch> {
+export async function batchOfFiles(
+  files: NamedFile[],
+  lists: Input[],
+  { column, note }: ListOptions & { note(line: string): void },
+): Promise<Batch> {
   const digests = new Digests();
   for (const { digest } of files) digests.add(digest.sha256);
   const starts: number[] = [];
   for (const list of lists) {
     starts.push(digests.count);
     const { chunks } = await unpacked(list);
-    await readDigestList(chunks, digests).catch((error) => Promise.reject(about(list.name, error)));
+    const options = { column, note: (line: string) => note(`${list.name}: ${line}.`) };
+    await readDigestList(chunks, digests, options).catch((error) => Promise.reject(about(list.name, error)));
+    if (digests.count === starts.at(-1)) note(`${list.name}: it holds no digest.`);
   }
   function nameOf(position: number): string {
     const list = starts.findLastIndex((start) => start <= position);

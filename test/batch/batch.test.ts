@@ -125,7 +125,7 @@ test('the commands build, prove and verify, in either spelling and from digests'
       call('batch build more - --out x', '{"n":3} {"n":2.0}'),
       call('batch build - --hashes --out x', '\n'),
       call('batch build - --hashes --out x', `${a}\n${b.slice(1)}g`),
-      call('batch build - --hashes --out x', `${a}\r${b}\r`),
+      call('batch build - --hashes --out x', `${a} ${b}\r`),
       call('batch build more --out b'),
       call('batch prove b -', '{"n":3}'),
     ]),

@@ -269,12 +269,25 @@ test('ledger messages, batch proofs, digest lists and timestamps', async () => {
     5000,
   );
   await fuzz(
-    [`${proof.proof_hashes.join('\r\n')}  name\n\n`],
+    [
+      `${proof.proof_hashes.join('\r\n')}  name\n\n`,
+      proof.proof_hashes.map((hash) => `SHA256 (name) = ${hash}\n`).join(''),
+      `name,sha256\n${proof.proof_hashes.map((hash) => `"x, y",${hash}\n`).join('')}`,
+    ],
     async (input, random) => {
       const [digests, cut] = [new Digests(), random(input.length + 1)];
       await readDigestList([input.subarray(0, cut), input.subarray(cut)], digests);
-      const lines = text(toUtf8(input)).toLowerCase().split('\n');
-      same(hex(digests.bytes), lines.map((line) => /[0-9a-f]{64}/.exec(line)?.[0] ?? '').join(''));
+      // A list that is accepted gives one digest of each line that has any, unless that line is a comment.
+      const lines = Buffer.from(toUtf8(input))
+        .toString()
+        .toLowerCase()
+        .split(/[\r\n\0]/);
+      const listed = lines.filter((line) => /[0-9a-f]{64}/.test(line) && !/^\s*[#;]/.test(line));
+      const read = hex(digests.bytes).match(/.{64}/g) ?? [];
+      same(
+        read.map((digest, i) => listed[i]?.includes(digest)),
+        listed.map(() => true),
+      );
     },
     5000,
   );

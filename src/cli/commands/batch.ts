@@ -17,6 +17,7 @@ const PROOFS_PER_WRITE = 256;
 interface BuildFlags extends ConnectionFlags {
   out: string;
   hashes?: boolean;
+  column?: string;
   file?: string[];
   canonical: Spelling;
   json?: boolean;
@@ -36,7 +37,10 @@ export function defineBatch(program: Command, io: Io): void {
     .argument('[inputs...]', 'files of records, as for "add"')
     .requiredOption('--out <dir>', 'the folder for the batch')
     .addOption(new Option('--file <files...>', 'files of any kind, each hashed byte for byte').conflicts('canonical'))
-    .addOption(new Option('--hashes', 'the files hold SHA-256 digests in hex, one a line').conflicts('canonical'))
+    .addOption(
+      new Option('--hashes', 'the inputs list SHA-256 digests, as from sha256sum or in a CSV').conflicts('canonical'),
+    )
+    .option('--column <name>', "with --hashes: the name or number of a table's column of digests")
     .addOption(
       new Option('--canonical <spelling>', 'how records are spelled for hashing')
         .choices(['rfc8785', 'python'])
@@ -76,7 +80,8 @@ async function build(io: Io, paths: string[], flags: BuildFlags): Promise<void> 
     : io.print(`Built a batch of ${count(totalLeaves, flags.file ? 'file' : 'record')} with the root ${rootHash}.`));
 }
 
-async function readInputs(io: Io, paths: string[], { file, hashes, canonical }: BuildFlags): Promise<Batch> {
+async function readInputs(io: Io, paths: string[], { file, hashes, column, canonical }: BuildFlags): Promise<Batch> {
+  if (column !== undefined && !hashes) throw new TreeringError('invalid_argument', '--column goes with --hashes');
   if (paths.length === 0 && !file)
     throw new TreeringError(
       'invalid_argument',
@@ -88,7 +93,8 @@ async function readInputs(io: Io, paths: string[], { file, hashes, canonical }: 
       'a batch cannot hold both records and files; put all files after --file',
     );
   const inputs = paths.map((path) => io.input(path));
-  if (file || hashes) return batchOfFiles((await hashFiles(io, { file })) ?? [], inputs, (line) => io.note(line));
+  if (file || hashes)
+    return batchOfFiles((await hashFiles(io, { file })) ?? [], inputs, { column, note: (line) => io.note(line) });
   return withProgress(io, 'records read', (progress) => batchOfRecords(inputs, canonical, progress)).catch((error) => {
     throw ifNotJson(error, '--hashes reads a list of digests, and --file takes files of any kind');
   });
