@@ -3,7 +3,7 @@
 import type { IncomingMessage, RequestListener, Server, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { meterInput } from './metered-input.js';
-import { nextStep } from './scheduler.js';
+import { nextStep, noteConnection } from './scheduler.js';
 
 /**
  * Metering a connection's input costs a few microseconds for each request, and hardly any client pipelines. So it starts
@@ -58,6 +58,7 @@ export function answerInOrder(server: Server, maxPipelining: number, answer: Req
   }
 
   server.on('connection', (socket) => {
+    noteConnection();
     unmetered.add(socket);
     socket.on('close', () => {
       unmetered.delete(socket);

@@ -6,7 +6,9 @@ import { answerInOrder } from './connections.js';
 import { HTTP_LIMITS } from './limits.js';
 
 /** When a server closes, its clients get this long to read their last answers. */
-const GRACE_MS = 5000;
+export const GRACE_MS = 5000;
+/** This many connections may wait to be accepted. */
+export const BACKLOG = 4096;
 
 export interface ListenOptions {
   host: string;
@@ -31,6 +33,13 @@ export interface Address {
   isLoopback: boolean;
 }
 
+/** What an application is told while it opens. */
+export interface Port extends Address {
+  server: Server;
+  /** Answers a request that came by another way than `server`, once the application is open. */
+  answer: RequestListener;
+}
+
 export interface Listener extends Address {
   /** Stops accepting connections, lets the last answers go out, and closes the application. */
   close(): Promise<void>;
@@ -42,22 +51,14 @@ export interface Listener extends Address {
  */
 export async function listen<Opened extends Application>(
   { host, port, limits = HTTP_LIMITS }: ListenOptions,
-  open: (address: Address) => Opened | Promise<Opened>,
+  open: (port: Port) => Opened | Promise<Opened>,
 ): Promise<Listener & { application: Opened }> {
   const early: Parameters<RequestListener>[] = [];
   let answer: RequestListener = (...exchange) => void early.push(exchange);
-  const server = createServer({
-    headersTimeout: limits.headerSeconds * 1000,
-    requestTimeout: limits.requestSeconds * 1000,
-    keepAliveTimeout: limits.idleSeconds * 1000,
-    connectionsCheckingInterval: 1000,
-    requireHostHeader: false,
-  });
-  answerInOrder(server, limits.pipelining, (incoming, outgoing) => answer(incoming, outgoing));
-  server.timeout = limits.idleSeconds * 1000;
-  server.maxConnections = limits.connections;
+  const answerWhenOpen: RequestListener = (incoming, outgoing) => answer(incoming, outgoing);
+  const server = httpServer(limits, answerWhenOpen);
   try {
-    await once(server.listen({ host, port, backlog: 4096 }), 'listening');
+    await once(server.listen({ host, port, backlog: BACKLOG }), 'listening');
   } catch (error) {
     throw new TreeringError('invalid_argument', `cannot listen: ${messageOf(error)}; pick another --host or --port`);
   }
@@ -65,7 +66,7 @@ export async function listen<Opened extends Application>(
   const address = addressOf(server);
   let application: Opened;
   try {
-    application = await open(address);
+    application = await open({ ...address, server, answer: answerWhenOpen });
   } catch (error) {
     server.close().closeAllConnections();
     throw error;
@@ -73,6 +74,25 @@ export async function listen<Opened extends Application>(
   answer = application.answer;
   for (const exchange of early.splice(0)) answer(...exchange);
   return { ...address, application, close: () => shutDown(server, application) };
+}
+
+/** Makes a server that keeps to the limits. It is not listening yet. */
+export function httpServer(limits: typeof HTTP_LIMITS, answer: RequestListener): Server {
+  const server = createServer({
+    headersTimeout: limits.headerSeconds * 1000,
+    requestTimeout: limits.requestSeconds * 1000,
+    keepAliveTimeout: limits.idleSeconds * 1000,
+    connectionsCheckingInterval: 1000,
+    requireHostHeader: false,
+  });
+  answerInOrder(server, limits.pipelining, answer);
+  server.timeout = limits.idleSeconds * 1000;
+  server.maxConnections = limits.connections;
+  return server;
+}
+
+export function connectionsOf(server: Server): Promise<number> {
+  return new Promise((resolve) => server.getConnections((_error, count) => resolve(count)));
 }
 
 function addressOf(server: Server): Address {
@@ -84,7 +104,7 @@ function addressOf(server: Server): Address {
   };
 }
 
-async function shutDown(server: Server, application: Application): Promise<void> {
+export async function shutDown(server: Server, application: Omit<Application, 'answer'> = {}): Promise<void> {
   const closed = new Promise((resolve) => server.close(resolve));
   await application.stop?.();
   const sweep = setInterval(() => server.closeIdleConnections(), 20);

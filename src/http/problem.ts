@@ -5,7 +5,7 @@ import { type ErrorCode, messageOf, TreeringError } from '../errors.js';
 import { SignerOutage } from '../io/signers/service.js';
 import type { Logger } from '../logger.js';
 import type { Reply } from './exchange.js';
-import { RateLimited } from './rate-limit.js';
+import type { RateLimited } from './rate-limit.js';
 
 /** The status of each code that a server can send. */
 export const STATUSES = {
@@ -77,7 +77,7 @@ export function problemReply(error: TreeringError, status = statusOf(error)): Re
   };
   if (status === 401) headers['www-authenticate'] = 'Bearer';
   if (status === 503) headers['retry-after'] = '1';
-  if (error instanceof RateLimited) headers['retry-after'] = String(error.seconds);
+  if (error.code === 'rate_limited') headers['retry-after'] = String((error as RateLimited).seconds);
   const problem = { type: 'about:blank', title: STATUS_CODES[status], status, code: error.code, detail: error.message };
   return { status, headers, body: `${JSON.stringify(problem)}\n` };
 }

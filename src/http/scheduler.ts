@@ -6,6 +6,8 @@ import { setImmediate as letOthersRun, setTimeout as sleep } from 'node:timers/p
 export const STEP_MS = 1;
 /** The longest that steps run one after another, and the longest pause after them. */
 const MAX_SLICE_MS = 50;
+/** A flood of connections holds other work back for no more passes of the event loop than this. */
+const MAX_ACCEPT_PASSES = 64;
 
 interface Lane {
   waiting: (() => void)[];
@@ -18,6 +20,7 @@ const lanes = new Map<string, Lane>();
 let clock = 0;
 let isRunning = false;
 let hasSeenWrite = false;
+let hasSeenConnection = false;
 
 /**
  * Resolves when the caller may run its next step, which lasts until it next waits for I/O. A lane is one kind of work,
@@ -34,6 +37,23 @@ export function nextStep(laneName: string): Promise<void> {
 /** While writes keep arriving, the steps get at most half of the time. */
 export function noteWrite(): void {
   hasSeenWrite = true;
+}
+
+export function noteConnection(): void {
+  hasSeenConnection = true;
+}
+
+/**
+ * Runs `work` once no connection waits to be accepted. Node accepts one connection in each pass of its event loop, so
+ * beside long passes new clients would queue for a long time. This puts up to `passes` short ones first.
+ */
+export function afterNewConnections(work: () => void, passes = MAX_ACCEPT_PASSES): void {
+  setImmediate(() => {
+    const mayBeMore = hasSeenConnection && passes > 0;
+    hasSeenConnection = false;
+    if (mayBeMore) afterNewConnections(work, passes - 1);
+    else work();
+  });
 }
 
 async function run(): Promise<void> {

@@ -25,6 +25,7 @@ import { Indexer, type IndexerParts, type IndexStatus } from './lookup/indexer.j
 import { Lookups, type Paged, type Schedule } from './lookup/lookups.js';
 import type { Identity, StoredToken } from './records/records.js';
 import { createFirstToken } from './records/tokens.js';
+import { LogLink, type SnapshotUpdate } from './remote/log-link.js';
 import { RulesRequests } from './rules/rules-request.js';
 import type { Witnessing, WitnessStatus } from './safety/witnessing.js';
 import { type CommitReport, type Sequenced, Sequencer, type SequencerParts } from './sequencer.js';
@@ -135,7 +136,7 @@ export class Log {
     const wanted = readLeaf(leaf);
     const latest = history.current;
     const tree = treeSize === undefined ? latest.tree : await this.#treeAt(treeSize, 'the tree size');
-    const index = typeof wanted === 'bigint' ? indexIn(tree, wanted) : await this.#indexOfHash(wanted, tree);
+    const index = await this.#indexOf(wanted, tree);
     const { leafHash, path } = await tree.inclusion(index);
     const head = treeSize === undefined ? latest.head.wire : await this.#firstHeadFrom(tree.size);
     if (head.treeSize === String(tree.size)) return inclusionProofUnder(head, toHex(leafHash), String(index), path);
@@ -168,10 +169,7 @@ export class Log {
 
   /** Returns a COSE receipt (RFC 9942) that a leaf, named by index or by hex hash, is in the latest tree. */
   async inclusionReceipt(leaf: Size): Promise<Uint8Array> {
-    const wanted = readLeaf(leaf);
-    const { tree } = this.#parts.history.current;
-    const index = typeof wanted === 'bigint' ? indexIn(tree, wanted) : await this.#indexOfHash(wanted, tree);
-    return this.#receipts.inclusion(index);
+    return this.#receipts.inclusion(await this.#indexOf(readLeaf(leaf)));
   }
 
   /** Returns a COSE receipt that the latest tree extends the tree of `oldSize`, which must be at least 1. */
@@ -228,9 +226,15 @@ export class Log {
   }
 
   /** @internal Adds entries that are already canonical. */
-  submit(entries: readonly Uint8Array[]): Promise<Sequenced> {
+  submit(entries: readonly Uint8Array[], leafHashes?: Uint8Array[]): Promise<Sequenced> {
     this.admit();
-    return this.#sequencer.submit(entries);
+    return this.#sequencer.submit(entries, leafHashes);
+  }
+
+  /** @internal Makes this log's end of the link to a worker process. */
+  link(sendUpdate: (update: SnapshotUpdate) => void): LogLink {
+    const { store, history } = this.#parts;
+    return new LogLink({ store, history, indexOf: (leaf) => this.#indexOf(readLeaf(leaf)), sendUpdate });
   }
 
   /** @internal Throws if no entry would be taken now. */
@@ -365,8 +369,10 @@ export class Log {
     }
   }
 
-  async #indexOfHash(leafHash: Uint8Array, tree: Tree): Promise<number> {
-    const index = await this.#parts.history.find(leafHash, tree);
+  /** The index of a leaf that is given by its index or by its hash. */
+  async #indexOf(leaf: bigint | Uint8Array, tree = this.#parts.history.current.tree): Promise<number> {
+    if (typeof leaf === 'bigint') return indexIn(tree, leaf);
+    const index = await this.#parts.history.find(leaf, tree);
     if (index !== undefined) return index;
     throw new TreeringError('not_found', `no leaf has that hash in the tree of size ${tree.size}`);
   }

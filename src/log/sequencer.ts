@@ -120,12 +120,12 @@ export class Sequencer {
   }
 
   /** Adds canonical entries, all or none. Given none, it signs the present tree afresh. */
-  submit(entries: readonly Uint8Array[]): Promise<Sequenced> {
+  submit(entries: readonly Uint8Array[], leafHashes?: Uint8Array[]): Promise<Sequenced> {
     return new Promise((resolve, reject) => {
       let bytes = 0;
       for (const entry of entries) bytes += entry.length;
       this.admit(entries.length, bytes);
-      const job = { entries, hashes: entries.map(hashLeaf), bytes, verdict: undefined, resolve, reject };
+      const job = { entries, hashes: leafHashes ?? entries.map(hashLeaf), bytes, verdict: undefined, resolve, reject };
       if (needsVerdict(this.#lastRules, job)) this.#judge(job, this.#lastRules as RulesInForce);
       else this.#enqueue(job);
     });

@@ -2,6 +2,7 @@ import type { Hono } from 'hono';
 import { openApiDocument } from '../http/openapi.js';
 import { type RouterOptions, routerOf } from '../http/router.js';
 import type { Log } from '../log/log.js';
+import type { AppOptions } from './base-service.js';
 import { ABOUT_ROUTES } from './routes/about.js';
 import { APPEND_ROUTES } from './routes/append.js';
 import { ENTRY_ROUTES } from './routes/entries.js';
@@ -12,7 +13,7 @@ import { PROOF_ROUTES } from './routes/proofs.js';
 import { RECEIPT_ROUTES } from './routes/receipts.js';
 import { TILE_ROUTES } from './routes/tiles.js';
 import { NAMED_SCHEMAS } from './schemas.js';
-import { type AppOptions, type Route, Service } from './service.js';
+import { type Route, Service } from './service.js';
 
 export type { AppOptions };
 

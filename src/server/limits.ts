@@ -6,4 +6,6 @@ export const SERVER_LIMITS = {
   pageHeads: 100,
   waitSeconds: 60,
   longPolls: 4096,
+  /** The memory that all the workers together give to the writes that they answer by themselves. */
+  workerBytes: 64 * 1024 * 1024,
 } as const;

@@ -11,6 +11,8 @@ const WITNESS_GAUGES = [
 /** The Prometheus metrics of one log. */
 export class Metrics {
   readonly registry = new Registry();
+  /** Gives the resident bytes of each worker beside this process. */
+  memoryOfWorkers = (): number[] => [];
   readonly #refusals: Counter;
 
   constructor(log: Log) {
@@ -23,7 +25,10 @@ export class Metrics {
     this.#gauge('treering_ready', '1 when /readyz answers 200, else 0.', () =>
       log.status.problem === undefined ? 1 : 0,
     );
-    this.#gauge('process_resident_memory_bytes', 'Resident memory.', () => process.memoryUsage.rss());
+    this.#gauge('treering_workers', 'Processes that answer requests.', () => 1 + this.memoryOfWorkers().length);
+    this.#gauge('process_resident_memory_bytes', 'Resident memory of all those processes.', () =>
+      this.memoryOfWorkers().reduce((sum, bytes) => sum + bytes, process.memoryUsage.rss()),
+    );
     for (const [name, help, field] of log.status.witnesses ? WITNESS_GAUGES : [])
       this.#gauge(name, help, () => log.status.witnesses?.[field] ?? 0);
     const index = (): IndexStatus => log.status.index;

@@ -2,7 +2,8 @@ import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http
 import { messageOf, TreeringError } from '../errors.js';
 import { problemReply } from '../http/problem.js';
 import type { Logger } from '../logger.js';
-import { logListener } from './fast-path.js';
+import { logListener } from './listener.js';
+import { prefixOf } from './log-prefix.js';
 import type { Service } from './service.js';
 
 const SCAN_MS = 1000;
@@ -46,8 +47,8 @@ export class NamedLogs {
 
   /** Answers a request and returns true, if it is for a named log. */
   take(incoming: IncomingMessage, outgoing: ServerResponse): boolean {
-    const name = /^\/logs\/([^/?]+)/.exec(incoming.url as string)?.[1];
-    if (name === undefined) return false;
+    const name = prefixOf(incoming.url as string).slice('/logs/'.length);
+    if (name === '') return false;
     const listener = this.#listeners.get(name);
     if (listener) {
       listener(incoming, outgoing);

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { expectSound, TOKEN, tempFolder, tempLog, text } from '../support/logs.js';
-import { MAIN, start, whenServing } from '../support/process.js';
+import { childrenOf, MAIN, serveArgs, start, WORKERS, whenServing } from '../support/process.js';
 import { base64, leaf, referenceTree } from '../support/reference.js';
 import { isLong, randomFrom, SEED } from './scale.js';
 
@@ -15,6 +15,7 @@ test(`${KILLS} kills under load lose and move no acknowledged entry, and every h
   const inDoubt = [];
   let next = 0;
   let server = null;
+  let isUp = false;
   onTestFinished(() => server?.stop('SIGKILL'));
 
   function remember(map, key, value) {
@@ -22,35 +23,37 @@ test(`${KILLS} kills under load lose and move no acknowledged entry, and every h
     map.set(key, value);
   }
 
-  /** Resolves to nothing once the server is dead. */
+  /** Resolves to nothing if the process that had the request is dead. */
   async function ask(url, body?) {
     const init = body && { method: 'POST', body, headers: { authorization: `Bearer ${TOKEN}` } };
     const answer = await fetch(url, init)
       .then((response) => response.json())
       .catch(() => undefined);
+    // A worker may notice that the main process is gone just before it ends too.
+    if (answer?.code === 'unavailable' && !isUp) return undefined;
     expect(answer?.code).toBeUndefined();
     if (answer) remember(roots, answer.treeSize, answer.rootHash);
     return answer;
   }
 
   async function write(url, isBatch) {
-    for (;;) {
+    while (isUp) {
       // Entries whose answer was lost are sent again, as a real client would, and some old ones too.
       const pick = () => inDoubt.pop() ?? `{"n":${random(10) === 0 ? random(next + 1) : next++}}`;
       const entries = Array.from({ length: isBatch ? 1 + random(100) : 1 }, pick);
       const answer = await ask(`${url}/v1/entries${isBatch ? '/batch' : ''}`, entries.join('\n'));
-      if (!answer) return inDoubt.push(...entries);
-      for (const [i, { leafIndex }] of (answer.entries ?? [answer]).entries())
+      if (!answer) inDoubt.push(...entries);
+      for (const [i, { leafIndex }] of (answer ? (answer.entries ?? [answer]) : []).entries())
         remember(acknowledged, entries[i], leafIndex);
     }
   }
 
   async function watch(url) {
-    for (let head = { treeSize: 0 }; head; ) head = await ask(`${url}/v1/head?after=${head.treeSize}&wait=5`);
+    for (let head = { treeSize: 0 }; isUp; ) head = (await ask(`${url}/v1/head?after=${head.treeSize}&wait=5`)) ?? head;
   }
 
   const launch = (folder) =>
-    start(process.execPath, [MAIN, 'serve', '--data', folder, '--port', '0', '--json'], {
+    start(process.execPath, [MAIN, ...serveArgs(folder)], {
       env: { TREERING_TOKEN: TOKEN },
     });
   for (let kill = 0; kill < KILLS; kill++) {
@@ -58,11 +61,17 @@ test(`${KILLS} kills under load lose and move no acknowledged entry, and every h
     server = launch(data);
     const { url } = await whenServing(server);
     const startMs = performance.now() - began;
+    isUp = true;
     const load = Promise.all([
       watch(url),
       ...[false, false, false, false, true, true].map((isBatch) => write(url, isBatch)),
     ]);
     await Promise.race([load, sleep(50 + random(400))]);
+    if (WORKERS > 1 && process.platform === 'linux') {
+      process.kill(childrenOf(server.child.pid)[random(WORKERS - 1)], 'SIGKILL');
+      await Promise.race([load, sleep(random(1200))]);
+    }
+    isUp = false;
     await server.stop('SIGKILL');
     await load;
 

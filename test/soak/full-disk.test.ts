@@ -3,7 +3,7 @@ import { rmSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Client } from '../../src/client/index.js';
 import { failure, tempFolder } from '../support/logs.js';
-import { MAIN, run, start, whenServing } from '../support/process.js';
+import { MAIN, run, serveArgs, start, whenServing } from '../support/process.js';
 import { numbered, treeOf } from '../support/reference.js';
 
 // A small tmpfs in a mount namespace of its own, which goes away with the server.
@@ -13,7 +13,7 @@ if (!canMount) console.warn('Skipping the full-disk test: it needs Linux with us
 
 test.skipIf(!canMount)('on a full disk reads go on, and writes resume when there is room', async () => {
   const disk = tempFolder();
-  const call = [process.execPath, MAIN, 'serve', '--data', `${disk}/data`, '--port', '0', '--json'];
+  const call = [process.execPath, MAIN, ...serveArgs(`${disk}/data`)];
   const { url, token, child, stop } = await whenServing(start('unshare', [...UNSHARE, disk, ...call]));
   onTestFinished(() => stop());
   const client = new Client({ url, token, retries: 0 });

@@ -14,6 +14,7 @@ import { checkLog } from '../../src/log/admin/check.js';
 import { DataFolder } from '../../src/log/open/data-folder.js';
 import { locationOf } from '../../src/log/open/location.js';
 import { serveLogs } from '../../src/server/serve.js';
+import { WORKERS } from './process.js';
 
 export const TOKEN = 'a-token-for-tests';
 
@@ -54,7 +55,8 @@ export async function served(app) {
 }
 
 export async function tempServer(appOptions = {}, logOptions = {}) {
-  const { opened, data } = await openWith(serveLogs, { token: TOKEN, ...LOOPBACK, ...appOptions, ...logOptions });
+  const options = { token: TOKEN, ...LOOPBACK, workers: WORKERS, ...appOptions, ...logOptions };
+  const { opened, data } = await openWith(serveLogs, options);
   const { log, url } = opened;
   const app = createApp(log, { token: TOKEN, ...appOptions });
   const get = (path, headers = {}) => fetch(url + path, { headers });

@@ -1,5 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import { createInterface } from 'node:readline';
 import { PassThrough } from 'node:stream';
 import { setTimeout } from 'node:timers/promises';
@@ -102,7 +103,23 @@ export async function whenServing(server) {
   return { ...server, ...JSON.parse(line) };
 }
 
-const serveArgs = (data, args) => ['serve', '--data', data, '--port', '0', '--json', ...args];
+/** The number of workers of each server that a test starts. `npm run test:workers` raises it. */
+export const WORKERS = Number(process.env.TREERING_TEST_WORKERS ?? 1);
+
+/** Returns the ids of a process's children. It works only on Linux. */
+export const childrenOf = (pid) =>
+  readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').split(' ').filter(Boolean).map(Number);
+
+export const serveArgs = (data, args = []) => [
+  'serve',
+  '--data',
+  data,
+  '--port',
+  '0',
+  '--json',
+  `--workers=${WORKERS}`,
+  ...args,
+];
 
 /** Runs `treering serve` in this process, on a free port. The caller stops it. */
 export const serve = (data, args = [], options?) => whenServing(startTreering(serveArgs(data, args), options));

@@ -1,3 +1,4 @@
+import { availableParallelism } from 'node:os';
 import type { Command } from 'commander';
 import { readPolicy } from '../../formats/c2sp/policy.js';
 import { type Io, whenAborted } from '../io.js';
@@ -7,6 +8,10 @@ import { example, jsonOption, numberFrom } from '../options.js';
 import { readPolicyText } from '../policy-flags.js';
 import { serverCommand, setting } from '../settings.js';
 import { addSignerFlags, addStorageFlags, readKeyFile, type SignerFlags } from '../storage-flags.js';
+
+const MAX_WORKERS = 32;
+/** The one sequencer keeps up with about this many workers. */
+const DEFAULT_WORKERS = 4;
 
 interface ServeFlags extends SignerFlags {
   data: string;
@@ -20,6 +25,7 @@ interface ServeFlags extends SignerFlags {
   newGuard?: boolean;
   key?: string;
   rateLimit?: number;
+  workers: number;
   policy?: string;
   logLevel: string;
   json?: boolean;
@@ -37,6 +43,11 @@ export function defineServe(program: Command, io: Io): void {
     .addOption(setting('--new-guard', 'start although the guard is lost; you vouch that the database is the newest'))
     .addOption(setting('--key <file>', 'your own P-256 private key (PEM or JWK) for a new log'))
     .addOption(setting('--rate-limit <entries>', 'a second, for each token').argParser(numberFrom(0.001, 1e9, false)))
+    .addOption(
+      setting('--workers <count>', 'the processes that answer requests')
+        .argParser(numberFrom(1, MAX_WORKERS))
+        .default(Math.min(availableParallelism(), DEFAULT_WORKERS), `one for each core, up to ${DEFAULT_WORKERS}`),
+    )
     .addOption(
       setting('--log-level <level>', 'of the log on stderr')
         .choices(['info', 'warn', 'error', 'silent'])

@@ -161,13 +161,13 @@ export async function publishRecord(
 
 /** Follows the records, which another process may change, without a query for each request. */
 export class RecordCache {
-  readonly #store: Store;
+  readonly #store: Pick<Store, 'records'>;
   readonly #clock: Clock;
   #last: Records | undefined;
   #reading: Promise<Records> | undefined;
   #expires = Number.NEGATIVE_INFINITY;
 
-  constructor(store: Store, clock: Clock = SYSTEM_CLOCK) {
+  constructor(store: Pick<Store, 'records'>, clock: Clock = SYSTEM_CLOCK) {
     this.#clock = clock;
     this.#store = store;
   }

@@ -80,6 +80,10 @@ export function tileKey(tier: number, index: number): number {
   return index * 16 + tier;
 }
 
+export function tileOfKey(key: number): { tier: number; index: number } {
+  return { tier: key % 16, index: Math.floor(key / 16) };
+}
+
 /** The index of the tile above a leaf, at each of `tiers` tiers. */
 export function tilesAbove(leafIndex: number, tiers: number): number[] {
   const indexes: number[] = [];

@@ -4,19 +4,21 @@ import { HASH_SIZE, sameHash } from '../../formats/merkle/hash.js';
 import { foldRightEdge, type NodeReader, proveConsistency, proveInclusion } from '../../formats/merkle/prove.js';
 import { damaged } from '../../store/damage.js';
 import type { Store, StoredTile } from '../../store/store.js';
-import { TILE_HEIGHT, TILE_WIDTH, Tile, tierSizes, tileKey, tilesAbove } from './tile.js';
+import { TILE_HEIGHT, TILE_WIDTH, Tile, tierSizes, tileKey, tileOfKey, tilesAbove } from './tile.js';
 
 /** This many tiles take about 80 MB, and cover every tile above tier 0 in a log of 15 million entries. */
 const CACHED_TILES = 65_536;
 
+export type TileReader = Pick<Store, 'tiles'>;
+
 /** Where full tiles come from. All sizes of one log share it, since a full tile never changes. */
-export interface TileSource {
-  store: Store;
+export interface TileSource<Reader extends TileReader = Store> {
+  store: Reader;
   cache: LRUCache<number, Tile>;
 }
 
 /** Makes a source with an empty cache. */
-export function tileSourceOf(store: Store): TileSource {
+export function tileSourceOf<Reader extends TileReader>(store: Reader): TileSource<Reader> {
   // With `maxSize` in place of `max`, the cache allocates as it fills, so a source that reads little costs little.
   return { store, cache: new LRUCache({ maxSize: CACHED_TILES, sizeCalculation: () => 1 }) };
 }
@@ -29,7 +31,7 @@ export function tileSourceOf(store: Store): TileSource {
 export class Tree {
   readonly size: number;
   readonly root: Uint8Array;
-  readonly #source: TileSource;
+  readonly #source: TileSource<TileReader>;
   /** By tier, the tile that the next hash will go to. It may be empty. */
   readonly #edge: Tile[];
   readonly #edgeIndexes: number[];
@@ -39,7 +41,7 @@ export class Tree {
   readonly #completeNodes: number[] = [];
   readonly #incomplete: (string | undefined)[];
 
-  private constructor(source: TileSource, size: number, edge: Tile[], filled?: Map<number, Tile>) {
+  private constructor(source: TileSource<TileReader>, size: number, edge: Tile[], filled?: Map<number, Tile>) {
     this.size = size;
     this.#source = source;
     this.#edge = edge;
@@ -57,6 +59,28 @@ export class Tree {
       readTile(source.store, tier, Math.floor(hashes / TILE_WIDTH), hashes % TILE_WIDTH),
     );
     return new Tree(source, size, await Promise.all(edge));
+  }
+
+  /**
+   * Puts a tree together from its `tilesInMemory()`. The caller must check `root` against a signed head.
+   * @param earlier the same log at an earlier size, whose tiles need not be hashed again if they have not grown
+   */
+  static of(source: TileSource<TileReader>, size: number, tiles: StoredTile[], earlier?: Tree): Tree {
+    const edge: Tile[] = [];
+    const filled = new Map<number, Tile>();
+    for (const { tier, index, hashes } of tiles) {
+      const known = earlier && earlier.#edgeIndexes[tier] === index ? earlier.#edge[tier] : undefined;
+      const tile = known?.hashes.length === hashes.length ? known : Tile.of(hashes);
+      if (tile.width < TILE_WIDTH) edge[tier] = tile;
+      else filled.set(tileKey(tier, index), tile);
+    }
+    return new Tree(source, size, edge, filled);
+  }
+
+  /** Returns the right edge, and the tiles that were filled on the way to this size. */
+  tilesInMemory(): StoredTile[] {
+    const edge = this.#edge.map(({ hashes }, tier) => ({ tier, index: this.#edgeIndexes[tier], hashes }));
+    return [...edge, ...[...(this.#filled ?? [])].map(([key, { hashes }]) => ({ ...tileOfKey(key), hashes }))];
   }
 
   /** Returns the same tree, which reads the tiles left of its edge from another source. */
@@ -177,7 +201,7 @@ export function nodesIn(tiles: readonly Tile[]): NodeReader<Uint8Array> {
   };
 }
 
-async function readTile(store: Store, tier: number, index: number, width: number): Promise<Tile> {
+async function readTile(store: TileReader, tier: number, index: number, width: number): Promise<Tile> {
   if (width === 0) return new Tile();
   // The stored tile is wider if a later commit has added to it.
   const hashes = await store.tiles(tier, index, 1);

@@ -1,5 +1,6 @@
 import { setImmediate as letOthersRun } from 'node:timers/promises';
 import { z } from 'zod';
+import { inclusionProofUnder } from '../../formats/hcs27/proofs.js';
 import { batchTooLarge, emptyBatch } from '../../formats/json/batch.js';
 import { canonicalEntry } from '../../formats/json/entry.js';
 import { LIMITS } from '../../formats/json/limits.js';
@@ -11,9 +12,10 @@ import type { Call } from '../../http/exchange.js';
 import { linkTo } from '../../http/links.js';
 import { readQuery } from '../../http/route.js';
 import type { Sequenced } from '../../log/sequencer.js';
+import type { BaseService, RouteOf } from '../base-service.js';
+import type { PlainRequest } from '../fast-path.js';
 import { inclusionProofJson } from '../proof-json.js';
 import { BatchResult, Entry, InclusionProof } from '../schemas.js';
-import type { Route, Service } from '../service.js';
 
 /** What a request costs in memory besides its body. */
 const REQUEST_BYTES = 4096;
@@ -22,18 +24,21 @@ const BYTES_PER_STEP = 64 * 1024;
 const PATHS_PER_STEP = 256;
 /** The length of an inclusion path as JSON, in a tree of 2^32 leaves. */
 const PATH_BYTES = 32 * 47;
+/** The length of the rest that a batch's answer says of an entry. */
+const PLACE_BYTES = 128;
 
 const BatchQuery = z.object({
   proofs: z.enum(['true', 'false'], 'must be true or false').optional().describe("Add each entry's inclusion path"),
 });
 
-export const APPEND_ENTRY: Route = {
+export const APPEND_ENTRY: RouteOf<BaseService> = {
   id: 'appendEntry',
   method: 'post',
   path: '/v1/entries',
   summary: 'Add an entry, and get its signed inclusion proof',
   access: 'write',
   cost: 'light',
+  isAscii: true,
   body: [{ description: 'The entry. Any Content-Type will do, and so will gzip.', schema: Entry }],
   responses: {
     201: { description: 'The entry is durably in the log.', schema: InclusionProof },
@@ -42,9 +47,12 @@ export const APPEND_ENTRY: Route = {
   async handle(call, service, { name: token, scope }) {
     const loan = admit(service, token);
     try {
-      const body = await readBody(call, LIMITS.entryTextBytes, loan);
-      scope?.check(canonicalEntry(body));
-      const { proof, duplicate } = await service.log.append(body);
+      const entry = canonicalEntry(await readBody(call, LIMITS.entryTextBytes, loan));
+      scope?.check(entry);
+      const { snapshot, placements } = await service.submit(token, [entry]);
+      const [{ leafHash, leafIndex, duplicate }] = placements;
+      const { path } = await snapshot.tree.inclusion(leafIndex);
+      const proof = inclusionProofUnder(snapshot.head.wire, leafHash, String(leafIndex), path);
       const headers = { location: linkTo(call, `${call.path}/${proof.leafIndex}`) };
       return service.reply(inclusionProofJson(proof), { status: duplicate ? 200 : 201, cache: 'never', headers });
     } finally {
@@ -53,40 +61,44 @@ export const APPEND_ENTRY: Route = {
   },
 };
 
-export const APPEND_ROUTES: Route[] = [
-  APPEND_ENTRY,
-  {
-    id: 'appendBatch',
-    method: 'post',
-    path: '/v1/entries/batch',
-    summary: 'Add many entries, all or none',
-    access: 'write',
-    query: BatchQuery,
-    body: [
-      { description: 'A JSON array of entries, or JSON Lines.', schema: z.array(Entry) },
-      { description: 'JSON Lines', type: 'application/jsonl' },
-    ],
-    responses: { 200: { description: "A signed head, and each entry's place, in input order.", schema: BatchResult } },
-    async handle(call, service, { name: token, scope }) {
-      const withPaths = readQuery(call, BatchQuery).proofs === 'true';
-      const loan = admit(service, token);
-      try {
-        const entries = await readBatch(call, loan, scope);
-        if (withPaths) loan.take(entries.length * PATH_BYTES);
-        const sequenced = service.log.submit(entries);
-        service.rateLimit?.charge(token, entries.length - 1);
-        return service.reply(await batchJson(await sequenced, withPaths), { cache: 'never' });
-      } finally {
-        loan.repay();
-      }
-    },
+export const APPEND_BATCH: RouteOf<BaseService> = {
+  id: 'appendBatch',
+  method: 'post',
+  path: '/v1/entries/batch',
+  summary: 'Add many entries, all or none',
+  access: 'write',
+  isAscii: true,
+  query: BatchQuery,
+  body: [
+    { description: 'A JSON array of entries, or JSON Lines.', schema: z.array(Entry) },
+    { description: 'JSON Lines', type: 'application/jsonl' },
+  ],
+  responses: { 200: { description: "A signed head, and each entry's place, in input order.", schema: BatchResult } },
+  async handle(call, service, { name: token, scope }) {
+    const withPaths = readQuery(call, BatchQuery).proofs === 'true';
+    const loan = admit(service, token);
+    try {
+      const entries = await readBatch(call, loan, scope);
+      if (withPaths) loan.take(entries.length * PATH_BYTES);
+      return service.reply(await batchJson(await service.submit(token, entries), withPaths), { cache: 'never' });
+    } finally {
+      loan.repay();
+    }
   },
-];
+};
 
-/** Refuses a write before its body is read, if it would be refused after. */
-function admit(service: Service, token: string): Loan {
-  service.log.admit();
-  service.rateLimit?.admit(token);
+export const APPEND_ROUTES: RouteOf<BaseService>[] = [APPEND_ENTRY, APPEND_BATCH];
+
+/** Returns the most that an uncompressed write can hold: its body, its canonical entries and its answer. */
+export function mostMemoryOf({ route, bodyBytes, hasProofs }: PlainRequest<unknown>): number {
+  const isBatch = route === APPEND_BATCH;
+  // The shortest entry is "{}".
+  const entries = isBatch ? Math.min(bodyBytes / 2, LIMITS.batchEntries) : 0;
+  return REQUEST_BYTES + 2 * bodyBytes + entries * (PLACE_BYTES + (hasProofs ? PATH_BYTES : 0));
+}
+
+function admit(service: BaseService, token: string): Loan {
+  service.admitWrite(token);
   const loan = new Loan(service.traffic.uploads);
   loan.take(REQUEST_BYTES);
   return loan;

@@ -1,21 +1,23 @@
 import { z } from 'zod';
+import type { BaseService, RouteOf } from '../base-service.js';
 import { inclusionProofJson } from '../proof-json.js';
 import { ConsistencyProof, Decimal, HexHash, InclusionProof } from '../schemas.js';
 import type { Route } from '../service.js';
 
 export const Leaf = z.union([Decimal, HexHash]).describe('An index, or a leaf hash in hex');
 
-export const PROVE_INCLUSION: Route = {
+export const PROVE_INCLUSION: RouteOf<BaseService> = {
   id: 'proveInclusion',
   method: 'get',
   path: '/v1/proofs/inclusion/{leaf}',
   summary: 'Prove that a leaf is in the latest tree',
   access: 'read',
   cost: 'light',
+  isAscii: true,
   params: { leaf: Leaf },
   responses: { 200: { description: 'The proof, with the latest signed head.', schema: InclusionProof } },
   async handle(call, service) {
-    return service.reply(inclusionProofJson(await service.log.inclusionProof(call.param('leaf'))));
+    return service.reply(inclusionProofJson(await service.inclusionProof(call.param('leaf'))));
   },
 };
 
