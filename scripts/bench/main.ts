@@ -1,10 +1,12 @@
-// npm run bench -- [GROUP...] [--seconds 5] [--rounds 3] [--scale 1] [--chart FILE]
-// Needs Linux and wrk; the tessera group needs Go. --scale shrinks the logs of the two lookup groups and of signed.
+// npm run bench -- [GROUP...] [--seconds 5] [--rounds 3] [--scale 1] [--chart FILE] [--keep FOLDER]
+// Needs Linux and wrk; the tessera group needs Go. --scale shrinks the logs of the two lookup groups, signed and large.
+// The large group runs only if it is named. --keep names a folder in which it leaves its logs for the next run.
 // The table goes to stdout.
 import { cpus, totalmem } from 'node:os';
 import { positionals } from './measure.js';
 import { audit } from './rows/audit.js';
 import { batch } from './rows/batch.js';
+import { large } from './rows/large.js';
 import { lookup, lookupScale } from './rows/lookup.js';
 import { postgres } from './rows/postgres.js';
 import { readers } from './rows/readers.js';
@@ -28,6 +30,7 @@ const GROUPS: Record<string, () => Promise<void>> = {
   batch,
   stac,
   postgres,
+  large,
 };
 
 const unknown = positionals.find((name) => !(name in GROUPS));
@@ -38,4 +41,5 @@ console.log(
   `${cpus().length} × ${cpus()[0].model}, ${Math.round(totalmem() / 2 ** 30)} GiB, Node ${process.version}\n`,
 );
 console.log('| Workload | Treering | Beside | Result | Target |\n|---|---|---|---|---|');
-for (const name of positionals.length > 0 ? positionals : Object.keys(GROUPS)) await GROUPS[name]();
+const usual = Object.keys(GROUPS).filter((name) => name !== 'large');
+for (const name of positionals.length > 0 ? positionals : usual) await GROUPS[name]();

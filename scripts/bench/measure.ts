@@ -9,6 +9,7 @@ export const { values: flags, positionals } = parseArgs({
     rounds: { type: 'string', default: '3' },
     scale: { type: 'string', default: '1' },
     chart: { type: 'string' },
+    keep: { type: 'string' },
   },
 });
 export const SECONDS = Number(flags.seconds);
@@ -26,10 +27,14 @@ export async function alternate<T extends object>(sides: (() => Promise<T>)[]): 
   for (let round = 0; round < ROUNDS; round++) {
     for (const [i, side] of sides.entries()) samples[i].push(await side());
   }
-  return samples.map((runs) => {
-    const figures = Object.keys(runs[0]).map((key) => [key, median(runs.map((run) => run[key as keyof T] as number))]);
-    return Object.fromEntries(figures);
-  });
+  return samples.map(medians);
+}
+
+/** `runs` are numbers, or objects of one shape that hold numbers at any depth. */
+function medians<T>(runs: T[]): T {
+  if (typeof runs[0] !== 'object') return median(runs as number[]) as T;
+  const keys = Object.keys(runs[0] as object) as (keyof T)[];
+  return Object.fromEntries(keys.map((key) => [key, medians(runs.map((run) => run[key]))])) as T;
 }
 
 /** One sample from a server that is started for it, and warmed up first. */

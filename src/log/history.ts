@@ -1,17 +1,18 @@
 import { HASH_SIZE, sameHash } from '../formats/merkle/hash.js';
+import type { Clock } from '../io/clock.js';
+import type { Logger } from '../logger.js';
 import { damaged } from '../store/damage.js';
 import type { LatestHead, StoredHead } from '../store/store.js';
 import type { Keyring } from './keys/keyring.js';
+import { LeafIndex, type LeafIndexOptions } from './leaf-index/leaf-index.js';
 import type { RecordCache } from './records/records.js';
 import { durableHead } from './safety/durable-head.js';
 import { Rollback } from './safety/halt.js';
 import type { Safety } from './safety/safety.js';
-import { LeafIndex } from './tree/leaf-index.js';
 import { conflictWith, readSnapshot, type Snapshot } from './tree/snapshot.js';
 import { TILE_WIDTH } from './tree/tile.js';
 import { type TileSource, type Tree, tileSourceOf } from './tree/tree.js';
 
-const TILES_PER_READ = 4096;
 const MAX_LEAVES_TO_REPLAY = 20_000;
 
 async function expectExtends(next: Snapshot, { tree, head }: Snapshot): Promise<void> {
@@ -25,25 +26,29 @@ export interface HistoryParts {
   keyring: Keyring;
   /** `safety` is undefined when the log is read-only. */
   safety: Safety | undefined;
+  clock: Clock;
+  logger: Logger;
+  leafIndex: LeafIndexOptions | undefined;
 }
 
 /** Holds the latest snapshot that the log may show. It only moves forward, and writes each head to the guards first. */
 export class History {
   readonly #parts: HistoryParts;
-  readonly #index = new LeafIndex();
+  readonly #index: LeafIndex;
   readonly #watchers = new Set<() => void>();
   #current: Snapshot;
 
-  private constructor(current: Snapshot, parts: HistoryParts) {
+  private constructor(current: Snapshot, index: LeafIndex, parts: HistoryParts) {
     this.#parts = parts;
+    this.#index = index;
     this.#current = current;
   }
 
   static async from(snapshot: Snapshot, parts: HistoryParts): Promise<History> {
-    const history = new History(snapshot, parts);
-    await history.#indexUpTo(snapshot.tree.size);
-    parts.safety?.guards.keep(snapshot.tree.size, snapshot.head.wire.rootSignature);
-    return history;
+    const { source, safety, clock, logger, leafIndex } = parts;
+    safety?.guards.keep(snapshot.tree.size, snapshot.head.wire.rootSignature);
+    const index = await LeafIndex.open(snapshot.tree, { ...leafIndex, store: source.store, clock, logger });
+    return new History(snapshot, index, parts);
   }
 
   get current(): Snapshot {
@@ -57,9 +62,7 @@ export class History {
     const { safety } = this.#parts;
     safety?.guards.keep(next.tree.size, next.head.wire.rootSignature);
     safety?.databaseCheck.expectStillApproved();
-    // A catch-up may have indexed some of the new leaves already.
-    const unindexed = next.tree.size - this.#index.size;
-    if (unindexed > 0) for (const hash of newLeafHashes.slice(-unindexed)) this.#index.add(hash);
+    this.#index.follow(next.tree, newLeafHashes);
     this.#current = next;
     if (next.tree.size > tree.size) this.wakeWatchers();
   }
@@ -88,7 +91,6 @@ export class History {
     await expectExtends(next, from);
     // The database may lack only later signatures of the same tree. Time must still not go back.
     if (next.tree.size === from.tree.size) next.head.timestamp = Math.max(next.head.timestamp, from.head.timestamp);
-    await this.#indexUpTo(next.tree.size);
     await this.#advanceFrom(from, { tree: next.tree.from(source), head: next.head }, []);
   }
 
@@ -132,23 +134,17 @@ export class History {
 
   /** Returns false if the log certainly lacks the hash. Unlike `find`, it never waits for the store. */
   mayHold(leafHash: Uint8Array): boolean {
-    return this.#index.candidates(leafHash) !== undefined;
+    return this.#index.mayHold(leafHash);
   }
 
-  /** Returns the first index at which `tree` has this leaf hash. */
-  async find(leafHash: Uint8Array, tree: Tree): Promise<number | undefined> {
-    for (const index of this.#index.candidates(leafHash) ?? []) {
-      if (index < tree.size && sameHash((await tree.hashes(0, index, 1))[0], leafHash)) return index;
-    }
+  /** Returns the first index at which `tree` has this leaf hash. `tree` is the current one, or an earlier one. */
+  find(leafHash: Uint8Array, tree: Tree): Promise<number | undefined> {
+    return this.#index.find(leafHash, tree);
   }
 
-  async #indexUpTo(size: number): Promise<void> {
-    while (this.#index.size < size) {
-      const start = this.#index.size;
-      const hashes = await this.#leafHashes(start, Math.min(size, start + TILES_PER_READ * TILE_WIDTH));
-      // Another catch-up may have indexed some of these leaves meanwhile.
-      this.#index.add(hashes.subarray((this.#index.size - start) * HASH_SIZE));
-    }
+  /** Closes the files of the index. The store must still be open. */
+  close(): Promise<void> {
+    return this.#index.close();
   }
 
   /** Reads leaf hashes from the store, side by side in one array. Nothing vouches for them yet. */

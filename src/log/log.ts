@@ -356,10 +356,11 @@ export class Log {
   }
 
   async #close(): Promise<void> {
-    const { store, checkpoints, safety, release } = this.#parts;
+    const { store, history, checkpoints, safety, release } = this.#parts;
     try {
       await this.stop();
       await this.#indexer.close();
+      await history.close();
       // If this fails, the stored checkpoint is a second older, and no less true.
       if (!this.#upkeep.problem) await checkpoints.save(store).catch(() => {});
       await store.close();

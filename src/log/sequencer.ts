@@ -16,7 +16,6 @@ import { type Halt, stoppedSigning } from './safety/halt.js';
 import type { Safety } from './safety/safety.js';
 import type { SigningClock } from './safety/signing-clock.js';
 import { verifyCommit } from './safety/verify-commit.js';
-import { MAX_ENTRIES } from './tree/leaf-index.js';
 import type { Snapshot } from './tree/snapshot.js';
 import type { Tree } from './tree/tree.js';
 
@@ -306,7 +305,6 @@ export class Sequencer {
   ): Promise<void> {
     const { store, keyring, history, records, signingClock, logger } = this.#parts;
     const { tree, tiles } = previous.tree.extend(leafHashes);
-    if (tree.size > MAX_ENTRIES) throw new Error(`the log is at its limit of ${MAX_ENTRIES} entries; start a new one`);
     const entries = pack(newEntries);
     if (newEntries.length >= ENTRIES_PER_STEP) await this.#parts.clock.letOthersRun();
     verifyCommit({ previous: previous.tree, previousRoot: previous.head.root, entries, tiles, root: tree.root });

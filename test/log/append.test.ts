@@ -3,7 +3,7 @@ import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { calculateJwkThumbprint, compactVerify, createLocalJWKSet } from 'jose';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { LeafIndex } from '../../src/log/tree/leaf-index.js';
+import { LeafIndex } from '../../src/log/leaf-index/leaf-index.js';
 import { verify } from '../../src/verify/index.js';
 import { expectSound, failure, payloadOf, setClock, tempLog, text } from '../support/logs.js';
 import { base64, hex, leafOf, numbered, treeOf } from '../support/reference.js';

@@ -1,9 +1,8 @@
 import { expect, test, vi } from 'vitest';
 import { History } from '../../src/log/history.js';
-import { LeafIndex } from '../../src/log/tree/leaf-index.js';
 import { expectEveryPastProof, expectEveryProofWhileGrowing, unsigned } from '../support/every-proof.js';
 import { copyOf, failure, storeOf, tempLog } from '../support/logs.js';
-import { leaf, numbered, treeOf } from '../support/reference.js';
+import { numbered, treeOf } from '../support/reference.js';
 
 test('as a log grows to 66, every proof at every size is the one that RFC 9162 defines, and verifies', () =>
   expectEveryProofWhileGrowing(66));
@@ -44,20 +43,6 @@ test('proofs are right where tiles fill, and each reads at most two tiles a tier
       expect(unsigned(await log.consistencyProof(i + 1, size))).toEqual(reference.consistencyProof(i + 1, size));
     }
   }
-});
-
-test('the hash index finds every leaf as it grows, and lists leaves with the same fingerprint in order', () => {
-  const index = new LeafIndex();
-  const hashes = Array.from({ length: 100_000 }, (_, i) => leaf(String(i)));
-  const twin = Buffer.from(hashes[7]).fill(0, 6);
-  index.add(Buffer.concat([...hashes, twin]));
-  expect(hashes.filter((hash, i) => !index.candidates(hash)?.includes(i))).toEqual([]);
-  expect(index.candidates(twin)).toEqual([7, 100_000]);
-  expect(index.candidates(leaf('absent'))).toBeUndefined();
-
-  // As an import can bring: one entry very many times, and then another with its fingerprint.
-  index.add(Buffer.concat([...Array(50_000).fill(twin), Buffer.from(twin).fill(1, 6)]));
-  expect(index.candidates(twin)).toEqual([7, 100_000, 100_001, 100_002, 100_003, 150_001]);
 });
 
 test('a log that follows another, by a few leaves or by many, gives the proofs that the writer does', async () => {

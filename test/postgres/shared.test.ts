@@ -47,6 +47,28 @@ describe.skipIf(!hasPostgres)('on PostgreSQL', () => {
     expect((await c.post('/v1/entries', '{}', { authorization })).status).toBe(401);
   });
 
+  test("servers find each other's entries in their runs of leaf hashes, also after one was away", async () => {
+    const options = { database: await postgres.newDatabase(), data: tempFolder(), leafIndexSizes: { tableLeaves: 16 } };
+    const open = async (more = {}) => (await tempLog({ ...options, ...more })).log;
+    const logs = [await open(), await open()];
+    const elsewhere = copyOf(options.data);
+    logs.push(await open({ data: elsewhere }));
+    const reader = await open({ readOnly: true });
+    const added = [];
+    for (let round = 0; round < 6; round++) {
+      if (round === 2) await logs.pop().close();
+      if (round === 4) logs.push(await open({ data: elsewhere }));
+      const receipts = await Promise.all(logs.map((log) => log.appendBatch(numbered(50 * (round + 1)))));
+      added.push(...receipts.flat().filter(({ duplicate }) => !duplicate));
+    }
+    expect(added).toHaveLength(300);
+    await reader.refresh();
+    for (const { proof } of added)
+      expect((await reader.inclusionProof(proof.leafHash)).leafIndex).toBe(proof.leafIndex);
+    await expectSound(options.data, 300, options.database);
+    expect(readdirSync(options.data)).toEqual(expect.arrayContaining(['hashes', 'hashes-1', 'hashes-reader']));
+  });
+
   test.each([
     ['between statements', 'COMMIT\0'],
     ['halfway through a statement', 'frozen entry'],

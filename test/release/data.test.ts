@@ -1,5 +1,5 @@
 // What the release stored opens in the working tree, whole, and goes on from where it was.
-import { cpSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { cpSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { Client } from '../../src/client/index.js';
@@ -80,6 +80,40 @@ test.each(['SIGTERM', 'SIGKILL'])(
     await ours('check');
   },
 );
+
+test('a log gets its index of leaf hashes once, and the release can still write to it in between', async () => {
+  const { data, server, theirs, ours } = await releasedLog();
+  /** Sends the entries from `start` to `end`, and returns how many of them were new. Entry n must have index n. */
+  async function send({ url }, start, end) {
+    let added = 0;
+    for (let from = start; from < end; from += 10_000) {
+      const lines = numbered(Math.min(10_000, end - from), from).map((entry) => JSON.stringify(entry));
+      const init = { method: 'POST', body: lines.join('\n'), headers: { authorization: `Bearer ${server.token}` } };
+      const { entries } = await (await fetch(`${url}/v1/entries/batch`, init)).json();
+      expect(entries.findIndex(({ leafIndex }, i) => leafIndex !== String(from + i))).toBe(-1);
+      added += entries.filter(({ duplicate }) => !duplicate).length;
+    }
+    return added;
+  }
+  async function serveAndSend(version, start, end) {
+    const running = await version.serve(data);
+    return send(running, start, end).finally(() => running.stop());
+  }
+  const firstRun = () => statSync(join(data, 'hashes/0-65536.run')).mtimeMs;
+
+  await send(server, 0, 70_000);
+  await server.stop();
+  expect(await serveAndSend(current, 60_000, 71_000)).toBe(1000);
+  const written = firstRun();
+  expect(await serveAndSend(release, 70_000, 132_000)).toBe(61_000);
+  await theirs('check');
+  expect(await serveAndSend(current, 0, 132_010)).toBe(10);
+  expect([readdirSync(join(data, 'hashes')).sort(), firstRun()]).toEqual([
+    ['0-65536.run', '65536-131072.run'],
+    written,
+  ]);
+  await ours('check');
+});
 
 test('a backup can be restored, and the guard still refuses one that is behind', async () => {
   const { cwd, data, server, client, theirs, ours } = await releasedLog();

@@ -4,6 +4,7 @@ import { signerIn } from '../../src/log/keys/wrapped-keys.js';
 import { MemoryStorage } from '../../src/log/lookup/storage.js';
 import { startLog } from '../../src/log/open/start.js';
 import { SILENT } from '../../src/logger.js';
+import { SimulatedRuns } from './runs.js';
 import { Process } from './scheduler.js';
 import { SimulatedStore } from './store.js';
 
@@ -16,8 +17,9 @@ export class Server {
   clockError = 0;
   /** Whether the server has ever started with its clock far ahead, which it then has no way to know. */
   startedAhead = false;
-  /** This outlives a restart, as a file would. */
+  /** These two outlive a restart, as files would. */
   indexStorage = new MemoryStorage();
+  leafIndex = { storage: new SimulatedRuns(), sizes: { tableLeaves: 4 } };
   #world;
 
   /** `address()` gives the server's database. A server without a folder is read-only. */
@@ -83,7 +85,7 @@ export class Server {
   }
 
   async #start(process) {
-    const { folder, slot, indexStorage } = this;
+    const { folder, slot, indexStorage, leafIndex } = this;
     const links = this.#world.witnesses.map((witness) => witness.linkFor(process));
     const writer = folder && {
       findSigner: (kid, records) => signerIn(folder, kid, records),
@@ -94,7 +96,15 @@ export class Server {
     const store = new SimulatedStore(this.#world, process, this.address, folder !== undefined);
     this.startedAhead ||= process.clockError > 120_000;
     try {
-      this.log = await startLog({ store, writer, indexStorage, clock: process.clock, logger: SILENT, release() {} });
+      this.log = await startLog({
+        store,
+        writer,
+        indexStorage,
+        leafIndex,
+        clock: process.clock,
+        logger: SILENT,
+        release() {},
+      });
       this.refusal = undefined;
     } catch (error) {
       this.refusal = this.#expected(error);

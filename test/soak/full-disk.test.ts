@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process';
-import { rmSync, writeFileSync } from 'node:fs';
+import { readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Client } from '../../src/client/index.js';
 import { failure, tempFolder } from '../support/logs.js';
@@ -34,3 +34,20 @@ test.skipIf(!canMount)('on a full disk reads go on, and writes resume when there
   const check = await run('nsenter', [...inside, process.execPath, MAIN, 'check', '--data', `${disk}/data`]);
   expect(check).toMatchObject({ code: 0, stdout: expect.stringContaining('300 entries') });
 });
+
+test.skipIf(!canMount)(
+  'the index of leaf hashes leaves the last of a disk to the log, and is exact in memory',
+  async () => {
+    const disk = tempFolder();
+    const call = [process.execPath, MAIN, 'serve', '--data', `${disk}/data`, '--port', '0', '--json'];
+    const mount = UNSHARE.map((word) => word.replace('size=4m', 'size=32m'));
+    const { url, token, child, stop } = await whenServing(start('unshare', [...mount, disk, ...call]));
+    onTestFinished(() => stop());
+    const client = new Client({ url, token, retries: 0 });
+    for (let n = 0; n < 70_000; n += 10_000) await client.appendBatch(numbered(10_000, n));
+    await client.appendBatch(numbered(1000, 65_000));
+    expect(await client.head()).toMatchObject({ treeSize: '70000' });
+    expect(readdirSync(`/proc/${child.pid}/root${disk}/data/hashes`)).toEqual([]);
+    expect((await stop()).stderr).toMatch(/nearly full.*cannot be written|cannot be written.*nearly full/);
+  },
+);

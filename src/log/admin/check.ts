@@ -45,6 +45,8 @@ export interface CheckReport {
   falseNoticeList?: { stored: string | undefined; right: string | undefined };
   /** The paths of the damaged lookup indexes. */
   damagedIndexes?: string[];
+  /** The paths of the damaged files of the index of leaf hashes. */
+  damagedRuns?: string[];
 }
 
 /** The head in each guard, by path. They must be read before the store. */

@@ -4,6 +4,7 @@ import { TreeringError, VerificationError } from '../../errors.js';
 import { toBase64 } from '../../formats/hcs27/encoding.js';
 import type { Head } from '../../formats/hcs27/proofs.js';
 import { renameDurably } from '../../io/files.js';
+import { runFolderOf } from '../leaf-index/run-folder.js';
 import { DataFolder } from '../open/data-folder.js';
 import { type LogOptions, openLog } from '../open/open.js';
 import { takeWriterSlot } from '../open/writer-slot.js';
@@ -45,6 +46,9 @@ export async function importLog(
     }
     if (existsSync(`${draft.database}-wal`))
       throw new TreeringError('cannot_open', 'the new database could not be closed; is the disk full?');
+    const [builtRuns, runs] = [draft, folder].map(({ path }) => runFolderOf(path, 0));
+    discard(runs);
+    if (existsSync(builtRuns)) renameDurably(builtRuns, runs);
     // These renames follow the order in open/create.ts, so a crash between them is recovered in the same way.
     discard(`${folder.keys.path}.new`);
     renameDurably(draft.keys.path, `${folder.keys.path}.new`);

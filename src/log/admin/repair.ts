@@ -1,9 +1,11 @@
 // Checks a stored log, and repairs what can be derived again from its entries.
+import { rmSync } from 'node:fs';
 import { count } from '../../errors.js';
 import { NOTICES_RECORD } from '../../store/store.js';
 import { RECORD_NAMES } from '../records/records.js';
 import { type CheckReport, checkLog, type Progress } from './check.js';
 import { checkIndexes, repairIndexes } from './check-index.js';
+import { checkRuns } from './check-runs.js';
 import { guardHeadsFor, type StoredLog, withStore } from './stored-log.js';
 
 export interface CheckListener {
@@ -12,18 +14,24 @@ export interface CheckListener {
   notify(message: string): void;
 }
 
-/** Checks a log's store and then its lookup indexes, and compares it with the guard files if they can be read. */
+/** Checks a log's store and then its indexes, and compares it with the guard files if they can be read. */
 export function checkStoredLog(stored: StoredLog, { progress, notify }: CheckListener): Promise<CheckReport> {
   return withStore(stored, 'read', async (store, folder) => {
     const report = await checkLog(store, progress, await guardHeadsFor(store, folder.keys, notify));
     if (report.damage.length > 0) return report;
     const { damage, files } = await checkIndexes(store, folder, notify, progress);
-    return { ...report, damage, damagedIndexes: files };
+    if (damage.length > 0) return { ...report, damage, damagedIndexes: files };
+    return { ...report, ...(await checkRuns(folder)) };
   });
 }
 
-export function isRepairable({ repairs, falseCheckpoint, falseNoticeList, damagedIndexes = [] }: CheckReport): boolean {
-  return repairs.length + damagedIndexes.length > 0 || falseCheckpoint !== undefined || falseNoticeList !== undefined;
+export function isRepairable(report: CheckReport): boolean {
+  const { repairs, falseCheckpoint, falseNoticeList, damagedIndexes = [], damagedRuns = [] } = report;
+  return (
+    repairs.length + damagedIndexes.length + damagedRuns.length > 0 ||
+    falseCheckpoint !== undefined ||
+    falseNoticeList !== undefined
+  );
 }
 
 /** Checks and repairs in rounds, until nothing repairable is left or a round gets no further. Returns the last check. */
@@ -31,9 +39,12 @@ export async function repairStoredLog(stored: StoredLog, listener: CheckListener
   for (let previous = ''; ; ) {
     const report = await checkStoredLog(stored, listener);
     if (!isRepairable(report) || report.damage[0].detail === previous) return report;
-    const { damage, repairs, falseCheckpoint, falseNoticeList, damagedIndexes } = report;
+    const { damage, repairs, falseCheckpoint, falseNoticeList, damagedIndexes, damagedRuns } = report;
     previous = damage[0].detail;
-    if (damagedIndexes) {
+    if (damagedRuns) {
+      for (const path of damagedRuns) rmSync(path, { force: true });
+      listener.notify('Deleted the damaged part of the index of leaf hashes. Its server builds it again.');
+    } else if (damagedIndexes) {
       const isRebuilt = await withStore(stored, 'read', (store, folder) =>
         repairIndexes(store, folder, damagedIndexes, listener.progress),
       );

@@ -7,6 +7,8 @@ import { type Logger, SILENT } from '../../logger.js';
 import type { Store } from '../../store/store.js';
 import { PrivateKeys } from '../keys/private-keys.js';
 import { type Signer, signerOf } from '../keys/signer.js';
+import { RunFolder } from '../leaf-index/run-folder.js';
+import type { IndexSizes } from '../leaf-index/runs.js';
 import type { Log } from '../log.js';
 import { FileStorage } from '../lookup/storage.js';
 import { type Records, readRecords } from '../records/records.js';
@@ -51,6 +53,8 @@ export interface LogOptions {
   keepsDuplicates?: boolean;
   /** @internal A command that opens the log does not know its witnesses, and so must store no checkpoint. */
   signsCheckpoints?: boolean;
+  /** @internal Tests make the index's table small, so that a short log has many runs. */
+  leafIndexSizes?: Partial<IndexSizes>;
   /** @internal Stands between the log and its store, so that tests can make the store fail. */
   wrapStore?(store: Store): Store;
 }
@@ -93,6 +97,7 @@ export async function openLog(options: LogOptions): Promise<Log> {
       clock: SYSTEM_CLOCK,
       logger,
       indexStorage: new FileStorage(folder.path, slot?.number, logger),
+      leafIndex: { storage: new RunFolder(folder.path, slot?.number), sizes: options.leafIndexSizes },
       release: () => slot?.release(),
     });
     if (writer) privateKeys.remember(records);

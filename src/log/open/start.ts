@@ -9,6 +9,7 @@ import type { Store, StoredHead } from '../../store/store.js';
 import { History } from '../history.js';
 import { Checkpoints } from '../keys/checkpoints.js';
 import { type FindSigner, Keyring } from '../keys/keyring.js';
+import type { LeafIndexOptions } from '../leaf-index/leaf-index.js';
 import { Log } from '../log.js';
 import { type IndexStorage, MemoryStorage } from '../lookup/storage.js';
 import { type Identity, RecordCache } from '../records/records.js';
@@ -44,12 +45,14 @@ export interface StartOptions {
   writer: Writer | undefined;
   /** Default: in memory, on this thread. */
   indexStorage?: IndexStorage;
+  /** Default: in memory. */
+  leafIndex?: LeafIndexOptions;
   /** Gives up the data folder. It is called last, when the log closes. */
   release(): void;
 }
 
 export async function startLog(options: StartOptions): Promise<Log> {
-  const { store, clock, logger, writer, indexStorage = new MemoryStorage(), release } = options;
+  const { store, clock, logger, writer, indexStorage = new MemoryStorage(), leafIndex, release } = options;
   const signingClock = new SigningClock(clock, logger);
   const records = new RecordCache(store, clock);
   const { identity } = await records.current();
@@ -66,9 +69,10 @@ export async function startLog(options: StartOptions): Promise<Log> {
   const snapshot = await readSnapshot(source, keyring, head);
   // The database may be a copy that lacks only later signatures of the same tree. Time must still not go back.
   snapshot.head.timestamp = Math.max(snapshot.head.timestamp, guardedAt);
+  let history: History | undefined;
   try {
     writer?.guards.open(head.signature, logger);
-    const history = await History.from(snapshot, { ...base, source });
+    history = await History.from(snapshot, { ...base, source, leafIndex });
     const isWitnessed = writer?.witnesses !== undefined;
     const checkpoints = new Checkpoints({ ...base, history, signNote, isWitnessed });
     const witnessing = writer?.witnesses && new Witnessing(writer.witnesses, { ...base, history, checkpoints });
@@ -93,6 +97,7 @@ export async function startLog(options: StartOptions): Promise<Log> {
     await within(clock, FIRST_UPKEEP_MS, log.keepUp());
     return log;
   } catch (error) {
+    await history?.close();
     writer?.guards.close();
     throw error;
   }
