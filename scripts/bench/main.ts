@@ -14,11 +14,13 @@ import { proofs, scale } from './rows/scale.js';
 import { signed } from './rows/signed.js';
 import { signer } from './rows/signer.js';
 import { stac } from './rows/stac.js';
+import { workers } from './rows/workers.js';
 import { floors, tessera } from './rows/writes.js';
 
 const GROUPS: Record<string, () => Promise<void>> = {
   floors,
   tessera,
+  workers,
   readers,
   proofs,
   scale,

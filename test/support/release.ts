@@ -5,13 +5,12 @@
 //   const { Client } = await release.load('./client');
 //
 // The first build needs git, the full history and a package registry, so such tests belong in test/release.
-import { existsSync, mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, symlinkSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join, posix } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
+import { releaseFolder } from '../../scripts/release.js';
 import { ROOT, run, start, whenServing } from './process.js';
-
-export const RELEASE_COMMIT = '1b1819c';
 
 /** A built copy of Treering in `root`, used as a program would use it. */
 function versionIn(root) {
@@ -53,30 +52,4 @@ function versionIn(root) {
 /** The working tree's build, with the same methods as the release. */
 export const current = versionIn(ROOT);
 
-/** Builds the release, or finds it in the ignored folder `.cache`. */
-export async function buildRelease() {
-  const root = `${ROOT}.cache/treering-${RELEASE_COMMIT}-node${process.versions.node}`;
-  if (existsSync(root)) return versionIn(root);
-
-  mkdirSync(`${ROOT}.cache`, { recursive: true });
-  const draft = mkdtempSync(`${root}-draft-`);
-  try {
-    const script = `git -C "$1" archive ${RELEASE_COMMIT} | tar x
-      npm ci --include=dev --ignore-scripts --prefer-offline --no-audit --no-fund
-      node scripts/build.mjs --installed`;
-    const { code, stdout, stderr } = await run('bash', ['-eo', 'pipefail', '-c', script, '-', ROOT], { cwd: draft });
-    if (code !== 0) throw new Error(`cannot build commit ${RELEASE_COMMIT}; is the clone shallow?\n${stdout}${stderr}`);
-
-    // Compiling the release's own SQLite would take minutes, so it borrows the one that this Node already has.
-    const sqlite = Number(process.versions.napi) >= 10 ? 'better-sqlite3-13' : 'better-sqlite3';
-    rmSync(join(draft, 'node_modules/better-sqlite3'), { recursive: true });
-    symlinkSync(`../../../node_modules/${sqlite}`, join(draft, 'node_modules/better-sqlite3'));
-    renameSync(draft, root);
-  } catch (error) {
-    // Another test file may have finished the same build first.
-    if (!existsSync(root)) throw error;
-  } finally {
-    rmSync(draft, { recursive: true, force: true });
-  }
-  return versionIn(root);
-}
+export const buildRelease = async () => versionIn(await releaseFolder());

@@ -23,7 +23,7 @@ export async function floors(): Promise<void> {
     () => sample(startBare(), SINGLE, 256),
   ]);
   report('Single entries, 256 connections', describe(ours), `Bare server: ${describe(bare)}`, ours.rate / bare.rate, {
-    atLeast: 0.6,
+    atLeast: 0.8,
   });
   const [batches, loop] = await alternate([sampleBatches, hashingLoop]);
   report(
@@ -31,7 +31,7 @@ export async function floors(): Promise<void> {
     describe(batches),
     `Bare loop: ${figure(loop.rate)}/s`,
     batches.rate / loop.rate,
-    { atLeast: 0.5 },
+    { atLeast: 0.9 },
   );
 }
 
@@ -52,7 +52,7 @@ export async function tessera(): Promise<void> {
   }));
   const batches = samples[6];
   report('Single entries, each at its best', ours.text, signed.text, ours.rate / signed.rate, { atLeast: 1.5 });
-  report('The same, beside bare indexes', ours.text, bare.text, ours.rate / bare.rate);
+  report('The same, beside bare indexes', ours.text, bare.text, ours.rate / bare.rate, { atLeast: 1 });
   report(
     'One client: median latency',
     oursLone.text,
