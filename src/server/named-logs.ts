@@ -33,6 +33,11 @@ export class NamedLogs {
     this.#timer = setInterval(() => this.scan(), SCAN_MS).unref();
   }
 
+  /** The logs that are open. */
+  names(): string[] {
+    return [...this.#listeners.keys()].sort();
+  }
+
   /** Opens the logs that are new. Even a log that nobody asks for must be open, to keep its head fresh. */
   async scan(): Promise<void> {
     try {

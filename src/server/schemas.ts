@@ -74,6 +74,8 @@ export const Info = z.object({
     .array(z.object({ treeSize: Decimal, wrongTimestamp: z.int(), timestamp: z.int() }))
     .describe('Each time that the operator has let the timestamps of heads go back')
     .optional(),
+  logs: z.array(z.string()).describe('The named logs that are served under logs/').optional(),
+  rulesNotices: z.array(Decimal).describe('The latest 16 entries that set the rules, oldest first').optional(),
   limits: z.record(z.string(), z.number()),
 });
 

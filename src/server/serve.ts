@@ -69,6 +69,7 @@ async function openLogs(
   }
   const named = new NamedLogs({ names: () => new DataFolder(data).namedLogs(), open: openNamed }, logger);
   await named.scan();
+  service.namedLogs = () => named.names();
 
   const { origin } = log.identity;
   logger.info({ url: port.url, origin, treeSize: String(log.size), readOnly }, 'listening');

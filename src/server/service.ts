@@ -18,6 +18,8 @@ export class Service extends BaseService {
   readonly log: Log;
   readonly metrics: Metrics;
   readonly longPolls: Budget;
+  /** The names of the logs that are served below this one. Only a server's default log has any. */
+  namedLogs: () => string[] = () => [];
   readonly #rateLimit: RateLimit | undefined;
 
   /** The logs of one server share their budgets: `sibling` is the service whose budgets this one uses. */

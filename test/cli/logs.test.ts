@@ -29,6 +29,7 @@ test('a named log has its own routes, keys, identity and tokens, can be frozen, 
     [url(), server.url].map(async (base) => (await fetch(`${base}/v1/info`)).json()),
   );
   expect(own.raid).not.toBe(root.raid);
+  expect([own.logs, root.logs]).toEqual([undefined, expect.arrayContaining(['2027'])]);
   expect(await new TileClient({ url: url(), policy: own.noteKeys[0] }).checkpoint()).toMatchObject({
     origin: 'log.example/logs/2027',
     treeSize: '1',

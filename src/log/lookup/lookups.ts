@@ -19,6 +19,7 @@ import { checkIndexed, type Question } from '../../formats/rules/question.js';
 import { EMPTY_CHAIN, extendChain } from '../../formats/rules/trie.js';
 import { damaged } from '../../store/damage.js';
 import { NOTICES_RECORD } from '../../store/store.js';
+import { readNoticeList } from '../rules/notice-list.js';
 import { proveNotice, type RulesInForce } from '../rules/notices.js';
 import type { Snapshot } from '../tree/snapshot.js';
 import type { Tree } from '../tree/tree.js';
@@ -66,6 +67,13 @@ export class Lookups {
     if (!rules) return;
     const noticeProof = await proveNotice(rules.leafIndex, this.#parts.history.current);
     return { notice: structuredClone(rules.notice), noticeProof };
+  }
+
+  /** The leaf indexes of the latest rules notices, oldest first. */
+  async rulesNotices(): Promise<number[]> {
+    const { records, history } = this.#parts;
+    const { rules } = readNoticeList((await records.current()).texts.get(NOTICES_RECORD));
+    return rules.filter((leafIndex) => leafIndex < history.current.tree.size);
   }
 
   /** Looks up a question, which must fit an index, or a bare key. */

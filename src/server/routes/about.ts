@@ -24,11 +24,16 @@ export const ABOUT_ROUTES: Route[] = [
     responses: { 200: { description: 'The facts.', schema: Info } },
     async handle(_call, service) {
       const clockResets = await service.log.clockResets();
+      const logs = service.namedLogs();
+      // Monitors need the keys in this answer, also from a log whose list of notices is damaged. /v1/rules reports that.
+      const rulesNotices = (await service.log.lookups.rulesNotices().catch(() => [])).map(String);
       const { pageEntries, pageBytes, pageHeads, waitSeconds } = SERVER_LIMITS;
       return service.json({
         ...service.log.identity,
         readOnly: await service.log.isReadOnly(),
         ...(clockResets.length > 0 && { clockResets }),
+        ...(logs.length > 0 && { logs }),
+        ...(rulesNotices.length > 0 && { rulesNotices }),
         limits: { ...LIMITS, pageEntries, pageBytes, pageHeads, waitSeconds },
       });
     },
