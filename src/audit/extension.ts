@@ -12,6 +12,7 @@ import { about, naming, TreeringError, VerificationError } from '../errors.js';
 import { readTlogProof, TLOG_PROOF_HEADER } from '../formats/c2sp/messages.js';
 import { readPolicy } from '../formats/c2sp/policy.js';
 import { restoreWhiteSpace } from '../formats/c2sp/white-space.js';
+import { isReceipt } from '../formats/cose/receipt.js';
 import { toBase64 } from '../formats/hcs27/encoding.js';
 import { decodeHead } from '../formats/hcs27/head.js';
 import {
@@ -42,6 +43,12 @@ export type Extension =
 
 /** The latest tree that a head, a checkpoint, a receipt, a seal or a proof of a log speaks of. */
 export function treeIn(value: unknown): EarlierTree {
+  if (value instanceof Uint8Array && isReceipt(value)) {
+    throw new TreeringError(
+      'invalid_argument',
+      'a COSE receipt does not hold its root; give the size that "treering verify" shows for it, and verify the new proof with that root',
+    );
+  }
   try {
     if (typeof value === 'string') {
       const text = restoreWhiteSpace(value);

@@ -1,6 +1,9 @@
 import { type EarlierTree, proveExtension, treeIn } from '../audit/extension.js';
+import { Client } from '../client/client.js';
+import { fetchConsistencyReceipt } from '../client/receipts.js';
 import { naming, TreeringError } from '../errors.js';
 import { readSize, toBase64 } from '../formats/hcs27/encoding.js';
+import { readConsistencyProof } from '../formats/hcs27/proofs.js';
 import type { Input } from '../io/input.js';
 import { proofsListedIn } from '../verify/lists.js';
 import { type ConnectionFlags, clientOptions, noteIfKeysAreServed } from './connection-flags.js';
@@ -16,19 +19,26 @@ export async function proveFromFile(
   io: Io,
   file: string,
   size: string | undefined,
-  flags: ConnectionFlags & PolicyFlags,
+  flags: ConnectionFlags & PolicyFlags & { format: string },
 ): Promise<void> {
   const trees = await treesIn(io.input(file));
   const policy = await readPolicyText(io, flags);
   const newSize = size === undefined ? undefined : readSize(size, 'the new size');
-  const result = await proveExtension(trees, { ...(await clientOptions(io, flags)), policy, newSize });
+  const isReceiptWanted = flags.format === 'cose';
+  if (isReceiptWanted && trees.some(({ signed }) => typeof signed === 'string'))
+    throw new TreeringError('invalid_argument', 'for a COSE receipt, --from takes a head, a proof in JSON or a size');
+  const options = await clientOptions(io, flags);
+  const result = await proveExtension(trees, { ...options, policy, newSize });
   if ('evidence' in result) {
     await io.printJson(result.evidence);
     io.note(`treering: ${result.error.message}. The evidence is on standard output; "treering verify" checks it.`);
     io.exitCode = EXIT.failed;
     return;
   }
-  await io.printJson(result.proof);
+  if (isReceiptWanted) {
+    const { oldSize: treeSize, oldRoot: root } = readConsistencyProof(result.proof);
+    io.stdout.write(await fetchConsistencyReceipt(new Client(options), { treeSize, root }));
+  } else await io.printJson(result.proof);
   for (const warning of result.warnings ?? []) io.note(`Warning: ${warning}.`);
   if (result.proof.signedHead) noteIfKeysAreServed(io, flags);
   else if (policy === undefined)

@@ -36,6 +36,7 @@ import { type LookupOptions, type LookupResult, Lookups } from './lookups.js';
 import { Pages } from './pages.js';
 import { PinnedKeys } from './pinned-keys.js';
 import { checkExtends, fetchPrefix } from './prover.js';
+import { fetchConsistencyReceipt, fetchInclusionReceipt } from './receipts.js';
 import { isTransient } from './refusal.js';
 import { strayHeadIn } from './stray-head.js';
 import { type Prover, Timeline } from './timeline.js';
@@ -229,6 +230,17 @@ export class Client {
     if (from === 0n && !sameHash(proof.oldRoot, EMPTY_ROOT))
       throw new VerificationError('consistency', 'oldRootHash is not the empty root');
     return { ...consistencyProofOf(proof), ...(await this.#signedHeadFor({ treeSize: to, root: proof.newRoot })) };
+  }
+
+  /** A COSE receipt (RFC 9942) that a leaf, named by index or by hex hash, is in the latest tree. */
+  async inclusionReceipt(leaf: Size): Promise<Uint8Array> {
+    return fetchInclusionReceipt(this, (await this.#inclusion(readLeaf(leaf))).proof);
+  }
+
+  /** A COSE receipt that the latest tree extends the tree of `oldSize`, which must be at least 1. */
+  async consistencyReceipt(oldSize: Size): Promise<Uint8Array> {
+    const { oldSize: treeSize, oldRoot: root } = readConsistencyProof(await this.consistencyProof(oldSize));
+    return fetchConsistencyReceipt(this, { treeSize, root });
   }
 
   /**

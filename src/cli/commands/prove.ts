@@ -8,7 +8,14 @@ import { canonicalEntry } from '../../formats/json/entry.js';
 import { hashLeaf } from '../../formats/merkle/hash.js';
 import { readQuestion } from '../../formats/rules/question.js';
 import { entriesOf } from '../../io/input.js';
-import { type ConnectionFlags, clientOptions, connect, noteWhatWasTrusted, type Signed } from '../connection-flags.js';
+import {
+  type ConnectionFlags,
+  clientOptions,
+  connect,
+  noteIfKeysAreServed,
+  noteWhatWasTrusted,
+  type Signed,
+} from '../connection-flags.js';
 import {
   addFileFlags,
   type FileFlags,
@@ -24,10 +31,13 @@ import { example, jsonOption } from '../options.js';
 import { addPolicyFlags, type PolicyFlags, readPolicyText } from '../policy-flags.js';
 
 interface ProveFlags extends ConnectionFlags, PolicyFlags, TopicFlags, FileFlags {
-  format: 'hcs27' | 'tlog-proof';
+  format: 'hcs27' | 'tlog-proof' | 'cose';
   from?: string;
   size?: string;
 }
+
+/** The files of --file, or else the command's argument. */
+type Leaves = HashedFile[] | string | undefined;
 
 export function defineProve(program: Command, io: Io): void {
   addFileFlags(
@@ -43,8 +53,11 @@ export function defineProve(program: Command, io: Io): void {
     )
     .option('--size <size>', 'prove against the tree of this size (default: the latest)')
     .addOption(
-      new Option('--format <format>', 'tlog-proof is built from C2SP tiles, and is checked with --policy or --vkey')
-        .choices(['hcs27', 'tlog-proof'])
+      new Option(
+        '--format <format>',
+        'cose is a binary receipt (RFC 9942); tlog-proof is built from C2SP tiles, and is checked with --policy or --vkey',
+      )
+        .choices(['hcs27', 'cose', 'tlog-proof'])
         .default('hcs27'),
     )
     .addOption(jsonOption().hideHelp())
@@ -53,6 +66,7 @@ export function defineProve(program: Command, io: Io): void {
       example(
         'treering prove entry.json --url http://127.0.0.1:8027 > proof.json',
         'treering prove --file app.tgz > proof.json',
+        'treering prove entry.json --format cose > receipt.cose',
         'treering prove --from proof.json --url http://127.0.0.1:8027',
       ),
     )
@@ -71,6 +85,7 @@ async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promi
     throw new TreeringError('invalid_argument', '--file takes no leaf and no --from; give each file its own --file');
   const files = await hashFiles(io, flags);
   if (flags.format === 'tlog-proof') return proveFromTiles(io, files ?? leaf, flags);
+  if (flags.format === 'cose') expectReceiptCall(io, leaf, flags);
   if (flags.from !== undefined && leaf !== undefined && flags.size !== undefined)
     throw new TreeringError('invalid_argument', 'give the new size only once');
   if (flags.from !== undefined && !/^\d+$/.test(flags.from)) {
@@ -81,6 +96,7 @@ async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promi
   if (flags.policy ?? flags.vkey)
     throw new TreeringError('invalid_argument', '--policy and --vkey go with --format tlog-proof');
   const client = await connect(io, flags);
+  if (flags.format === 'cose') return proveWithReceipt(io, client, files ?? leaf, flags);
   let proof: Signed | undefined;
   if (flags.from !== undefined) {
     proof = await client.consistencyProof(flags.from, flags.size ?? leaf);
@@ -136,19 +152,49 @@ async function proveFile(
   }
 }
 
-async function proveFromTiles(io: Io, leaf: HashedFile[] | string | undefined, flags: ProveFlags): Promise<void> {
-  const names = Array.isArray(leaf) ? leaf.map(({ entry }) => toHex(hashLeaf(entry))) : [];
-  for await (const { name } of typeof leaf === 'string' ? leavesNamedBy(io, leaf) : []) if (names.push(name) > 1) break;
-  if (names.length !== 1 || (flags.from ?? flags.size) !== undefined) {
+function expectReceiptCall(io: Io, leaf: string | undefined, { from, size, policy, vkey }: ProveFlags): void {
+  const wrongCall = (problem: string): TreeringError => new TreeringError('invalid_argument', problem);
+  if (size !== undefined || (from !== undefined && leaf !== undefined))
+    throw wrongCall('a COSE receipt is always against the latest tree, so it takes no size');
+  if (policy ?? vkey) throw wrongCall('--policy and --vkey go with --format tlog-proof');
+  if (io.stdout.isTTY) throw wrongCall('a COSE receipt is binary, so send it to a file: add "> receipt.cose"');
+}
+
+async function proveWithReceipt(io: Io, client: Client, leaves: Leaves, flags: ProveFlags): Promise<void> {
+  if (flags.from !== undefined) io.stdout.write(await client.consistencyReceipt(flags.from));
+  else {
+    const name = await onlyLeafIn(io, leaves);
+    if (name === undefined) {
+      throw new TreeringError(
+        'invalid_argument',
+        'a COSE receipt is of one leaf: name an index, a leaf hash, a file of one entry or one --file, or give --from',
+      );
+    }
+    io.stdout.write(await client.inclusionReceipt(name));
+  }
+  noteIfKeysAreServed(io, flags);
+}
+
+async function proveFromTiles(io: Io, leaves: Leaves, flags: ProveFlags): Promise<void> {
+  const name = await onlyLeafIn(io, leaves);
+  if (name === undefined || (flags.from ?? flags.size) !== undefined) {
     throw new TreeringError(
       'invalid_argument',
       "a tlog-proof is of one leaf in the log's checkpoint, so it takes no --from or --size",
     );
   }
   const policy = await readPolicyText(io, flags);
-  await io.printSigned(await fetchTlogProof(names[0], { ...(await clientOptions(io, flags)), policy }));
+  await io.printSigned(await fetchTlogProof(name, { ...(await clientOptions(io, flags)), policy }));
   if (policy === undefined)
     io.note('Checked against the key that the log itself shows; give --policy or --vkey to use your own copy.');
+}
+
+/** Returns the index or hash of the leaf that was named, or undefined if none or several were. */
+async function onlyLeafIn(io: Io, leaves: Leaves): Promise<string | undefined> {
+  const names = Array.isArray(leaves) ? leaves.map(({ entry }) => toHex(hashLeaf(entry))) : [];
+  for await (const { name } of typeof leaves === 'string' ? leavesNamedBy(io, leaves) : [])
+    if (names.push(name) > 1) break;
+  return names.length === 1 ? names[0] : undefined;
 }
 
 /** Yields each leaf that the argument names: `name` is its index or hash, and `subject` is how an error refers to it. */
