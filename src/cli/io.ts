@@ -76,6 +76,11 @@ export class Io {
   }
 }
 
+/** An error may quote any argument, and a signer's URI that was given to the wrong flag may hold a PIN. */
+export function withoutPins(message: string): string {
+  return message.replace(/pin-value=.*/g, 'pin-value=…');
+}
+
 export function whenAborted(signal: AbortSignal): Promise<void> {
   return new Promise((resolve) => {
     if (signal.aborted) resolve();

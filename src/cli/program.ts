@@ -25,7 +25,7 @@ import { defineStac } from './commands/stac.js';
 import { defineTokens } from './commands/tokens.js';
 import { defineVerify } from './commands/verify.js';
 import { defineWitness } from './commands/witness.js';
-import type { Io } from './io.js';
+import { type Io, withoutPins } from './io.js';
 import { CommandWithSettings } from './settings.js';
 import { warnOfPlainDatabases } from './storage-flags.js';
 
@@ -36,8 +36,7 @@ export function createProgram(io: Io): Command {
     .exitOverride()
     .configureOutput({
       writeOut: (text) => io.stdout.write(text),
-      // Commander quotes an option that it does not know, and a mistyped --signer=URI may hold a PIN.
-      writeErr: (text) => io.stderr.write(text.replace(/pin-value=.*/g, 'pin-value=…')),
+      writeErr: (text) => io.stderr.write(withoutPins(text)),
       getOutHelpWidth: () => io.stdout.columns ?? 80,
       getErrHelpWidth: () => io.stderr.columns ?? 80,
     })

@@ -1,7 +1,7 @@
 import { CommanderError } from 'commander';
 import { messageOf, TreeringError, VerificationError } from '../errors.js';
 import { EXIT, exitCodeOf } from './exit.js';
-import { Io, type IoOptions } from './io.js';
+import { Io, type IoOptions, withoutPins } from './io.js';
 import { createProgram } from './program.js';
 
 /**
@@ -17,10 +17,11 @@ export async function run(args: string[], options: IoOptions): Promise<number> {
     // Commander has already printed its message, the help or the version.
     if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.done : EXIT.wrongCall;
     const step = error instanceof VerificationError ? error.step : undefined;
-    io.note(`treering: ${step ? `verification failed at step "${step}": ` : ''}${messageOf(error)}`);
+    const detail = withoutPins(messageOf(error));
+    io.note(`treering: ${step ? `verification failed at step "${step}": ` : ''}${detail}`);
     const isFileError = error instanceof Error && 'syscall' in error && 'path' in error;
     const code = error instanceof TreeringError ? error.code : isFileError ? 'invalid_argument' : 'internal';
-    if (args.includes('--json')) await io.printJson({ error: { code, step, detail: messageOf(error) } });
+    if (args.includes('--json')) await io.printJson({ error: { code, step, detail } });
     return exitCodeOf(code);
   } finally {
     io.closeInputs();

@@ -30,6 +30,9 @@ export function refuseFlagsOfOtherSource(command: Command, isRemote: boolean): v
 /** Reads the private key that --key names, if that flag is given. */
 export async function readKeyFile(io: Io, file: string | undefined): Promise<KeyObject | undefined> {
   if (file === undefined) return;
+  // Sigstore's tools take a signer's URI with --key.
+  if (/^(pkcs11|hashivault|awskms):/.test(file))
+    throw new TreeringError('invalid_argument', "--key takes a file; give a signer's URI with --signer");
   const { readPrivateKey } = await import('../log/keys/signer.js');
   const input = io.input(file);
   return readPrivateKey(await bytesOf(input), input.name);

@@ -227,6 +227,8 @@ test.each([
   [['--signer', 'pkcs11:token=a?pin-value=s3cret'], /name a token and a key/],
   [['--signer', `pkcs11:${'s3cret'.repeat(1000)}`], /limit of 4096/],
   [['--singer=pkcs11:token=a;object=b?pin-value=s3cret'], /unknown option/],
+  [['--key', 'pkcs11:token=a;object=b?pin-value=s3cret'], /URI with --signer/],
+  [['--key', 'token=a;object=b?pin-value=s3cret'], /cannot read token=a/],
   [['--signer', 'hashivault://s3cret', '--key', 'key.pem'], /cannot be used with/],
   [['--signer', 'pkcs11:token=a;object=b&pin-value=s3cret&module-path=/m.so'], /"npm install pkcs11js"/],
 ])('a start with a signer that cannot be used says why, and shows no PIN (%#)', async (flags, message) => {
