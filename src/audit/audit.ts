@@ -12,7 +12,7 @@ import { isCanonical } from '../formats/json/entry.js';
 import { Frontier } from '../formats/merkle/frontier.js';
 import { hashLeaf, sameHash } from '../formats/merkle/hash.js';
 import type { StateFolder } from '../io/state-folder.js';
-import { errorOf, type Finding } from './finding.js';
+import { errorOf, type Finding, isFinal } from './finding.js';
 import { Follower, type FollowerOptions } from './follower.js';
 import { IndexAudit, IndexProgress } from './index-audit.js';
 import { RulesAudit, RulesProgress, Undecided } from './rules-audit.js';
@@ -184,7 +184,7 @@ class Audit {
   }
 
   async #take(entries: Uint8Array[]): Promise<void> {
-    const signatures = await Promise.all(this.#listed.map((head) => this.#follower.keys.check(head)));
+    const signatures = await Promise.all(this.#listed.map((head) => this.#follower.keys.checkPast(head)));
     for (const entry of entries) {
       if (!isCanonical(entry))
         throw new VerificationError('entry', `entry ${this.#frontier.size} is not a JSON object in canonical form`);
@@ -236,7 +236,7 @@ class Audit {
     const unproven = this.#reached === this.#proven ? [] : [(this.#reached as ResumePoint).head];
     for (const head of [...this.#listed.slice(-1).map(headOf), ...this.#listed.slice(0, 1).map(headOf), ...unproven]) {
       const finding = await this.#follower.lookAt(head);
-      if (finding.event === 'fork') return finding;
+      if (isFinal(finding.event)) return finding;
     }
     if (isFalse(error)) return { event: 'invalid', detail: error.message, step: error.step };
     if (error instanceof Undecided) return { event: 'unproven', detail: error.message };

@@ -3,7 +3,7 @@
 import type { Finding } from './finding.js';
 
 /** What a log can owe, besides the proofs that a `Timeline` waits for. */
-type Owed = 'head' | 'newer head' | 'checkpoint' | 'quorum' | 'entries' | 'lookup' | 'rules';
+type Owed = 'head' | 'newer head' | 'unrevoked head' | 'checkpoint' | 'quorum' | 'entries' | 'lookup' | 'rules';
 
 /** For each thing that is owed: since when, in milliseconds since 1970, and up to which tree size. */
 export type DelayState = Record<string, { since: number; size: string }>;

@@ -107,10 +107,17 @@ async function extendHead(
   let finding = await follower.lookAtHead();
   if (finding.event === 'invalid' && signed) throw about(EARLIER, errorOf(finding));
   // A verdict against the log rests on the earlier head, so that must be the log's own.
-  if (signed && finding.event !== 'unreachable')
-    await follower.keys.check(readHead(signed)).catch((error) => Promise.reject(about('the earlier head', error)));
+  // The signature of a revoked key counts for nothing, and leaves a root like any other that the user brings.
+  if (signed && finding.event !== 'unreachable' && finding.event !== 'two-successors') {
+    const checking = follower.keys.isRevoked(readHead(signed));
+    if (await checking.catch((error) => Promise.reject(about('the earlier head', error))))
+      return extendHead({ ...earlier, signed: undefined }, others, options);
+  }
+  const unsigned = others.filter((other) => !other.signed);
   for (const other of others) {
-    if (finding.event === 'ok' && other.signed) finding = worstOf(finding, await follower.lookAt(other.signed as Head));
+    if (finding.event !== 'ok' || !other.signed) continue;
+    if (await follower.keys.isRevoked(readHead(other.signed)).catch(() => false)) unsigned.push(other);
+    else finding = worstOf(finding, await follower.lookAt(other.signed as Head));
   }
   if (finding.evidence)
     return { error: errorOf(finding), evidence: withEndorsedKeys(finding.evidence, await follower.keys.jwks()) };
@@ -130,10 +137,10 @@ async function extendHead(
     const problem = `the log has another root at size ${tree.treeSize}`;
     throw new VerificationError(
       'consistency',
-      `${problem}. The earlier root has no signature, so there is no evidence for others`,
+      `${problem}. The earlier root has no signature that counts, so there is no evidence for others`,
     );
   };
-  for (const other of others) if (!other.signed) await pathFrom(other, latest);
+  for (const other of unsigned) await pathFrom(other, latest);
   // The root at the new size is what this asks for, so the root given here is only a first guess.
   const toHead = await prefixOf({ treeSize: newSize, root: latest.root }, latest);
   const prefix = await pathFrom(earlier, { treeSize: newSize, root: toHead.oldRoot });

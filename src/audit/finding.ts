@@ -2,9 +2,10 @@ import { TreeringError, VerificationError, type VerificationStep } from '../erro
 import type { Head } from '../formats/hcs27/proofs.js';
 import type { ForkEvidence } from '../verify/fork.js';
 import type { RollbackEvidence } from '../verify/rollback.js';
+import type { SuccessorsEvidence } from '../verify/successors.js';
 
 // Each list has the most serious status first. docs/monitoring.md says what each one means.
-const ALARMS = ['fork', 'false-index', 'invalid', 'rollback', 'withheld', 'stale'] as const;
+const ALARMS = ['fork', 'two-successors', 'false-index', 'invalid', 'rollback', 'withheld', 'stale'] as const;
 const STATUSES = [...ALARMS, 'lagging', 'unproven', 'unreachable', 'ok'] as const;
 
 export type Status = (typeof STATUSES)[number];
@@ -16,18 +17,25 @@ export interface Finding {
   head?: Head;
   /** For `invalid`: the check that failed. */
   step?: VerificationStep;
+  /** For `invalid`: a head that a retired key signed beyond its bound, which shows that somebody still uses the key. */
+  refusedHead?: Head;
   /** For `unreachable`: present if the log refused the token. */
   code?: 'unauthorized';
   /** How long the trouble has lasted, over all runs. */
   seconds?: number;
   /** What could not be checked. */
   warnings?: string[];
-  evidence?: ForkEvidence | RollbackEvidence;
+  evidence?: ForkEvidence | RollbackEvidence | SuccessorsEvidence;
   evidenceFile?: string;
 }
 
 export function isAlarm(status: Status): boolean {
   return (ALARMS as readonly Status[]).includes(status);
+}
+
+/** Whether the status is for good: nothing that the log shows later can end it. */
+export function isFinal(status: Status | undefined): boolean {
+  return status === 'fork' || status === 'two-successors';
 }
 
 /** The most serious of the findings, with the warnings of them all. */

@@ -2,7 +2,7 @@
 // The monitor, the audit, `prove --from` and the explorer use it. It needs only `fetch`.
 import type { ClientOptions } from '../client/client.js';
 import { ForkError, type SignedTree, signedTree } from '../client/compare.js';
-import { PinnedKeys } from '../client/pinned-keys.js';
+import { PinnedKeys, SuccessorsError } from '../client/pinned-keys.js';
 import { fetchPrefix } from '../client/prover.js';
 import { isFalse, isTransient } from '../client/refusal.js';
 import { strayHeadIn } from '../client/stray-head.js';
@@ -15,10 +15,12 @@ import type { Policy } from '../formats/c2sp/policy.js';
 import { decodeHead } from '../formats/hcs27/head.js';
 import type { Jwks } from '../formats/hcs27/keys.js';
 import { type Head, headOf, readHead } from '../formats/hcs27/proofs.js';
+import { RetiredKeyError, RevokedKeyError } from '../formats/hcs27/retirement.js';
 import { sameHash } from '../formats/merkle/hash.js';
 import { endorsedKeysIn, withEndorsedKeys } from '../verify/evidence.js';
 import type { CheckSigner } from '../verify/notice.js';
 import { ROLLBACK_EVIDENCE, type RollbackEvidence } from '../verify/rollback.js';
+import type { SuccessorsEvidence } from '../verify/successors.js';
 import { CheckpointView } from './checkpoint-view.js';
 import { type DelayState, Delays, secondsSince } from './delays.js';
 import { type Finding, invalid, isAlarm, worstOf } from './finding.js';
@@ -38,8 +40,9 @@ export interface FollowerOptions extends ClientOptions {
 /** All that a follower knows, as JSON. It names the log by keys and heads, so the log may move to another URL. */
 export interface FollowerState extends TimelineState {
   keys?: Jwks;
-  /** Every endorsed key that was followed, also in runs with other `keys`. Evidence needs them. */
+  /** Every endorsed key that was followed, also in runs with other `keys`, with its retirement. Evidence needs them. */
   endorsed?: Jwks;
+  successors?: SuccessorsEvidence;
   /** The pinned keys of checkpoints, one a line. */
   noteKeys?: string;
   /** Heads whose signature is still to be checked: the log has not given the key, or they came inside a proof. */
@@ -68,13 +71,14 @@ export class Follower {
     const { heads = [], checkpoints = [], unproven = [], unchecked = [], delays = {}, keys, noteKeys, fork } = known;
     const endorsed = endorsedKeysIn(known.endorsed, keys);
     this.#state = { heads, checkpoints, unproven, unchecked, delays, keys, endorsed, noteKeys, fork };
+    this.#state.successors = known.successors;
     this.#options = options;
     this.#save = save;
     this.transport = new Transport({
       ...options,
       inspect: (path, answer) => this.#keep(strayHeadIn(path, answer, this.#timeline)),
     });
-    this.keys = new PinnedKeys(this.transport, options.keys ?? keys, options.origin);
+    this.keys = new PinnedKeys(this.transport, options.keys ?? keys, options.origin, options.keys && endorsed);
     this.delays = new Delays(options.grace, delays);
     this.#checkpoints = new CheckpointView(this.transport, this.delays, options, noteKeys);
     this.#timeline = new Timeline(proverOf(this.transport), known, (state) => this.save(state));
@@ -157,8 +161,13 @@ export class Follower {
     try {
       // A log that has forked may well go back to showing the trusted history, so a fork is never forgotten.
       if (this.#state.fork) throw new ForkError(this.#state.fork);
+      if (this.#state.successors) throw new SuccessorsError(this.#state.successors);
       return await look();
     } catch (error) {
+      if (error instanceof SuccessorsError) {
+        this.#state = { ...this.#state, successors: error.evidence };
+        return { event: 'two-successors', detail: error.message, evidence: error.evidence };
+      }
       if (!(error instanceof ForkError)) throw error;
       return { event: 'fork', detail: error.message, evidence: this.#state.fork };
     } finally {
@@ -181,8 +190,10 @@ export class Follower {
       return isFalse(error) ? invalid('the head', error) : this.#unreachable(error, isFirst);
     }
     this.delays.end('head');
+    if (head.rootSignature !== undefined) await this.keys.refresh(decodeHead(head.rootSignature).raid);
     const refused = await this.#take(head);
     if (refused) return refused;
+    this.delays.end('unrevoked head');
     const finding = this.#behind(head) ?? this.#fresh(head);
     const { origin } = this.#options;
     if (origin === undefined || decodeHead(head.rootSignature).origin !== undefined) return finding;
@@ -210,16 +221,33 @@ export class Follower {
     } catch (error) {
       if (!(error instanceof TreeringError)) throw error;
       if (error instanceof VerificationError) {
-        this.save({ unchecked: others() });
-        return invalid('the head', error);
+        // What has just been learned of the keys may be the reason for the refusal, and must outlast this run.
+        const keys = error instanceof RetiredKeyError ? await this.#keysToKeep() : {};
+        this.save({ unchecked: others(), ...keys });
+        return this.#refusal(head, error);
       }
       this.#keep(head);
       this.#reason = `the head of size ${head.treeSize} cannot be checked: ${error.message}`;
       return this.#owed();
     }
-    const keys = await this.keys.jwks();
-    this.#state = { ...this.#state, unchecked: others(), keys, endorsed: endorsedKeysIn(this.#state.endorsed, keys) };
+    const keys = await this.#keysToKeep();
+    this.#state = { ...this.#state, unchecked: others(), ...keys };
     await this.#add(signedTree(head));
+  }
+
+  async #keysToKeep(): Promise<Pick<FollowerState, 'keys' | 'endorsed'>> {
+    const keys = await this.keys.jwks();
+    return { keys, endorsed: endorsedKeysIn(this.#state.endorsed, keys) };
+  }
+
+  #refusal(head: Head, error: VerificationError): Finding {
+    if (error instanceof SuccessorsError) throw error;
+    // A cache or a replica may still show what an honest log signed before the revocation.
+    if (error instanceof RevokedKeyError) {
+      const detail = `the head of size ${head.treeSize} cannot be believed: ${error.reason}`;
+      return this.delays.finding(this.delays.since('unrevoked head'), detail);
+    }
+    return { ...invalid('the head', error), ...(error instanceof RetiredKeyError && { refusedHead: head }) };
   }
 
   #keep(head: Head | undefined): void {

@@ -164,7 +164,7 @@ export class IndexAudit {
     const { transport, keys } = this.#follower;
     const proof = await transport.json(`v1/proofs/inclusion/${size}/${size + 1n}`, { mustExist: true });
     const head = readSignedHead(proof)?.head ?? readHead(proof);
-    return { head: headOf(head), treeSize: head.treeSize, timestamp: (await keys.check(head)).timestamp };
+    return { head: headOf(head), treeSize: head.treeSize, timestamp: (await keys.checkPast(head)).timestamp };
   }
 
   /** At least one of the entries from `start` and before `end`. */
@@ -176,13 +176,14 @@ export class IndexAudit {
 
   /** The log has signed the notice and the entries, so the alarm stands even if it then refuses what evidence needs. */
   async #accusation(
-    head: TreeClaim,
+    audited: TreeClaim,
     notice: JsonObject,
     leafIndex: number,
     { detail, largerHead }: Fault,
   ): Promise<TreeringError> {
     let evidence: string;
     try {
+      const head = (await this.#follower.keys.isRevoked(audited)) ? readHead(this.#follower.head) : audited;
       const path = `v1/proofs/inclusion/${leafIndex}/${head.treeSize}`;
       const proof = readInclusionProof(await this.#follower.transport.json(path, { mustExist: true }));
       const noticeProof = inclusionProofOf({ ...proof, ...head });

@@ -3,12 +3,13 @@ import type { SizedRoot } from '../client/compare.js';
 import { Pages, readableSize } from '../client/pages.js';
 import { TreeringError, VerificationError } from '../errors.js';
 import { toHex } from '../formats/hcs27/encoding.js';
+import { trustKeys } from '../formats/hcs27/key-chain.js';
 import { type Jwks, thumbprint } from '../formats/hcs27/keys.js';
 import { canonicalEntry, isCanonical } from '../formats/json/entry.js';
 import { decodeUtf8 } from '../formats/json/text.js';
 import { hashLeaf } from '../formats/merkle/hash.js';
 import type { StateFolder } from '../io/state-folder.js';
-import { type Finding, invalid, worstOf } from './finding.js';
+import { type Finding, invalid, isFinal, worstOf } from './finding.js';
 import { Follower, type FollowerOptions } from './follower.js';
 import { IndexSearch, IndexSearchState } from './index-search.js';
 import { type Matcher, Search } from './match.js';
@@ -23,8 +24,15 @@ const Own = IndexSearchState.extend({
   behindSince: z.number().optional(),
 });
 
+const KEY_NEWS = {
+  pinned: (keys: string) =>
+    `pinned the key ${keys} on first contact; compare it with the one that the operator publishes`,
+  rotated: (keys: string) => `now also trusting the key ${keys}`,
+  revoked: (keys: string) => `the log has revoked the key ${keys}; renew the proofs that it signed`,
+};
+
 export type MonitorEvent =
-  | { event: 'pinned' | 'rotated'; detail: string; fingerprints: string[] }
+  | { event: 'pinned' | 'rotated' | 'revoked'; detail: string; fingerprints: string[] }
   | { event: 'match'; leafIndex: string; leafHash: string; entry: unknown }
   | RulesNews;
 
@@ -79,13 +87,13 @@ export class Monitor {
   /** Looks at the log once, after waiting up to `wait` seconds for it to grow. */
   async look(wait: number): Promise<Finding> {
     const finding = this.#file.withEvidenceFile(await this.#lookAndSearch(wait));
-    return finding.event === 'fork' ? finding : worstOf(finding, await this.#index.alarm());
+    return isFinal(finding.event) ? finding : worstOf(finding, await this.#index.alarm());
   }
 
   async #lookAndSearch(wait: number): Promise<Finding> {
     const finding = await this.#follower.look(wait);
     const { tree } = this.#follower;
-    if (!finding.head || !tree || finding.event === 'fork') return finding;
+    if (!finding.head || !tree || isFinal(finding.event)) return finding;
     await this.#announceKeys();
     const { from = 0, matchers } = this.#options;
     if (from > tree.treeSize) {
@@ -106,14 +114,20 @@ export class Monitor {
 
   async #announceKeys(): Promise<void> {
     const known = this.#announcedKeys;
-    this.#announcedKeys = await this.#follower.keys.jwks();
-    const added = this.#announcedKeys.keys.filter(({ x }) => !known?.keys.some((key) => key.x === x));
-    if (added.length === 0) return;
-    const fingerprints = await Promise.all(added.map(thumbprint));
-    const detail = known
-      ? `now also trusting the key ${fingerprints.join(', ')}`
-      : `pinned the key ${fingerprints.join(', ')} on first contact; compare it with the one that the operator publishes`;
-    await this.#options.notify({ event: known ? 'rotated' : 'pinned', detail, fingerprints });
+    const now = await this.#follower.keys.jwks();
+    if (JSON.stringify(now) === JSON.stringify(known)) return;
+    this.#announcedKeys = now;
+    const announce = async (event: 'pinned' | 'rotated' | 'revoked', fingerprints: string[]): Promise<void> => {
+      if (fingerprints.length > 0)
+        await this.#options.notify({ event, detail: KEY_NEWS[event](fingerprints.join(', ')), fingerprints });
+    };
+    const added = now.keys.filter(({ x }) => !known?.keys.some((key) => key.x === x));
+    await announce(known ? 'rotated' : 'pinned', await Promise.all(added.map(thumbprint)));
+    const before = known ? await revokedIn(known) : [];
+    await announce(
+      'revoked',
+      (await revokedIn(now)).filter((key) => !before.includes(key)),
+    );
   }
 
   /** Moves the search on as far as the log's index can take it. One matcher that no index serves needs every entry read. */
@@ -173,4 +187,9 @@ export class Monitor {
       this.#searched++;
     }
   }
+}
+
+async function revokedIn(jwks: Jwks): Promise<string[]> {
+  const keys = [...(await trustKeys(jwks)).values()];
+  return keys.filter(({ limits }) => limits?.some(({ isRevoked }) => isRevoked)).map((key) => key.thumbprint);
 }

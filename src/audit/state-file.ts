@@ -6,10 +6,11 @@ import { z } from 'zod';
 import { evidenceName, signedTree } from '../client/compare.js';
 import { BASE64_HASH, DECIMAL } from '../formats/hcs27/encoding.js';
 import { decodeHead } from '../formats/hcs27/head.js';
+import { decodeJws } from '../formats/hcs27/jws.js';
 import { writeNewJson } from '../io/files.js';
 import type { StateFolder } from '../io/state-folder.js';
-import type { Evidence } from '../verify/evidence.js';
 import { FORK_EVIDENCE, type ForkEvidence } from '../verify/fork.js';
+import { SUCCESSORS_EVIDENCE, type SuccessorsEvidence } from '../verify/successors.js';
 import type { Finding } from './finding.js';
 import type { FollowerState } from './follower.js';
 
@@ -32,6 +33,8 @@ export const StoredHead = z.object({
 const StoredKeys = z.object({ keys: z.array(z.looseObject({})) });
 const Signed = z.union([StoredHead, readableBy(signedTree)]);
 const Fork = z.looseObject({ type: z.literal(FORK_EVIDENCE), smaller: Signed, larger: Signed });
+const Successor = z.looseObject({ endorsement: readableBy((jws) => decodeJws(jws, 'endorsement')) });
+const Successors = z.looseObject({ type: z.literal(SUCCESSORS_EVIDENCE), successors: z.tuple([Successor, Successor]) });
 
 /** The members are those of `FollowerState`. A file of Treering 0.1.0 has only some of them. */
 const Shared = z.object({
@@ -46,6 +49,8 @@ const Shared = z.object({
   delays: z.record(z.string(), z.object({ since: z.number(), size: z.string().regex(DECIMAL) })).optional(),
   /** The name of the file with the evidence of a fork. The alarm stands for as long as that file is in the folder. */
   fork: z.string().optional(),
+  /** The same for two successors of one key. */
+  successors: z.string().optional(),
   /** The same for a rollback, so that one that lasts leaves a single file. */
   rollback: z.string().optional(),
 });
@@ -67,14 +72,25 @@ export class StateFile<Own extends object> {
     const ifPresent = (file: string | undefined): string | undefined =>
       file && existsSync(this.#pathOf(file)) ? file : undefined;
     this.#stored = { version: 1, ...stored, fork: ifPresent(stored?.fork), rollback: ifPresent(stored?.rollback) };
+    this.#stored.successors = ifPresent(stored?.successors);
     const fork = this.#stored.fork ? folder?.read(this.#stored.fork, Fork) : undefined;
-    this.known = { ...stored, fork: fork as ForkEvidence | undefined } as typeof this.known;
+    const successors = this.#stored.successors ? folder?.read(this.#stored.successors, Successors) : undefined;
+    this.known = {
+      ...stored,
+      fork: fork as ForkEvidence | undefined,
+      successors: successors as SuccessorsEvidence | undefined,
+    } as typeof this.known;
   }
 
-  /** Changes some members, durably. Evidence of a fork goes to a file of its own. */
-  save({ fork, ...changes }: Partial<FollowerState> | (Partial<Own> & { fork?: undefined })): void {
+  /** Changes some members, durably. Evidence of a fork, or of two successors, goes to a file of its own. */
+  save({
+    fork,
+    successors,
+    ...changes
+  }: Partial<FollowerState> | (Partial<Own> & { fork?: undefined; successors?: undefined })): void {
     this.#stored = { ...this.#stored, ...changes } as z.infer<typeof Shared>;
-    if (fork) this.#stored.fork ??= this.#writeEvidence('fork', fork);
+    if (fork) this.#stored.fork ??= this.#writeEvidence(evidenceName('fork', fork), fork);
+    if (successors) this.#stored.successors ??= this.#writeEvidence('two-successors', successors);
     const text = JSON.stringify(this.#stored);
     if (text !== this.#written) this.#folder?.write(this.#name, this.#stored);
     this.#written = text;
@@ -84,7 +100,13 @@ export class StateFile<Own extends object> {
   withEvidenceFile(finding: Finding): Finding {
     const { evidence, detail } = finding;
     if (!evidence) return finding;
-    if (evidence.type !== FORK_EVIDENCE) this.#stored.rollback ??= this.#writeEvidence('rollback', evidence);
+    if (evidence.type === SUCCESSORS_EVIDENCE) {
+      this.save({ successors: evidence });
+      const file = this.#pathOf(this.#stored.successors as string);
+      return { ...finding, detail: `${detail}; the evidence is in ${file}`, evidenceFile: file };
+    }
+    if (evidence.type !== FORK_EVIDENCE)
+      this.#stored.rollback ??= this.#writeEvidence(evidenceName('rollback', evidence), evidence);
     this.save(evidence.type === FORK_EVIDENCE ? { fork: evidence } : {});
     const evidenceFile = this.#pathOf(
       (evidence.type === FORK_EVIDENCE ? this.#stored.fork : this.#stored.rollback) as string,
@@ -95,8 +117,7 @@ export class StateFile<Own extends object> {
     return { ...finding, detail: `${detail}; the evidence is in ${evidenceFile}${key}`, evidenceFile };
   }
 
-  #writeEvidence(kind: 'fork' | 'rollback', evidence: Evidence): string {
-    const stem = evidenceName(kind, evidence);
+  #writeEvidence(stem: string, evidence: object): string {
     try {
       return writeNewJson(this.#pathOf('.'), stem, evidence);
     } catch (error) {

@@ -1,7 +1,7 @@
 // The loop of `treering monitor`: look, report, call the webhook, and wait.
 import { sleep } from '../client/transport.js';
 import type { StateFolder } from '../io/state-folder.js';
-import { type Finding, isAlarm, type Status } from './finding.js';
+import { type Finding, isAlarm, isFinal, type Status } from './finding.js';
 import { Monitor, type MonitorEvent, type MonitorOptions } from './monitor.js';
 import { Webhook } from './webhook.js';
 
@@ -21,7 +21,7 @@ export interface WatchOptions extends Omit<MonitorOptions, 'notify' | 'isBackedU
   report(news: Finding | MonitorEvent): Promise<void>;
 }
 
-/** Looks again and again, until a fork or the signal. Returns the last status. */
+/** Looks again and again, until a final alarm or the signal. Returns the last status. */
 export async function watch(folder: StateFolder, options: WatchOptions): Promise<Status | undefined> {
   const { once, signal, grace, report, warn, webhookMatches } = options;
   const url = String(options.url);
@@ -36,7 +36,7 @@ export async function watch(folder: StateFolder, options: WatchOptions): Promise
     isBackedUp: () => Boolean(webhookMatches && webhook?.isFull),
     async notify(news) {
       await report(news);
-      const isPosted = news.event === 'rules' || (webhookMatches && news.event === 'match');
+      const isPosted = news.event === 'rules' || news.event === 'revoked' || (webhookMatches && news.event === 'match');
       if (isPosted) await webhook?.send({ url, ...news });
     },
   });
@@ -57,10 +57,10 @@ export async function watch(folder: StateFolder, options: WatchOptions): Promise
       if (event !== last?.event || (event === 'ok' && detail !== last.detail)) await report(finding);
       last = finding;
       await webhook?.flush();
-      isOver = once || event === 'fork';
+      isOver = once || isFinal(event);
       if (!isOver) await sleep((event === 'ok' ? LOOK_MS : TROUBLE_MS) - (performance.now() - began), signal);
     }
-    // A fork ends the monitor, which nothing may restart, so its alarm gets the grace period to be delivered.
+    // A final alarm ends the monitor, which nothing may restart, so it gets the grace period to be delivered.
     for (const until = performance.now() + grace * 1000; !once && !signal.aborted && webhook?.isEmpty === false; ) {
       if (performance.now() >= until) break;
       await sleep(LOOK_MS, signal);

@@ -11,7 +11,7 @@ import { createProgram } from './program.js';
 export async function run(args: string[], options: IoOptions): Promise<number> {
   const io = new Io(options);
   try {
-    await createProgram(io).parseAsync(args, { from: 'user' });
+    await createProgram(io).parseAsync(withKidAsOperand(args), { from: 'user' });
     return io.exitCode;
   } catch (error) {
     // Commander has already printed its message, the help or the version.
@@ -26,4 +26,11 @@ export async function run(args: string[], options: IoOptions): Promise<number> {
   } finally {
     io.closeInputs();
   }
+}
+
+/** One kid in 64 begins with a hyphen. `keys revoke -Vx…` would then print the version, revoke nothing and exit with 0. */
+function withKidAsOperand(args: string[]): string[] {
+  const isRevoke = args[0] === 'keys' && args[1] === 'revoke' && !args.includes('--');
+  const at = isRevoke ? args.findIndex((arg) => /^-[\w-]{42}$/.test(arg)) : -1;
+  return at < 0 ? args : [...args.toSpliced(at, 1), '--', args[at]];
 }

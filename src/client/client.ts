@@ -18,6 +18,7 @@ import {
   type SignedHeadFields,
   type TreeClaim,
 } from '../formats/hcs27/proofs.js';
+import { RevokedKeyError } from '../formats/hcs27/retirement.js';
 import { canonicalBatch } from '../formats/json/batch.js';
 import { canonicalEntry, type Entry } from '../formats/json/entry.js';
 import { LIMITS } from '../formats/json/limits.js';
@@ -164,7 +165,10 @@ export class Client {
     return receipts;
   }
 
-  /** The latest head or, given a size, the head first signed at that size. */
+  /**
+   * The latest head or, given a size, the head first signed at that size. If the key of that one is revoked, it is checked
+   * against the latest head, and no longer verifies by itself.
+   */
   async head(treeSize?: Size): Promise<Head> {
     const size = treeSize === undefined ? undefined : readSize(treeSize, 'the tree size');
     return this.#head(size === undefined ? 'v1/head' : `v1/heads/${size}`, size, 0);
@@ -291,7 +295,8 @@ export class Client {
       }),
     );
     expectSize(claim.treeSize, size);
-    await this.#checkSigned(claim);
+    if (size !== undefined && (await this.#isRevoked(claim))) await this.#signedHeadFor(claim);
+    else await this.#checkSigned(claim);
     return headOf(claim);
   }
 
@@ -311,7 +316,9 @@ export class Client {
     }
     expectSize(proof.treeSize, size);
     checkInclusion(proof);
-    if (size !== undefined && proof.signature === undefined) return { proof, beside: await this.#signedHeadFor(proof) };
+    // A cache may keep a proof at a fixed size for ever, with the signature of a key that has been revoked since.
+    if (size !== undefined && (proof.signature === undefined || (await this.#isRevoked(proof))))
+      return { proof: { ...proof, signature: undefined }, beside: await this.#signedHeadFor(proof) };
     await this.#checkSigned(proof, proof);
     return { proof };
   }
@@ -329,9 +336,15 @@ export class Client {
     return { mustExist: size <= this.#largest.treeSize };
   }
 
-  /** A checked inclusion proof in the same tree may save the request for a consistency proof. */
-  async #checkSigned(claim: TreeClaim, proof?: Inclusion): Promise<void> {
-    const key = `${claim.treeSize} ${toBase64(claim.root)} ${claim.signature}`;
+  #isRevoked(claim: TreeClaim): Promise<boolean> {
+    return this.#checkSignature(claim).then(
+      () => false,
+      (error) => error instanceof RevokedKeyError || Promise.reject(error),
+    );
+  }
+
+  async #checkSignature(claim: TreeClaim): Promise<void> {
+    const key = `${this.#keys.version} ${claim.treeSize} ${toBase64(claim.root)} ${claim.signature}`;
     let checked = this.#recentHeads.get(key);
     if (!checked) {
       checked = this.#keys.check(claim);
@@ -340,6 +353,16 @@ export class Client {
     }
     await checked.catch((error) => {
       if (isTransient(error) && claim.signature !== undefined) this.#keep(headOf(claim));
+      throw error;
+    });
+  }
+
+  /** A checked inclusion proof in the same tree may save the request for a consistency proof. */
+  async #checkSigned(claim: TreeClaim, proof?: Inclusion): Promise<void> {
+    await this.#checkSignature(claim).catch((error) => {
+      // A cache or a replica may still show what an honest log signed before the revocation.
+      if (error instanceof RevokedKeyError)
+        throw new TreeringError('pending', `the log shows only an old head, and ${error.reason}`);
       throw error;
     });
     const prove: Prover = async (smaller, larger) =>
@@ -359,7 +382,8 @@ export class Client {
     const [next] = this.#unchecked.values();
     if (!next) return;
     this.#unchecked.delete(next.rootSignature);
-    await this.#checkSigned(readHead(next));
+    if (!(await this.#isRevoked(readHead(next)))) await this.#checkSigned(readHead(next));
+    else await this.#agree(Promise.resolve());
   }
 
   #keep(head: Head | undefined): void {
@@ -373,7 +397,9 @@ export class Client {
   async #signedHeadFor(tree: SizedRoot): Promise<SignedHeadFields> {
     const isCovered = (): boolean => (this.#timeline.largest?.treeSize ?? -1n) >= tree.treeSize;
     await (isCovered() ? this.#agree(this.#timeline.settle()) : this.transport.poll(() => this.head().then(isCovered)));
+    if (await this.#isRevoked(readHead(this.#timeline.largest?.signed))) await this.head();
     const head = this.#timeline.largest as SignedTree;
+    await this.#checkSigned(readHead(head.signed));
     const path = await checkExtends(this.transport, tree, head);
     return { signedHead: { ...(head.signed as Head) }, signedHeadPath: path.map((hash) => toBase64(hash)) };
   }

@@ -6,6 +6,7 @@
 //   fork        A proof shows that the larger tree had another root at the smaller size. This is final.
 //   unproven    No valid proof came, for whatever reason. The tree is kept, and compared again at the next chance.
 import { VerificationError } from '../errors.js';
+import { decodeHead } from '../formats/hcs27/head.js';
 import type { Head } from '../formats/hcs27/proofs.js';
 import { sameHash } from '../formats/merkle/hash.js';
 import type { Signed } from '../verify/evidence.js';
@@ -134,8 +135,10 @@ export class Timeline {
   }
 
   #remember(tree: SignedTree): void {
-    if (this.#proven.some((proven) => isSame(proven, tree))) return;
-    const proven = [...this.#proven, tree].sort(bySize);
+    const known = this.#proven.find((proven) => isSame(proven, tree));
+    // The key of the head that is kept may have been revoked since, and proofs and evidence would then rest on nothing.
+    if (known && isSameSigner(known, tree)) return;
+    const proven = [...this.#proven.filter((other) => other !== known), tree].sort(bySize);
     const alike = proven.filter((other) => isSameKind(other, tree));
     this.#proven = alike.length > REMEMBERED ? proven.filter((other) => other !== alike[0]) : proven;
   }
@@ -155,6 +158,11 @@ export class Timeline {
 function unproven(smaller: SignedTree, larger: SignedTree, cause: unknown): unknown {
   const what = `the log gives no valid proof from size ${smaller.treeSize} to ${larger.treeSize}`;
   return isFalse(cause) ? new VerificationError(cause.step, `${what}: ${cause.message}`) : notYet(what, cause);
+}
+
+function isSameSigner({ signed: a }: SignedTree, { signed: b }: SignedTree): boolean {
+  if (typeof a === 'string' || typeof b === 'string' || a.rootSignature === b.rootSignature) return true;
+  return decodeHead(a.rootSignature).kid === decodeHead(b.rootSignature).kid;
 }
 
 const bySize = (a: SignedTree, b: SignedTree): number => Number(a.treeSize - b.treeSize);

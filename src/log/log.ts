@@ -20,6 +20,7 @@ import { type Rules, readRules } from '../formats/rules/rules.js';
 import { expectUsableSchema } from '../io/schema-checker.js';
 import type { Logger } from '../logger.js';
 import { damaged } from '../store/damage.js';
+import type { SignedHead } from './keys/keyring.js';
 import { Receipts } from './keys/receipts.js';
 import { Indexer, type IndexerParts, type IndexStatus } from './lookup/indexer.js';
 import { Lookups, type Paged, type Schedule } from './lookup/lookups.js';
@@ -65,7 +66,7 @@ export class Log {
   readonly lookups: Lookups;
   readonly #parts: LogParts;
   /** The results of `#firstHeadFrom`, which never change. Many monitors ask about the same few sizes. */
-  readonly #firstHeads = new LRUCache<number, Head>({ max: 1024 });
+  readonly #firstHeads = new LRUCache<number, SignedHead>({ max: 1024 });
   readonly #sequencer: Sequencer;
   readonly #upkeep: Upkeep;
   readonly #indexer: Indexer;
@@ -117,7 +118,7 @@ export class Log {
   async head(treeSize?: Size): Promise<Head> {
     if (treeSize === undefined) return { ...this.#parts.history.current.head.wire };
     const tree = await this.#treeAt(treeSize, 'the tree size');
-    const head = await this.#firstHeadFrom(tree.size);
+    const head = { ...(await this.#firstHeadFrom(tree.size)).wire };
     if (head.treeSize !== String(tree.size))
       throw new TreeringError('not_found', `no head was signed at size ${tree.size}`);
     return head;
@@ -138,7 +139,7 @@ export class Log {
     const tree = treeSize === undefined ? latest.tree : await this.#treeAt(treeSize, 'the tree size');
     const index = await this.#indexOf(wanted, tree);
     const { leafHash, path } = await tree.inclusion(index);
-    const head = treeSize === undefined ? latest.head.wire : await this.#firstHeadFrom(tree.size);
+    const head = treeSize === undefined ? latest.head.wire : await this.#headCovering(tree.size);
     if (head.treeSize === String(tree.size)) return inclusionProofUnder(head, toHex(leafHash), String(index), path);
     const unsigned = { treeSize: String(tree.size), rootHash: toBase64(tree.root) };
     return {
@@ -155,7 +156,7 @@ export class Log {
     const old = await this.#treeAt(oldSize, 'the old size');
     const latest = this.#parts.history.current;
     const tree = newSize === undefined ? latest.tree : await this.#treeAt(newSize, 'the new size');
-    const head = newSize === undefined ? { ...latest.head.wire } : await this.#firstHeadFrom(tree.size);
+    const head = newSize === undefined ? { ...latest.head.wire } : await this.#headCovering(tree.size);
     return {
       oldTreeSize: String(old.size),
       newTreeSize: String(tree.size),
@@ -212,8 +213,10 @@ export class Log {
 
   /** Returns every public key that the log has used, oldest first. */
   async keys(): Promise<Jwks> {
-    const { kid } = this.#parts.history.current.head;
-    const { keys } = await this.#parts.records.withKey(kid);
+    const { history, records } = this.#parts;
+    const { kid } = history.current.head;
+    if (!this.isShared || (await records.withKey(kid)).keys.at(-1)?.kid === kid) await this.#upkeep.finishRotation();
+    const { keys } = await records.withKey(kid);
     // In a shared store, a rotation is known to have reached the replicas only once the new key has signed a head.
     const count = this.isShared ? keys.findIndex((key) => key.kid === kid) + 1 : keys.length;
     return structuredClone({ keys: keys.slice(0, count) });
@@ -387,18 +390,26 @@ export class Log {
   }
 
   /** The first head that was signed at `size` or above, for a size that the log has reached. */
-  async #firstHeadFrom(size: number): Promise<Head> {
+  async #firstHeadFrom(size: number): Promise<SignedHead> {
     const known = this.#firstHeads.get(size);
-    if (known) return { ...known };
+    if (known) return known;
     const { store, keyring, history } = this.#parts;
     const { tree } = history.current;
     const stored = await store.firstHeadFrom(size);
     if (!stored || stored.treeSize > tree.size) throw damaged(`the head of size ${tree.size} is missing`);
-    const { wire, root } = await keyring.verify(stored);
-    if (!sameHash(root, (await tree.at(stored.treeSize)).root))
+    const head = await keyring.verify(stored);
+    if (!sameHash(head.root, (await tree.at(stored.treeSize)).root))
       throw damaged(`the head of size ${stored.treeSize} is not of this tree`);
-    this.#firstHeads.set(size, wire);
-    return { ...wire };
+    this.#firstHeads.set(size, head);
+    return head;
+  }
+
+  /** The head for a proof in the tree of `size`: the first that covers it or, if that one's key is revoked, the latest. */
+  async #headCovering(size: number): Promise<Head> {
+    const { keyring, history } = this.#parts;
+    const first = await this.#firstHeadFrom(size);
+    const { head: latest } = history.current;
+    return { ...(first.kid !== latest.kid && (await keyring.isRevoked(first.kid)) ? latest : first).wire };
   }
 
   /** The fields that tie an unsigned proof's `tree` to `signedHead`, a head of that tree or of a larger one. */

@@ -6,7 +6,7 @@ import type { Clock } from '../io/clock.js';
 import type { Logger } from '../logger.js';
 import { type CommitLock, pack, type Store } from '../store/store.js';
 import type { History } from './history.js';
-import type { Keyring, NoticeContent } from './keys/keyring.js';
+import type { Keyring, NoticeContent, SigningKey } from './keys/keyring.js';
 import type { RecordCache } from './records/records.js';
 import { Admission, needsVerdict, type Submission } from './rules/admission.js';
 import { withNotice } from './rules/notice-list.js';
@@ -223,9 +223,11 @@ export class Sequencer {
     if (content) {
       // A frozen log still gets the index notice that covers its last entries.
       if ('rules' in content) await this.#refuseIfFrozen();
-      const entry = await keyring.signNotice(content, leafIndex);
+      // If a rotation came between the notice and its head, the notice would lie beyond its own key's bound.
+      const key = await keyring.signingKey();
+      const entry = await keyring.signNotice(content, leafIndex, key);
       const notices = withNotice(lock.notices, 'rules' in content ? 'rules' : 'index', leafIndex);
-      await this.#commit(previous, [entry], [hashLeaf(entry)], lock, notices);
+      await this.#commit(previous, [entry], [hashLeaf(entry)], lock, { notices, key });
     } else if (this.#failure) {
       // What made the notice needless may be a failed commit, which is not known to be durable until one succeeds.
       await this.#commit(previous, [], [], lock);
@@ -301,7 +303,7 @@ export class Sequencer {
     newEntries: Uint8Array[],
     leafHashes: Uint8Array[],
     lock: CommitLock,
-    notices?: string,
+    { notices, key }: { notices?: string; key?: SigningKey } = {},
   ): Promise<void> {
     const { store, keyring, history, records, signingClock, logger } = this.#parts;
     const { tree, tiles } = previous.tree.extend(leafHashes);
@@ -309,7 +311,7 @@ export class Sequencer {
     if (newEntries.length >= ENTRIES_PER_STEP) await this.#parts.clock.letOthersRun();
     verifyCommit({ previous: previous.tree, previousRoot: previous.head.root, entries, tiles, root: tree.root });
     const timestamp = signingClock.timestampAfter(previous, (await records.current()).clockResets);
-    const head = await keyring.sign(tree.size, tree.root, timestamp);
+    const head = await keyring.sign(tree.size, tree.root, timestamp, key);
     // No client sees this signature unless the commit is known to have happened. docs/security.md says who else can.
     const signed = { treeSize: tree.size, signature: head.wire.rootSignature };
     await store.commit({ previousSize: previous.tree.size, entries, tiles, head: signed, notices }, lock);

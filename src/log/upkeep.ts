@@ -5,6 +5,7 @@ import type { Store } from '../store/store.js';
 import type { History } from './history.js';
 import type { Checkpoints } from './keys/checkpoints.js';
 import type { Keyring } from './keys/keyring.js';
+import { lacksRetirement, writeRetirement } from './keys/retire.js';
 import type { RecordCache } from './records/records.js';
 import type { RulesRequests } from './rules/rules-request.js';
 import { saveConfirmedHead } from './safety/durable-head.js';
@@ -42,6 +43,7 @@ export class Upkeep {
   readonly #stopTimers: (() => void)[];
   #running: Promise<void> | undefined;
   #problem: TreeringError | undefined;
+  #isStopped = false;
   #warnings: string[] = [];
   #refreshing: Promise<unknown> = Promise.resolve();
   #nextRefresh: Promise<Freshness> | undefined;
@@ -57,8 +59,8 @@ export class Upkeep {
   }
 
   /**
-   * Runs each second: compares the database with the guards, signs a stale head again, takes up new rules and stores the checkpoint. It
-   * never rejects. A failure shows in `problem` until a later run succeeds.
+   * Runs each second: compares the database with the guards, signs a stale head again, retires a replaced key, takes up
+   * new rules and stores the checkpoint. It never rejects. A failure shows in `problem` until a later run succeeds.
    */
   run(): Promise<void> {
     this.#running ??= this.#run().finally(() => {
@@ -82,7 +84,22 @@ export class Upkeep {
     return this.#nextRefresh;
   }
 
+  /**
+   * Does now what the next run would do about a rotation, so that a client which follows the new key also learns the bound
+   * of the old one. It gives up quietly if the log cannot sign.
+   */
+  async finishRotation(): Promise<void> {
+    const { records, safety, halt, clock } = this.#parts;
+    // A run that is under way may have begun before the rotation.
+    for (let runs = 0; runs < 2 && safety && !halt.reason && !this.#problem && !this.#isStopped; runs++) {
+      const current = await records.current();
+      if (!lacksRetirement(current) || current.isFrozen) return;
+      await within(clock, REFRESH_MS, this.run());
+    }
+  }
+
   async stop(): Promise<void> {
+    this.#isStopped = true;
     for (const stop of this.#stopTimers) stop();
     await Promise.all([this.#running, this.#refreshing]);
   }
@@ -128,8 +145,16 @@ export class Upkeep {
     await rollbackCheck.run(history.current);
     if (instance.isSynchronous) await saveConfirmedHead(store, records, history.current);
     if (await this.#needsFreshHead()) await sequencer.submit([]);
+    await this.#retireReplacedKeys();
     await this.#parts.rulesRequests.answer();
     await checkpoints.save(store);
+  }
+
+  async #retireReplacedKeys(): Promise<void> {
+    const { tree, head } = this.#parts.history.current;
+    const records = await this.#parts.records.current();
+    if (lacksRetirement(records) && records.keys.at(-1)?.kid === head.kid)
+      await writeRetirement(this.#parts, { treeSize: tree.size, signature: head.wire.rootSignature });
   }
 
   async #needsFreshHead(): Promise<boolean> {

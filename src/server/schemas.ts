@@ -61,6 +61,7 @@ export const Jwks = z.object({
       alg: z.literal('ES256'),
       use: z.literal('sig'),
       endorsement: z.string().describe('A JWS in which the key before this one names it').optional(),
+      retirement: z.string().describe('A JWS in which this key bounds or revokes those before it').optional(),
     }),
   ),
 });

@@ -80,6 +80,8 @@ export function describeVerdict(verdict: Verified, given: Given): string {
     }
     case 'fork':
       return `Verified: the evidence holds. THE LOG HAS FORKED: ${verdict.origin ?? 'it'} signed two histories that differ at size ${verdict.treeSize}.${originCaveat(verdict.signatures[0])}`;
+    case 'two-successors':
+      return `Verified: the evidence holds. A KEY HAS TWO SUCCESSORS: ${verdict.key} endorsed both ${verdict.successors.join(' and ')}, so it has leaked or ${verdict.origin === undefined ? 'its log' : quote(verdict.origin)} has forked.`;
     case 'rollback':
       return `Verified: the evidence holds. THE LOG HAS GONE BACK: ${verdict.origin ?? 'it'} signed size ${verdict.treeSize} later than size ${verdict.earlierTreeSize}.${originCaveat(verdict.signatures[0])}`;
     case 'head':

@@ -5,6 +5,7 @@ import { followEndorsements } from '../formats/hcs27/endorsement.js';
 import { checkHead, decodeHead, type Signature } from '../formats/hcs27/head.js';
 import { type Jwks, MAX_KEYS } from '../formats/hcs27/keys.js';
 import { type Head, readHead } from '../formats/hcs27/proofs.js';
+import { RetiredKeyError } from '../formats/hcs27/retirement.js';
 import type { Trust } from './trust.js';
 
 /** A head, or the text of a C2SP checkpoint. */
@@ -35,6 +36,21 @@ export function withEndorsedKeys<T extends Pick<Evidence, 'keys'>>(evidence: T, 
 export function endorsedKeysIn(...sets: (Jwks | undefined)[]): Jwks {
   const endorsed = sets.flatMap((set) => set?.keys ?? []).filter(({ endorsement }) => endorsement !== undefined);
   return { keys: [...new Map(endorsed.map((key) => [key.x, key])).values()].slice(0, MAX_KEYS) };
+}
+
+/**
+ * Waits for the verdict on some evidence. If it rests on a key that the trusted keys disown, a thief may have made it.
+ * But a log that has lied can retire its key too, so the evidence is not shown to be false either.
+ */
+export function unlessDisowned<T>(verdict: Promise<T>): Promise<T> {
+  return verdict.catch((error) => {
+    if (!(error instanceof RetiredKeyError)) throw error;
+    const doubt = 'this evidence may be the work of the log or of a thief, since the log has disowned one of its heads';
+    throw new TreeringError(
+      'pending',
+      `${doubt} (${error.reason}). The keys from before that can check the signatures`,
+    );
+  });
 }
 
 /** Checks that a log of the policy signed a checkpoint. That binds the log, whether or not any witness cosigned. */

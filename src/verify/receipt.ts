@@ -68,7 +68,9 @@ export function verifyInclusionReceipt(
     const root = rootAbove({ ...proof, leafHash });
     trust.checkRoot({ treeSize, root });
     expectPayload(receipt, root, 'the entry');
-    const signature = trust.demandsSignature ? await checkSignature(receipt, root, trust, 'the entry') : undefined;
+    const signature = trust.demandsSignature
+      ? await checkSignature(receipt, { treeSize, root }, trust, 'the entry')
+      : undefined;
     const isSizeKnown = (signature && receipt.claims.treeSize !== undefined) || trust.hasSize;
     return {
       kind: 'inclusion-receipt',
@@ -102,7 +104,7 @@ export function verifyConsistencyReceipt(receipt: CoseReceipt, trust: Trust): Pr
       oldRootHash: toBase64(oldRoot),
       ...(isSizeSigned && { newTreeSize: String(newSize) }),
       newRootHash: toBase64(newRoot),
-      signature: await checkSignature(receipt, newRoot, trust, 'the old root'),
+      signature: await checkSignature(receipt, { treeSize: newSize, root: newRoot }, trust, 'the old root'),
     };
   });
 }
@@ -137,14 +139,14 @@ function expectPayload({ payload }: CoseReceipt, root: Uint8Array, start: string
 
 async function checkSignature(
   receipt: CoseReceipt,
-  root: Uint8Array,
+  tree: { treeSize: bigint; root: Uint8Array },
   trust: Trust,
   start: string,
 ): Promise<ReceiptSignature> {
   const { keys, policy, origin } = trust.signers;
   if (policy || !keys)
     throw new VerificationError('key', 'a C2SP key or policy cannot vouch for a COSE receipt; give only a JWKS');
-  const kid = await signerOf(receipt, root, keys);
+  const kid = await signerOf(receipt, tree, keys);
   if (kid !== undefined) return checkClaims(receipt, kid, origin);
   throw new VerificationError(
     'signature',

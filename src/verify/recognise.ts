@@ -12,6 +12,7 @@ import { apply } from '../formats/opentimestamps/tree.js';
 import { LOOKUP, LOOKUP_PAGE } from '../formats/rules/lookup.js';
 import { readQuestion, type Where } from '../formats/rules/question.js';
 import { type VerifiedCheckpoint, type VerifiedTlogProof, verifyCheckpoint, verifyTlogProof } from './c2sp.js';
+import { unlessDisowned } from './evidence.js';
 import {
   ENTRY_RUN,
   INDEX_EVIDENCE,
@@ -42,6 +43,7 @@ import { type VerifiedConsistencyReceipt, type VerifiedInclusionReceipt, verifyR
 import { ROLLBACK_EVIDENCE, type RollbackEvidence, type VerifiedRollback, verifyRollback } from './rollback.js';
 import { type VerifiedSeal, verifySeal } from './seal.js';
 import { type VerifiedStacProof, verifyStacProof } from './stac.js';
+import { SUCCESSORS_EVIDENCE, type VerifiedSuccessors, verifySuccessors } from './successors.js';
 import { type VerifiedBatchProof, verifyBatchProof } from './trackforge.js';
 import type { Trust } from './trust.js';
 
@@ -56,6 +58,7 @@ export type Verified =
   | VerifiedCheckpoint
   | VerifiedFork
   | VerifiedRollback
+  | VerifiedSuccessors
   | VerifiedBatchProof
   | VerifiedStacProof
   | VerifiedSeal
@@ -211,15 +214,18 @@ async function verifyByShape(
     const evidence = proof as OmissionEvidence | IndexEvidence;
     const signer = signerIn(trust, evidence.keys);
     verify = () =>
-      evidence.type === OMISSION_EVIDENCE
-        ? verifyOmission(evidence, signer, following)
-        : verifyFalseIndex(evidence, signer, following);
+      unlessDisowned(
+        evidence.type === OMISSION_EVIDENCE
+          ? verifyOmission(evidence, signer, following)
+          : verifyFalseIndex(evidence, signer, following),
+      );
   } else if (has('noticeProof') && !has('entries', 'leaf'))
     verify = async () => rulesIn(await checkProvedNotice(proof, signerIn(trust)));
   else if (has('entry') && has('proof')) verify = () => verifySeal(proof, trust);
   else if (isJsonObject(proof) && proof.type === ROLLBACK_EVIDENCE)
-    verify = () => verifyRollback(proof as unknown as RollbackEvidence, trust);
-  else if (has('smaller', 'larger')) verify = () => verifyFork(proof, trust);
+    verify = () => unlessDisowned(verifyRollback(proof as unknown as RollbackEvidence, trust));
+  else if (type === SUCCESSORS_EVIDENCE) verify = () => verifySuccessors(proof, trust);
+  else if (has('smaller', 'larger')) verify = () => unlessDisowned(verifyFork(proof, trust));
   else if (has('consistencyPath', 'oldRootHash')) verify = () => verifyConsistency(proof, trust);
   // A head with entries beside it is never taken for a head, which would seem to vouch for the entries.
   else if (has('rootHash', 'rootSignature') && !has('entries')) verify = () => verifyHead(proof, trust);

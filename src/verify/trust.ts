@@ -4,7 +4,8 @@ import { readCheckpoint, readNote } from '../formats/c2sp/note.js';
 import { checkCheckpoint, type Policy, readPolicy } from '../formats/c2sp/policy.js';
 import { readRoot, readSize, type Size } from '../formats/hcs27/encoding.js';
 import { type CheckedSignature, checkHead } from '../formats/hcs27/head.js';
-import { importKeys, type Jwks, type KeySet, readKeys } from '../formats/hcs27/keys.js';
+import { trustKeys } from '../formats/hcs27/key-chain.js';
+import { type Jwks, type KeySet, readKeys } from '../formats/hcs27/keys.js';
 import type { TreeClaim } from '../formats/hcs27/proofs.js';
 import { sameHash } from '../formats/merkle/hash.js';
 import { type BlockHeader, readBlockHeader } from '../formats/opentimestamps/bitcoin.js';
@@ -68,7 +69,7 @@ export class Trust {
     const trust = new Trust();
     if (header !== undefined) trust.#header = readBlockHeader(header);
     const isText = typeof keys === 'string' || keys instanceof Uint8Array;
-    if (keys !== undefined) trust.#keys = await importKeys(isText ? await readKeys(keys) : keys);
+    if (keys !== undefined) trust.#keys = await trustKeys(isText ? await readKeys(keys) : keys);
     if (policy !== undefined) trust.#policy = readPolicy(policy, origin);
     if (root !== undefined)
       trust.#root = /^[\da-f]{128}$/i.test(String(root)) ? hex.decode(String(root).toLowerCase()) : readRoot(root);

@@ -13,6 +13,7 @@ const GRACE_SECONDS = 300;
 
 const TITLES: Partial<Record<Status, string>> = {
   fork: 'This log has forked',
+  'two-successors': 'A key of this log has endorsed two successors',
   invalid: 'This log shows something that is not signed by the keys that you trust',
   rollback: 'This log has gone back',
   withheld: 'This log does not prove its history',

@@ -241,7 +241,7 @@ test('a data folder of format 1 opens whole, and goes on', async () => {
   const { keys, heads, tokens, info } = JSON.parse(readFileSync(`${fixture}/expected.json`, 'utf8'));
   const { log, data, get, post } = await tempServer({}, { data: copyOf(`${fixture}/data`) });
   await expectSound(data, 300);
-  expect(await log.keys()).toEqual(keys);
+  expect(await log.keys()).toMatchObject(keys);
   expect(await (await get('/v1/info')).json()).toMatchObject(info);
   for (const head of heads) expect(await log.head(head.treeSize)).toEqual(head);
   const send = (token, n) => post('/v1/entries', JSON.stringify({ n }), { authorization: `Bearer ${token}` });

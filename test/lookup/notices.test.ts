@@ -195,7 +195,7 @@ test('a data folder of format 2 opens whole, and goes on', async () => {
   const data = copyOf(`${fixture}/data`);
   expect(await treering(['check', '--data', data])).toMatchObject({ code: 0 });
   const { log } = await tempLog({ data });
-  expect([await log.keys(), (await log.rules()).notice]).toEqual([keys, rules]);
+  expect([await log.keys(), (await log.rules()).notice]).toMatchObject([keys, rules]);
   const { notice, leaf, path, entries } = answer;
   expect(await log.lookup(PKG_0)).toMatchObject({ notice, leaf, path, entries });
   await log.append({ name: 'pkg-0' });

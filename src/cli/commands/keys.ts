@@ -1,5 +1,7 @@
 import { type Command, Option } from 'commander';
+import { TreeringError } from '../../errors.js';
 import { type Jwks, thumbprint } from '../../formats/hcs27/keys.js';
+import type { Retirement } from '../../formats/hcs27/retirement.js';
 import type { OutsideSigner } from '../../log/keys/private-keys.js';
 import type { DataFolder } from '../../log/open/data-folder.js';
 import { addConnectionFlags, type ConnectionFlags, connect, noteIfOriginIsUnchecked } from '../connection-flags.js';
@@ -20,7 +22,7 @@ interface RotateFlags extends StorageFlags {
 }
 
 export function defineKeys(program: Command, io: Io): void {
-  const keys = program.command('keys').description("export or rotate a log's keys, or make an owner's");
+  const keys = program.command('keys').description("export, rotate or revoke a log's keys, or make an owner's");
   // TREERING_URL is often set for other commands, and must not replace the keys of a data folder with a server's word.
   const connection = { needsUrl: false, hasUrlVariable: false, hasKeys: false };
   addConnectionFlags(addStorageFlags(keys.command('export')), connection)
@@ -49,6 +51,12 @@ export function defineKeys(program: Command, io: Io): void {
       example('treering keys rotate --data ./data', 'treering keys rotate --signer hashivault://head'),
     )
     .action((flags: RotateFlags) => rotate(io, flags));
+  addStorageFlags(keys.command('revoke'))
+    .description('state that a retired key is no longer to be believed at all; this cannot be undone')
+    .argument('<kid>', 'the key, as "keys export" names it')
+    .addOption(jsonOption())
+    .addHelpText('after', example('treering keys revoke NFnqc-hF41JenlFaFj_5boDO2BhmSRHaz0jWjwhs3L8 --data ./data'))
+    .action((kid: string, flags: StorageFlags) => revoke(io, kid, flags));
   keys
     .command('generate <file>')
     .description("write an owner's new private key to a file, and print its public JWK for the rules")
@@ -67,6 +75,7 @@ export function defineKeys(program: Command, io: Io): void {
 async function rotate(io: Io, flags: RotateFlags): Promise<void> {
   const { rotateKey } = await import('../../log/keys/rotate.js');
   const { withStore } = await import('../../log/admin/stored-log.js');
+  const { readRecords } = await import('../../log/records/records.js');
   const own = await readKeyFile(io, flags.key);
   await withStore(flags, 'write', async (store, folder) => {
     const signer = flags.signer === undefined ? undefined : await openNewSigner(folder, flags.signer);
@@ -74,7 +83,10 @@ async function rotate(io: Io, flags: RotateFlags): Promise<void> {
     const advice = signer
       ? `${signer.uri.keyName} holds it, and the log remembers that.`
       : 'Back up keys/*.pem again, but never the guard.';
-    await (flags.json ? io.printJson(key) : io.print(`The log now signs with key ${key.kid}. ${advice}`));
+    const bound = await bindOldKey(io, flags);
+    const retired = bound ? ` The old key is retired at size ${bound.treeSize}.` : '';
+    const stored = (await readRecords(store)).keys.find(({ kid }) => kid === key.kid);
+    await (flags.json ? io.printJson(stored) : io.print(`The log now signs with key ${key.kid}. ${advice}${retired}`));
     if (signer || folder.keys.signerUris().length === 0) return;
     io.note(`The new key is the file ${folder.keys.keyFiles([key.kid])[0]}, and no signer holds it.`);
     if (store.isShared && folder.keys.signerUri(undefined))
@@ -90,10 +102,28 @@ async function openNewSigner(folder: DataFolder, uri: string): Promise<OutsideSi
   return signer;
 }
 
+/** The rotation stands even if this fails, and the next server to sign then writes the bound. */
+async function bindOldKey(io: Io, flags: RotateFlags): Promise<Retirement | undefined> {
+  const { retireKeys } = await import('../../log/admin/retire.js');
+  try {
+    return await retireKeys(flags, { signer: flags.signer });
+  } catch (error) {
+    if (!(error instanceof TreeringError)) throw error;
+    io.note(`Warning: the old key is not retired yet: ${error.message}. A server does that as soon as it signs.`);
+  }
+}
+
+async function revoke(io: Io, kid: string, flags: StorageFlags): Promise<void> {
+  const { retireKeys } = await import('../../log/admin/retire.js');
+  const { revoked } = await retireKeys(flags, { revoke: kid });
+  const advice = 'Publish the keys again. "treering prove --renew" replaces the proofs that it signed.';
+  await (flags.json ? io.printJson({ revoked }) : io.print(`The key ${kid} is revoked. ${advice}`));
+}
+
 async function readStoredKeys(flags: StorageFlags): Promise<Jwks> {
-  const { readRecords } = await import('../../log/records/records.js');
+  const { readDurableKeys } = await import('../../log/admin/retire.js');
   const { withStore } = await import('../../log/admin/stored-log.js');
-  return { keys: (await withStore(flags, 'read', readRecords)).keys };
+  return { keys: await withStore(flags, 'read', readDurableKeys) };
 }
 
 /** Fetches a log's keys, checks that one of them signed its latest head, and shows their fingerprints. */

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { type Finding, isAlarm } from '../../audit/finding.js';
+import { type Finding, isAlarm, isFinal } from '../../audit/finding.js';
 import { type Matcher, readMatch, readMatchOfAll, readPrefixMatch } from '../../audit/match.js';
 import type { MonitorEvent } from '../../audit/monitor.js';
 import { naming, TreeringError } from '../../errors.js';
@@ -53,7 +53,7 @@ export function defineMonitor(program: Command, io: Io): void {
       numberFrom(0, Number.MAX_SAFE_INTEGER),
     )
     .option('--scan', "read every entry, even where the log's index could answer")
-    .option('--webhook <url>', 'POST each alarm and each change of the rules here, as JSON')
+    .option('--webhook <url>', 'POST each alarm, revocation and change of the rules here, as JSON')
     .option('--webhook-matches', 'POST each match there too')
     .addOption(jsonOption())
     .addHelpText('after', '\nEach --match flag may be repeated. An entry is printed if it meets any one of them.')
@@ -92,7 +92,7 @@ async function monitor(io: Io, flags: MonitorFlags): Promise<void> {
       warn,
     }),
   );
-  if (status === 'fork' || (once && status !== 'ok'))
+  if (isFinal(status) || (once && status !== 'ok'))
     io.exitCode = status && isAlarm(status) ? EXIT.failed : EXIT.cannotTell;
 }
 

@@ -33,6 +33,7 @@ import { addPolicyFlags, type PolicyFlags, readPolicyText } from '../policy-flag
 interface ProveFlags extends ConnectionFlags, PolicyFlags, TopicFlags, FileFlags {
   format: 'hcs27' | 'tlog-proof' | 'cose';
   from?: string;
+  renew?: string;
   size?: string;
 }
 
@@ -51,6 +52,12 @@ export function defineProve(program: Command, io: Io): void {
       '--from <file|size>',
       'prove instead that the log extends an earlier head or proof, or its own tree of a size',
     )
+    .addOption(
+      new Option(
+        '--renew <file>',
+        "prove again, under the log's current key, what each proof or seal in a file shows",
+      ).conflicts(['from', 'size', 'file', 'format', 'topic', 'policy', 'vkey']),
+    )
     .option('--size <size>', 'prove against the tree of this size (default: the latest)')
     .addOption(
       new Option(
@@ -68,12 +75,18 @@ export function defineProve(program: Command, io: Io): void {
         'treering prove --file app.tgz > proof.json',
         'treering prove entry.json --format cose > receipt.cose',
         'treering prove --from proof.json --url http://127.0.0.1:8027',
+        'treering prove --renew proof.json --keys keys.json > renewed.json',
       ),
     )
     .action(prove.bind(null, io));
 }
 
 async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promise<void> {
+  if (flags.renew !== undefined) {
+    if (leaf !== undefined)
+      throw new TreeringError('invalid_argument', '--renew takes no leaf, since each proof names its own');
+    return (await import('../renew-proofs.js')).renewProofs(io, flags.renew, flags);
+  }
   const isAnchored = (flags.topic ?? flags.payer ?? flags.mirror ?? flags.stream) !== undefined;
   if (isAnchored && (flags.format !== 'hcs27' || (flags.from ?? flags.size) !== undefined)) {
     throw new TreeringError(

@@ -1,7 +1,8 @@
 // Checks the signature of a COSE receipt, as hcs27/head.ts does for a head.
 import { quote, VerificationError } from '../../errors.js';
 import type { CheckedSignature } from '../hcs27/head.js';
-import type { KeySet } from '../hcs27/keys.js';
+import type { KeySet, TrustedKey } from '../hcs27/keys.js';
+import { checkKeyMayVouch } from '../hcs27/retirement.js';
 import { type CoseReceipt, signedBytes } from './receipt.js';
 
 const ES256 = { name: 'ECDSA', hash: 'SHA-256' };
@@ -17,16 +18,26 @@ function candidatesFor(kid: string | undefined, keys: KeySet): string[] {
   return [...keys].filter(([, { hasKid }]) => kid === undefined || !hasKid).map(([name]) => name);
 }
 
-/** Returns the name of the key among `keys` that signed `root` in this receipt, or undefined if none did. */
-export async function signerOf(receipt: CoseReceipt, root: Uint8Array, keys: KeySet): Promise<string | undefined> {
+/**
+ * Returns the name of the key among `keys` that signed the tree's root in this receipt, or undefined if none did. Throws
+ * if that key is revoked, or was retired before this tree.
+ */
+export async function signerOf(
+  receipt: CoseReceipt,
+  tree: { treeSize: bigint; root: Uint8Array },
+  keys: KeySet,
+): Promise<string | undefined> {
   const { claims, protectedHeader, signature } = receipt;
   const candidates = candidatesFor(claims.kid, keys);
   if (candidates.length === 0)
     throw new VerificationError('key', `the signing key ${quote(claims.kid)} is not among the trusted keys`);
-  const data = new Uint8Array(signedBytes(protectedHeader, root));
+  const data = new Uint8Array(signedBytes(protectedHeader, tree.root));
   for (const name of candidates) {
-    const key = keys.get(name)?.key as Parameters<typeof crypto.subtle.verify>[1];
-    if (await crypto.subtle.verify(ES256, key, new Uint8Array(signature), data)) return name;
+    const trusted = keys.get(name) as TrustedKey;
+    const key = trusted.key as Parameters<typeof crypto.subtle.verify>[1];
+    if (!(await crypto.subtle.verify(ES256, key, new Uint8Array(signature), data))) continue;
+    checkKeyMayVouch(trusted, { ...tree, raid: claims.raid });
+    return name;
   }
 }
 

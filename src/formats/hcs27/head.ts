@@ -5,6 +5,7 @@ import { MAX_SIZE, toBase64 } from './encoding.js';
 import { checkJwsSignature, decodeJws, type Sign, signJws } from './jws.js';
 import type { KeySet } from './keys.js';
 import type { TreeClaim } from './proofs.js';
+import { checkKeyMayVouch } from './retirement.js';
 
 /** Who signed a head, and when. */
 export interface Signature {
@@ -55,8 +56,8 @@ export function decodeHead(jws: string): HeadClaims {
 }
 
 /**
- * "STH Verification": checks that one of `keys` signed the claim's size and root. If `expectedOrigin` is given, a head
- * that names another origin fails.
+ * "STH Verification": checks that one of `keys` signed the claim's size and root, and was not retired before that
+ * tree. If `expectedOrigin` is given, a head that names another origin fails.
  */
 export async function checkHead(claim: TreeClaim, keys: KeySet, expectedOrigin?: string): Promise<CheckedSignature> {
   if (claim.signature === undefined) {
@@ -72,7 +73,8 @@ export async function checkHead(claim: TreeClaim, keys: KeySet, expectedOrigin?:
   if (treeSize !== claim.treeSize) {
     throw new VerificationError('head', `the signed size is ${treeSize}, not ${claim.treeSize}`);
   }
-  await checkJwsSignature(claim.signature, signature.kid, keys);
+  const key = await checkJwsSignature(claim.signature, signature.kid, keys);
+  checkKeyMayVouch(key, { treeSize, root, raid: signature.raid });
   if (expectedOrigin === undefined) return signature;
   const { origin } = signature;
   if (origin !== undefined && origin !== expectedOrigin) {

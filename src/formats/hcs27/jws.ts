@@ -1,11 +1,11 @@
-// Compact JWS with ES256 (RFC 7515, RFC 7518 §3.4): the envelope of heads and of key endorsements.
+// Compact JWS with ES256 (RFC 7515, RFC 7518 §3.4): the envelope of heads and of statements about keys.
 import { base64urlnopad } from '@scure/base';
 import { compactVerify } from 'jose/jws/compact/verify';
 import { messageOf, quote, VerificationError } from '../../errors.js';
 import { parseJson } from '../json/parse.js';
 import { decodeUtf8, encodeUtf8 } from '../json/text.js';
 import { Fields } from './fields.js';
-import type { KeySet } from './keys.js';
+import type { KeySet, TrustedKey } from './keys.js';
 
 const MAX_LENGTH = 8192;
 
@@ -46,11 +46,14 @@ export function decodeJws(jws: string, name: string): DecodedJws {
   return { kid: header.text('kid'), header, payload };
 }
 
-/** Checks a JWS with the key that `kid` names. If none has that name, each key that came without a `kid` is tried. */
-export async function checkJwsSignature(jws: string, kid: string, keys: KeySet): Promise<void> {
+/**
+ * Checks a JWS with the key that `kid` names, and returns that key. If none has that name, each key that came without a
+ * `kid` is tried.
+ */
+export async function checkJwsSignature(jws: string, kid: string, keys: KeySet): Promise<TrustedKey> {
   const named = keys.get(kid);
-  for (const { key } of named ? [named] : [...keys.values()].filter(({ hasKid }) => !hasKid)) {
-    if (await compactVerify(jws, key, { algorithms: ['ES256'] }).catch(() => false)) return;
+  for (const trusted of named ? [named] : [...keys.values()].filter(({ hasKid }) => !hasKid)) {
+    if (await compactVerify(jws, trusted.key, { algorithms: ['ES256'] }).catch(() => false)) return trusted;
   }
   throw named
     ? new VerificationError('signature', `the signature was not made by the key ${quote(kid)}`)

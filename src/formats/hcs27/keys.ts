@@ -19,14 +19,36 @@ export interface PublicKey {
   use?: string;
   /** Present if this key replaced another: a JWS in which the older key signs this key's thumbprint. */
   endorsement?: string;
+  /** A JWS in which this key says where the keys before it stopped signing, and which of them are revoked. */
+  retirement?: string;
 }
 
 export interface Jwks {
   keys: PublicKey[];
 }
 
-/** Imported public keys, by `kid`. A key that was given without a `kid`, as a PEM key is, has `hasKid: false`. */
-export type KeySet = ReadonlyMap<string, { key: Awaited<ReturnType<typeof importJWK>>; hasKid: boolean }>;
+/** What a log's later keys say of a key that they have replaced. */
+export interface KeyLimit {
+  raid: string;
+  /** The size and root of the last tree that the key signed */
+  treeSize: bigint;
+  root: Uint8Array;
+  isRevoked: boolean;
+}
+
+export interface TrustedKey {
+  key: Awaited<ReturnType<typeof importJWK>>;
+  thumbprint: string;
+  /** False for a key that was given without a `kid`, as a PEM key is. */
+  hasKid: boolean;
+  /** One for each log that has retired the key. `trustKeys` fills this in, and `importKeys` does not. */
+  limits?: KeyLimit[];
+  /** True if the key, or one that led to it, is one of two successors of the same key. */
+  isContested?: boolean;
+}
+
+/** Imported public keys, by `kid`. */
+export type KeySet = ReadonlyMap<string, TrustedKey>;
 
 /** The key's RFC 7638 thumbprint: a SHA-256 in base64url. */
 export function thumbprint({ kty, crv, x, y }: PublicKey): Promise<string> {
@@ -75,12 +97,13 @@ async function readPemBlock(block: string): Promise<PublicKey> {
 
 /** Imports the ES256 keys of a JWKS. A key without a `kid` is filed under its thumbprint. */
 export async function importKeys(jwks: unknown): Promise<KeySet> {
-  const keys = new Map();
+  const keys = new Map<string, TrustedKey>();
   for (const jwk of es256KeysIn(jwks)) {
     const { kty, crv, x, y } = jwk;
     try {
       const key = await importJWK({ kty, crv, x, y }, 'ES256');
-      keys.set(jwk.kid ?? (await thumbprint(jwk)), { key, hasKid: jwk.kid !== undefined });
+      const print = await thumbprint(jwk);
+      keys.set(jwk.kid ?? print, { key, thumbprint: print, hasKid: jwk.kid !== undefined });
     } catch {
       throw badKeys(`x and y of the key with kid ${quote(jwk.kid)} are not a point of P-256`);
     }
@@ -88,6 +111,6 @@ export async function importKeys(jwks: unknown): Promise<KeySet> {
   return keys;
 }
 
-function badKeys(reason: string): TreeringError {
+export function badKeys(reason: string): TreeringError {
   return new TreeringError('invalid_argument', `cannot use these keys: ${reason}`);
 }

@@ -1,5 +1,6 @@
 // Notices: the entries that a log writes itself. The log and its auditors must agree exactly on which entries they
-// are, so that depends only on the entry, its index, the log's `raid` and the set of all keys that the log ever had.
+// are, so that depends only on the entry, its index, the log's `raid` and the set of all keys that the log ever had,
+// with the sizes at which they were retired.
 import { base64urlnopad } from '@scure/base';
 import canonicalize from 'canonicalize';
 import { quote, TreeringError, VerificationError } from '../../errors.js';
@@ -86,7 +87,12 @@ export async function checkNotice(entry: unknown, leafIndex: number | bigint, lo
     throw new VerificationError('key', `the notice's signing key ${quote(kid)} is not among the trusted keys`);
   const { signature: _, ...unsigned } = entry as JsonObject;
   const signed = base64urlnopad.encode(encodeUtf8(canonicalize(unsigned) as string));
-  await checkJwsSignature(`${encodedHeader}.${signed}.${signature}`, kid, log.keys);
+  const key = await checkJwsSignature(`${encodedHeader}.${signed}.${signature}`, kid, log.keys);
+  // Whoever has stolen a retired key could otherwise append a notice. Revocation changes nothing here: a notice counts
+  // only under a head of a key that is believed, and what was a notice must stay one.
+  const retiredAt = key.limits?.find((limit) => limit.raid === raid)?.treeSize;
+  if (retiredAt !== undefined && leafIndex >= retiredAt)
+    throw new VerificationError('signature', `the notice's signing key ${quote(kid)} was retired at size ${retiredAt}`);
 }
 
 /** Whether a parsed entry is a notice. `log` must have every key that the log had when the entry was appended. */

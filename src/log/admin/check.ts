@@ -12,6 +12,7 @@ import { HASH_SIZE, hashLeaf, sameHash } from '../../formats/merkle/hash.js';
 import { headsBetween, NOTICES_RECORD, type Store, type StoredHead, type StoredTile } from '../../store/store.js';
 import { readOwnCheckpoint } from '../keys/checkpoints.js';
 import { Keyring, type SignedHead } from '../keys/keyring.js';
+import { readRetirement } from '../keys/retire.js';
 import { RECORD_NAMES, RecordCache, type Records } from '../records/records.js';
 import { withNoticesAmong } from '../rules/notice-list.js';
 import { conflictWithGuards } from '../safety/rollback-check.js';
@@ -169,6 +170,7 @@ class Check {
     for (const { kid } of keys) {
       if (!endorsed.has(kid)) this.#add('key', 0, `the public key ${kid} or its endorsement is damaged`);
     }
+    for (const key of keys) await readRetirement(key).catch((error) => this.#add('key', 0, messageOf(error)));
   }
 
   async #checkEntries(start: number, entries: Uint8Array[]): Promise<void> {

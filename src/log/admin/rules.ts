@@ -5,25 +5,21 @@ import { TreeringError } from '../../errors.js';
 import { decodeUtf8 } from '../../formats/json/text.js';
 import type { RulesAnswer } from '../../formats/rules/lookup.js';
 import type { CheckedRules } from '../../formats/rules/rules.js';
-import { tryLock } from '../../io/lock.js';
 import { expectUsableSchema } from '../../io/schema-checker.js';
 import { NOTICES_RECORD, type Store } from '../../store/store.js';
 import { Keyring } from '../keys/keyring.js';
 import type { Log } from '../log.js';
-import { DataFolder } from '../open/data-folder.js';
-import { openLog } from '../open/open.js';
 import { RECORD_NAMES, RecordCache } from '../records/records.js';
 import { type NoticedIndex, Notices, proveNotice, type RulesInForce } from '../rules/notices.js';
 import { readIndexProgress, sameRules } from '../rules/rules-request.js';
 import { durableHead } from '../safety/durable-head.js';
 import { readSnapshot, type Snapshot } from '../tree/snapshot.js';
 import { tileSourceOf } from '../tree/tree.js';
+import { isInUse, NO_SERVER_MS, openAsWriter } from './own-writer.js';
 import { type StoredLog, withStore } from './stored-log.js';
 
 const { rulesRequest: REQUEST, indexProgress: PROGRESS } = RECORD_NAMES;
 const POLL_MS = 50;
-/** Servers on PostgreSQL may run on other machines. If none has stirred for this long, none is taken to be running. */
-const NO_SERVER_MS = 3000;
 /** A command gives up on a server that has not stirred for this long: to take up the rules, and to index the log. */
 const PATIENCE_MS = { request: 10_000, index: 30_000 };
 
@@ -139,17 +135,6 @@ function withWriter<T>(
     };
     return work(store, waitFor).finally(() => own?.close());
   });
-}
-
-function isInUse(folder: DataFolder): boolean {
-  const release = tryLock(folder.lock);
-  release?.();
-  return release === undefined;
-}
-
-function openAsWriter({ data, database, log }: StoredLog): Promise<Log> {
-  new DataFolder(data, log).keys.expectOwner();
-  return openLog({ data, database, name: log, signsCheckpoints: false });
 }
 
 function gaveUp(what: keyof typeof PATIENCE_MS, problem: string | undefined): TreeringError {

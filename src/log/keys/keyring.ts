@@ -2,8 +2,10 @@ import { TreeringError, VerificationError } from '../../errors.js';
 import { toBase64 } from '../../formats/hcs27/encoding.js';
 import { checkHead, decodeHead, signHead } from '../../formats/hcs27/head.js';
 import { decodeJws, type Sign } from '../../formats/hcs27/jws.js';
-import { importKeys, type KeySet, type PublicKey, thumbprint } from '../../formats/hcs27/keys.js';
+import { trustKeys } from '../../formats/hcs27/key-chain.js';
+import { type KeySet, type PublicKey, thumbprint } from '../../formats/hcs27/keys.js';
 import type { Head } from '../../formats/hcs27/proofs.js';
+import { withoutRevocations } from '../../formats/hcs27/retirement.js';
 import { claimsToBeNotice, isNotice, signNotice } from '../../formats/rules/notice.js';
 import { damaged } from '../../store/damage.js';
 import type { StoredHead } from '../../store/store.js';
@@ -18,7 +20,21 @@ export interface SignedHead {
   timestamp: number;
 }
 
+export interface SigningKey {
+  kid: string;
+  sign: Sign;
+}
+
 export type NoticeContent = Parameters<typeof signNotice>[0];
+
+/** The log's stored heads and notices are its history, so `keys` has none revoked, and `revoked` lists those. */
+interface VerifyingKeys {
+  /** The key records that these were made from */
+  text: string;
+  records: Records;
+  keys: KeySet;
+  revoked: string[];
+}
 
 /** Finds the private key for a `kid`, or throws. */
 export type FindSigner = (kid: string, records: Records) => Promise<Signer>;
@@ -32,8 +48,8 @@ export async function logKeyOf(publicKey: PublicKey): Promise<LogKey> {
 export class Keyring {
   readonly #records: RecordCache;
   readonly #findSigner: FindSigner | undefined;
-  #signing: { kid: string; sign: Sign } | undefined;
-  #verifying: { records: Records; keys: KeySet } | undefined;
+  #signing: SigningKey | undefined;
+  #verifying: VerifyingKeys | undefined;
 
   constructor(records: RecordCache, findSigner?: FindSigner) {
     this.#records = records;
@@ -41,7 +57,7 @@ export class Keyring {
   }
 
   /** Returns the log's newest key. Throws if its private half is not at hand. */
-  async signingKey(): Promise<{ kid: string; sign: Sign }> {
+  async signingKey(): Promise<SigningKey> {
     const records = await this.#records.current();
     const { kid } = records.keys.at(-1) as LogKey;
     if (this.#signing?.kid === kid) return this.#signing;
@@ -57,8 +73,8 @@ export class Keyring {
     return this.#signing;
   }
 
-  async sign(treeSize: number, root: Uint8Array, timestamp: number): Promise<SignedHead> {
-    const { kid, sign } = await this.signingKey();
+  async sign(treeSize: number, root: Uint8Array, timestamp: number, key?: SigningKey): Promise<SignedHead> {
+    const { kid, sign } = key ?? (await this.signingKey());
     const { origin, raid } = (await this.#records.current()).identity;
     const rootHash = toBase64(root);
     const rootSignature = await signHead({ kid, raid, origin, timestamp, treeSize, rootHash }, sign);
@@ -73,7 +89,7 @@ export class Keyring {
       const { origin, raid } = records.identity;
       const signed = await checkHead(
         { treeSize: BigInt(treeSize), root, signature },
-        await this.#keysIn(records),
+        (await this.#keysIn(records)).keys,
         origin,
       );
       if (signed.raid !== raid) throw new VerificationError('origin', 'it was signed for another log');
@@ -90,9 +106,9 @@ export class Keyring {
   }
 
   /** Returns the canonical bytes of a notice, for the entry at `leafIndex`. */
-  async signNotice(content: NoticeContent, leafIndex: number): Promise<Uint8Array> {
+  async signNotice(content: NoticeContent, leafIndex: number, key: SigningKey): Promise<Uint8Array> {
     const { raid } = (await this.#records.current()).identity;
-    return signNotice(content, leafIndex, { ...(await this.signingKey()), raid });
+    return signNotice(content, leafIndex, { ...key, raid });
   }
 
   /** Returns the `kid` of the key that signed a parsed entry, if that entry is a notice of this log. */
@@ -106,19 +122,31 @@ export class Keyring {
       return;
     }
     const records = await this.#records.withKey(kid);
-    const issuer = { raid: records.identity.raid, keys: await this.#keysIn(records) };
+    const issuer = { raid: records.identity.raid, keys: (await this.#keysIn(records)).keys };
     return (await isNotice(entry, leafIndex, issuer)) ? kid : undefined;
   }
 
-  async #keysIn(records: Records): Promise<KeySet> {
-    if (this.#verifying?.records === records) return this.#verifying.keys;
-    for (const key of records.keys) {
-      if ((await thumbprint(key)) !== key.kid) throw damaged(`the public key ${key.kid} has changed`);
-    }
-    const keys = await importKeys({ keys: records.keys });
-    this.#verifying = { records, keys };
-    return keys;
+  async isRevoked(kid: string): Promise<boolean> {
+    return (await this.#keysIn(await this.#records.current())).revoked.includes(kid);
   }
+
+  async #keysIn(records: Records): Promise<VerifyingKeys> {
+    const known = this.#verifying;
+    if (known?.records === records) return known;
+    // Other records change every second, and a long chain of keys takes many signatures to check.
+    const text = JSON.stringify(records.keys);
+    this.#verifying = { text, ...(known?.text === text ? known : await importLogKeys(records.keys)), records };
+    return this.#verifying;
+  }
+}
+
+async function importLogKeys(stored: LogKey[]): Promise<Pick<VerifyingKeys, 'keys' | 'revoked'>> {
+  for (const key of stored) {
+    if ((await thumbprint(key)) !== key.kid) throw damaged(`the public key ${key.kid} has changed`);
+  }
+  const keys = await trustKeys({ keys: stored }, { skipsDamage: true });
+  const revoked = [...keys].filter(([, { limits }]) => limits?.some(({ isRevoked }) => isRevoked));
+  return { keys: withoutRevocations(keys), revoked: revoked.map(([kid]) => kid) };
 }
 
 export function unixTime(): number {

@@ -13,7 +13,13 @@ import { type OutsideSigner, PrivateKeys } from './private-keys.js';
 import { checkedSign, generateKey, signerOf } from './signer.js';
 import { wrapKey } from './wrapped-keys.js';
 
-/** Makes `key` the one that signs, endorsed by the one before. A running server follows by itself. */
+/** A client reads 1 MiB of keys. The rest of that is room for two more, with the longest retirements. */
+const MAX_KEYS_BYTES = 1000 * 1024;
+
+/**
+ * Makes `key` the one that signs, endorsed by the one before. A running server follows by itself, and then retires the
+ * old key as retire.ts describes.
+ */
 export async function rotateKey(
   store: Store,
   folder: KeyFolder,
@@ -28,6 +34,8 @@ export async function rotateKey(
   const { identity, keys } = current;
   if (keys.length >= MAX_KEYS)
     throw new TreeringError('invalid_argument', `the log has had its limit of ${MAX_KEYS} keys`);
+  if (JSON.stringify(keys).length > MAX_KEYS_BYTES)
+    throw new TreeringError('invalid_argument', "the log's keys have reached the limit of what a client reads, 1 MiB");
   const signer = key instanceof KeyObject ? signerOf(key) : key;
   const next = await logKeyOf(signer.publicKey);
   if (keys.some(({ kid }) => kid === next.kid)) {

@@ -19,6 +19,7 @@ const KeyRecord = z.object({
   alg: z.literal('ES256'),
   use: z.literal('sig'),
   endorsement: z.string().optional(),
+  retirement: z.string().optional(),
 });
 
 /** The outside signer that holds a head key. The URI has only the key's name. */

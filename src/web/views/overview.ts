@@ -1,7 +1,7 @@
 import { sleep } from '../../client/transport.js';
 import { readNote } from '../../formats/c2sp/note.js';
 import { decodeHead } from '../../formats/hcs27/head.js';
-import { thumbprint } from '../../formats/hcs27/keys.js';
+import type { TrustedKey } from '../../formats/hcs27/keys.js';
 import { type Head, readHead } from '../../formats/hcs27/proofs.js';
 import { card, code, definitionList, errorVerdict, formatAge, formatNumber, html } from '../dom.js';
 import { growthChart } from '../drawings.js';
@@ -59,11 +59,10 @@ async function summaryOf(
   signed: HTMLElement,
 ): Promise<HTMLElement[]> {
   const { kid } = decodeHead(rootSignature);
-  const fingerprints = await Promise.all((await session.keys.jwks()).keys.map(thumbprint));
-  const keys = fingerprints
+  const keys = [...(await session.keys.keySet()).values()]
     .toReversed()
     .slice(0, 5)
-    .map((each) => html('div', {}, code(each), each !== kid && ' (earlier)'));
+    .map((key) => html('div', {}, code(key.thumbprint), standingOf(key, kid)));
   const since = session.rememberedSize;
   return [
     html('p', {}, html('span', { class: 'figure' }, formatNumber(treeSize)), treeSize === '1' ? ' entry' : ' entries'),
@@ -80,6 +79,11 @@ async function summaryOf(
       ],
     ),
   ];
+}
+
+function standingOf({ thumbprint, limits: [limit] = [] }: TrustedKey, signingKid: string): string | false {
+  if (limit) return limit.isRevoked ? ' (revoked)' : ` (retired at size ${formatNumber(String(limit.treeSize))})`;
+  return thumbprint !== signingKid && ' (earlier)';
 }
 
 async function witnesses(session: Session): Promise<string> {

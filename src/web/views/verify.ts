@@ -118,7 +118,8 @@ export const verifyView: View = async ({ session, show }) => {
     const about = where ? { where } : root ? { root } : isJson ? { entry } : { leaf: entry };
     const shown = await verify(given, { ...options, seal: sealed, ...about });
     const detail = describeVerdict(shown, { entry: entry && 'given', root: options.root, header: options.header });
-    if (['fork', 'rollback', 'false-index'].includes(shown.kind)) return verdict('bad', 'The evidence holds', detail);
+    if (['fork', 'two-successors', 'rollback', 'false-index'].includes(shown.kind))
+      return verdict('bad', 'The evidence holds', detail);
     return shown.kind === 'consistency' && shown.vacuous && !shown.signature
       ? verdict('unsure', 'It shows nothing', detail)
       : verdict('good', 'Verified', detail.replace('Verified: ', ''));

@@ -4,6 +4,7 @@ import { gzipSync } from 'node:zlib';
 import { expect } from 'vitest';
 import { verify } from '../../../src/verify/index.js';
 import { randomFrom } from '../../soak/scale.js';
+import { payloadOf } from '../logs.js';
 import { toolsFor } from './tools.js';
 import { DROP, makeFront, makeWorld, pick, STALL } from './world.js';
 
@@ -84,6 +85,12 @@ const SIGNED = [
   },
 ];
 
+/** A head that a tool refuses because its key was retired may be a thief's, so it is not held against the log for good. */
+function isDisowned({ treeSize, rootSignature }, complaint = '') {
+  const [, kid, bound] = /the key (\S+) was retired at size (\d+)/.exec(complaint) ?? [];
+  return Boolean(rootSignature) && payloadOf(rootSignature, 0).kid === kid && Number(treeSize) >= Number(bound);
+}
+
 const ROUNDS = 5;
 
 /** Plays one seed, on a log that has an index if the seed is even, and gives how often each thing happened. */
@@ -120,7 +127,7 @@ export async function playLyingLog(seed) {
         `${lieName}, at size ${stage.entries.length} of side ${stage.entries.at(-1).side}: ${code} ${stderr?.trim() ?? ''}`,
       );
       // On a busy machine the short timeout can cut off an honest answer too, which the tool then never saw.
-      if (code === 0 || settings.timeoutMs > 100) shown.push(...pending);
+      if (code === 0 || settings.timeoutMs > 100) shown.push(...pending.filter((head) => !isDisowned(head, stderr)));
       const isContradicted = sidesShown().size > 1;
       expect(isContradicted ? [1, 3] : [0, 1, 3]).toContain(code);
 
@@ -134,7 +141,7 @@ export async function playLyingLog(seed) {
       }
       for (const text of evidence.filter((each) => !verified.has(each))) {
         const { kind } = await verify(text, { keys: world.keys, policy: world.vkey });
-        expect(['fork', 'rollback']).toContain(kind);
+        expect(['fork', 'rollback', 'two-successors']).toContain(kind);
         verified.add(text);
         seen.evidence++;
       }

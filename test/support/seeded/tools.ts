@@ -8,7 +8,7 @@ import { jsonLines, treering } from '../process.js';
 
 const evidenceIn = (folder) =>
   readdirSync(folder)
-    .filter((name) => /^(fork|rollback)-/.test(name))
+    .filter((name) => /^(fork-|rollback-|two-successors)/.test(name))
     .map((name) => readFileSync(join(folder, name), 'utf8'));
 const connection = (url, { retries, timeoutMs }) => ['--url', url, '--retries', retries, '--timeout', timeoutMs / 1000];
 
@@ -134,9 +134,7 @@ const TOOLS = {
       async check() {
         const trust = ['--keys', '-', '--root', holds.rootHash, '--size', holds.treeSize];
         writeFileSync(`${file}.proof`, stdout);
-        const keys = (await Promise.all(world.sides.map((stages) => stages.at(-1).log.keys()))).flatMap(
-          (jwks) => jwks.keys,
-        );
+        const { keys } = await world.sides[world.sideOf(JSON.parse(stdout).signedHead) ?? 0].at(-1).log.keys();
         expect(
           await treering(['verify', `${file}.proof`, ...trust], { input: JSON.stringify({ keys }) }),
         ).toMatchObject({ code: 0 });

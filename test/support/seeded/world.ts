@@ -17,6 +17,8 @@ async function grow(data, added, { rotate = false, indexed = false } = {}) {
   const { log } = await tempLog({ data });
   if (rotate) await rotateKey(storeOf(log), new DataFolder(data).keys);
   await log.appendBatch(added);
+  // Showing its keys makes the log bind the old one now, and not within a second.
+  await log.keys();
   if (indexed) {
     await log.setRules({ indexes: [['/wanted']] });
     const { treeSize } = await log.head();
