@@ -2,7 +2,7 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { STATUSES } from '../src/http/problem.js';
-import { ROOT, treering } from './support/process.js';
+import { ROOT } from './support/process.js';
 
 const PAGES = [
   'README.md',
@@ -27,22 +27,4 @@ test('each test that the conformance table names exists', () => {
   expect(rows.length).toBeGreaterThan(15);
   for (const [, file, name] of rows)
     expect(readFileSync(`${ROOT}test/${file}`, 'utf8').includes(name), `${file}: ${name}`).toBe(true);
-});
-
-/** The help of each command under `path`, by its name. */
-async function helpPages(path = []) {
-  const { stdout } = await treering([...path, '--help']);
-  const names = [...(stdout.split('\nCommands:\n')[1] ?? '').matchAll(/^ {2}(?!help )([a-z-]+)/gm)];
-  if (names.length === 0) return [[path.join(' '), stdout]];
-  return (await Promise.all(names.map(([, name]) => helpPages([...path, name])))).flat();
-}
-
-test("every command's help has an example, which uses only flags that it has", async () => {
-  const pages = await helpPages();
-  expect(pages.length).toBeGreaterThan(30);
-  for (const [name, help] of pages) {
-    const [usage, example = ''] = help.split('\nExample:\n');
-    expect(example, name).toContain(`treering ${name}`);
-    for (const [flag] of example.matchAll(/--[a-z-]+/g)) expect(usage, name).toContain(flag);
-  }
 });

@@ -27,23 +27,29 @@ export function addConnectionFlags(
     hasUrlVariable = true,
     hasKeys = true,
     needsKeys = false,
-    origin = 'refuse heads that name another origin',
+    origin = "the log's name, such as log.example.com; a head that names another is refused",
     service = "the log's",
     tokenPrefix = 'TREERING',
   } = {},
 ): Command {
   const url = ['--url <url>', `${service} base URL`] as const;
   command
+    .optionsGroup('Connection:')
     .addOption((hasUrlVariable ? setting(...url) : new Option(...url)).makeOptionMandatory(needsUrl))
     .addOption(
-      setting('--token <token>', 'the token to send; the variable keeps it out of process lists', tokenPrefix),
+      setting(
+        '--token <token>',
+        'a token for writes, or for private reads; prefer the variable, which other users cannot see',
+        tokenPrefix,
+      ),
     );
-  const keys = `a file with the log's public keys, as a JWKS or PEM${needsKeys ? '' : ' (default: those that the log shows)'}`;
+  const keys = `a file with the log's public keys, as a JWKS or PEM${needsKeys ? '' : ' (default: trust those that the log serves)'}`;
   if (hasKeys) command.addOption(new Option('--keys <file>', keys).makeOptionMandatory(needsKeys));
   if (origin) command.option('--origin <fqdn>', origin);
   return command
-    .option('--timeout <seconds>', 'for each request', numberFrom(0.001, 86_400, false), 30)
-    .option('--retries <count>', 'when the log is busy or cannot be reached', numberFrom(0, 1000), 4);
+    .option('--timeout <seconds>', 'how long to wait for each request', numberFrom(0.001, 86_400, false), 30)
+    .option('--retries <count>', 'how often to retry when the server is busy or unreachable', numberFrom(0, 1000), 4)
+    .optionsGroup('Options:');
 }
 
 /** Reads the file of --keys, which holds a JWKS, one JWK, or PEM public keys. */

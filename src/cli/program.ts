@@ -29,6 +29,41 @@ import { type Io, withoutPins } from './io.js';
 import { CommandWithSettings } from './settings.js';
 import { warnOfPlainDatabases } from './storage-flags.js';
 
+/** The commands, under the headings with which `treering --help` lists them. */
+const COMMANDS_BY_USER = {
+  'For publishers, who add entries:': [defineAdd, defineSign],
+  'For readers, who check entries:': [defineLookup, defineGet, defineProve, defineVerify],
+  'For auditors and monitors, who check the log:': [
+    defineHead,
+    defineAudit,
+    defineMonitor,
+    defineMirror,
+    defineWitness,
+  ],
+  'For operators, who run a log:': [
+    defineServe,
+    defineTokens,
+    defineRules,
+    defineKeys,
+    defineLogs,
+    defineCheck,
+    defineBackup,
+    defineImport,
+    defineMigrate,
+    defineRecovery,
+  ],
+  'For other formats and ledgers:': [defineBatch, defineOts, defineStac, defineHedera],
+};
+
+const AFTERWORD = `
+"treering COMMAND --help" shows a command's flags and an example.
+
+Exit codes:
+  0  done, or verified
+  1  shown to be false
+  2  a wrong call, or unreadable input
+  3  cannot tell yet; try again later`;
+
 export function createProgram(io: Io): Command {
   const program = new CommandWithSettings('treering', io)
     .description('An append-only transparency log for JSON.')
@@ -42,39 +77,11 @@ export function createProgram(io: Io): Command {
     })
     .hook('preAction', (_program, command) => warnOfPlainDatabases(io, command))
     .showHelpAfterError('(add --help for usage)')
-    .addHelpText(
-      'after',
-      '\nExit codes: 0 done or verified, 1 verification failed, 2 wrong call or unreadable input, 3 cannot tell yet.',
-    );
+    .addHelpText('after', AFTERWORD);
   // Commands load the server and SQLite only when they run, so `verify` starts quickly and needs no native code.
-  for (const define of [
-    defineServe,
-    defineAdd,
-    defineSign,
-    defineHead,
-    defineGet,
-    defineLookup,
-    defineProve,
-    defineVerify,
-    defineKeys,
-    defineTokens,
-    defineRules,
-    defineCheck,
-    defineBackup,
-    defineLogs,
-    defineMigrate,
-    defineRecovery,
-    defineMonitor,
-    defineAudit,
-    defineMirror,
-    defineImport,
-    defineWitness,
-    defineHedera,
-    defineBatch,
-    defineOts,
-    defineStac,
-  ]) {
-    define(program, io);
+  for (const [heading, definitions] of Object.entries(COMMANDS_BY_USER)) {
+    program.commandsGroup(heading);
+    for (const define of definitions) define(program, io);
   }
   return program;
 }

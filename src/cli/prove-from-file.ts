@@ -21,7 +21,8 @@ export async function proveFromFile(
   size: string | undefined,
   flags: ConnectionFlags & PolicyFlags & { format: string },
 ): Promise<void> {
-  const trees = await treesIn(io.input(file));
+  const input = io.input(file);
+  const trees = await treesIn(input);
   const policy = await readPolicyText(io, flags);
   const newSize = size === undefined ? undefined : readSize(size, 'the new size');
   const isReceiptWanted = flags.format === 'cose';
@@ -39,6 +40,8 @@ export async function proveFromFile(
     const { oldSize: treeSize, oldRoot: root } = readConsistencyProof(result.proof);
     io.stdout.write(await fetchConsistencyReceipt(new Client(options), { treeSize, root }));
   } else await io.printJson(result.proof);
+  const { oldTreeSize, newTreeSize } = result.proof;
+  io.note(`Verified: the log's tree of size ${newTreeSize} extends the tree of size ${oldTreeSize} in ${input.name}.`);
   for (const warning of result.warnings ?? []) io.note(`Warning: ${warning}.`);
   if (result.proof.signedHead) noteIfKeysAreServed(io, flags);
   else if (policy === undefined)

@@ -94,13 +94,33 @@ export class CommandWithSettings extends Command {
   }
 }
 
-/** Lists each setting's variable where Commander would list one of its own. */
+/** Commander's help, with each setting's variable and a shorter list of commands. */
 class HelpWithSettings extends Help {
   readonly #command: Command;
 
   constructor(command: Command) {
     super();
     this.#command = command;
+  }
+
+  /** The name alone, which leaves room for a summary of one line. */
+  override subcommandTerm(command: Command): string {
+    return command.name();
+  }
+
+  /** Leaves out `help`, which would stand under a heading of its own. It still works. */
+  override visibleCommands(command: Command): Command[] {
+    return super.visibleCommands(command).filter((subcommand) => subcommand.name() !== 'help');
+  }
+
+  /** Lists a command's own flags before those that it shares with others, such as --url. */
+  override groupItems<T extends Command | Option>(
+    all: T[],
+    visible: T[],
+    groupOf: (item: T) => string,
+  ): Map<string, T[]> {
+    const own = visible.filter((item) => groupOf(item) === 'Options:');
+    return super.groupItems([...own, ...all], visible, groupOf);
   }
 
   override optionDescription(option: Option): string {

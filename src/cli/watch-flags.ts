@@ -5,7 +5,7 @@ import { numberFrom } from './options.js';
 import { type PolicyFlags, readPolicyText } from './policy-flags.js';
 
 export function graceOption(
-  description = 'for which a missing proof or a lag is not yet an alarm, counted over all runs',
+  description = 'how long a proof may be missing, or the log may lag, before that is an alarm; counted over all runs',
 ): Option {
   return new Option('--grace <seconds>', description).argParser(numberFrom(0, 1e10)).default(300);
 }

@@ -56,5 +56,8 @@ export function readQuery<Schema extends z.ZodObject>(call: Call, schema: Schema
 export function bearerToken(call: Call): string {
   const token = /^Bearer +(\S+)$/i.exec(call.header('authorization') ?? '')?.[1];
   if (token !== undefined) return token;
-  throw new TreeringError('unauthorized', 'send a token as "Authorization: Bearer <token>"');
+  throw new TreeringError(
+    'unauthorized',
+    'this needs a token: set TREERING_TOKEN for a treering command, or send "Authorization: Bearer <token>"',
+  );
 }

@@ -6,7 +6,7 @@ import { checkClaims, type ReceiptSignature, signerOf } from '../formats/cose/si
 import { toBase64, toHex } from '../formats/hcs27/encoding.js';
 import { newRootAfter, rootAbove } from '../formats/merkle/check.js';
 import { HASH_SIZE, hashLeaf } from '../formats/merkle/hash.js';
-import type { Trust } from './trust.js';
+import { type Trust, UnfitTrustError } from './trust.js';
 
 export interface VerifiedInclusionReceipt {
   kind: 'inclusion-receipt';
@@ -145,7 +145,11 @@ async function checkSignature(
 ): Promise<ReceiptSignature> {
   const { keys, policy, origin } = trust.signers;
   if (policy || !keys)
-    throw new VerificationError('key', 'a C2SP key or policy cannot vouch for a COSE receipt; give only a JWKS');
+    throw new UnfitTrustError(
+      'key',
+      'a C2SP key or policy cannot vouch for a COSE receipt; give only a JWKS',
+      '--keys',
+    );
   const kid = await signerOf(receipt, tree, keys);
   if (kid !== undefined) return checkClaims(receipt, kid, origin);
   throw new VerificationError(

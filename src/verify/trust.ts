@@ -1,5 +1,5 @@
 import { hex } from '@scure/base';
-import { TreeringError, VerificationError } from '../errors.js';
+import { TreeringError, VerificationError, type VerificationStep } from '../errors.js';
 import { readCheckpoint, readNote } from '../formats/c2sp/note.js';
 import { checkCheckpoint, type Policy, readPolicy } from '../formats/c2sp/policy.js';
 import { readRoot, readSize, type Size } from '../formats/hcs27/encoding.js';
@@ -32,6 +32,19 @@ interface CheckedCheckpoint {
   /** Present only if a policy checked them */
   origin?: string;
   witnesses?: string[];
+}
+
+/**
+ * What the user trusts is of the wrong kind for this proof, such as a JWKS for a checkpoint. The proof is refused, but
+ * nothing has shown it to be false. `flag` names what `treering verify` needs instead.
+ */
+export class UnfitTrustError extends VerificationError {
+  readonly flag: string;
+
+  constructor(step: VerificationStep, message: string, flag: string) {
+    super(step, message);
+    this.flag = flag;
+  }
 }
 
 /** The keys or the root that a user trusts, ready to vouch for any number of proofs. */
@@ -107,7 +120,7 @@ export class Trust {
   /** Checks a head against the trusted keys, if there are any, and not against the trusted root. */
   async checkHead(claim: TreeClaim): Promise<CheckedSignature | undefined> {
     if (this.#policy)
-      throw new VerificationError('key', 'a C2SP key or policy cannot vouch for this proof; give only a JWKS');
+      throw new UnfitTrustError('key', 'a C2SP key or policy cannot vouch for this proof; give only a JWKS', '--keys');
     if (!this.#keys) return;
     const last = this.#lastVouched;
     if (last && sameClaim(last.claim, claim)) return last.signature;
@@ -125,7 +138,11 @@ export class Trust {
   /** Checks a checkpoint against the trusted policy, if there is one, and not against the trusted root. */
   checkCheckpoint(note: string): CheckedCheckpoint {
     if (this.#keys)
-      throw new VerificationError('key', 'a JWKS cannot vouch for a checkpoint; give only a C2SP key or policy');
+      throw new UnfitTrustError(
+        'key',
+        'a JWKS cannot vouch for a checkpoint; give only a C2SP key or policy',
+        '--vkey or --policy',
+      );
     if (this.#policy) return checkCheckpoint(note, this.#policy);
     const { treeSize, root } = readCheckpoint(readNote(note).text);
     return { treeSize, root };
@@ -134,9 +151,10 @@ export class Trust {
   /** Like `vouchFor`, for the root of a batch or a STAC catalog, which has no signature of its own. */
   vouchForBareRoot(root: Uint8Array, treeSize?: bigint): void {
     if (this.demandsSignature)
-      throw new VerificationError(
+      throw new UnfitTrustError(
         'signature',
         'this proof has no signature, so keys can vouch for it only through a seal',
+        '--seal',
       );
     this.checkRoot({ root, treeSize });
   }
@@ -148,7 +166,12 @@ export class Trust {
 
   /** Checks a tree against the trusted root and size, if there are any. */
   checkRoot(claim: { treeSize?: bigint; root: Uint8Array }): void {
-    if (this.#header) throw new VerificationError('key', 'a block header cannot vouch for this proof');
+    if (this.#header)
+      throw new UnfitTrustError(
+        'key',
+        'a block header cannot vouch for this proof; give keys or a root',
+        '--keys, --policy or --root',
+      );
     if (this.#root && !sameHash(this.#root, claim.root)) {
       const roots = `${hex.encode(claim.root)}, and the trusted root is ${hex.encode(this.#root)}`;
       throw new VerificationError('root', `the proof rests on the root ${roots}`);

@@ -263,7 +263,7 @@ test('matches take "*" on arrays, a prefix and several fields, and a field that 
   );
   for (const [flags, indexes, warning = /^$/] of [
     [['--match', '/tags/*=y'], [0]],
-    [['--match', '/name=@acme/*'], [2]],
+    [['--match', '/name=@acme/*'], [2], /matches only a star/],
     [
       ['--match', '/gone=null', '--match', '/tags=[]'],
       [1, 2],

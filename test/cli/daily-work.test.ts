@@ -160,7 +160,7 @@ test('each command says when --origin could not be checked', async () => {
 test('every flag of every server has a variable', async () => {
   for (const command of [['serve'], ['witness'], ['stac', 'serve']]) {
     const { stdout } = await treering([...command, '--help']);
-    const flags = stdout.split('\nOptions:')[1].split('\n  -h, --help')[0].split('\n  --').slice(1);
+    const flags = stdout.match(/^ {2}--.*(\n {3}.*)*/gm);
     expect(flags.length).toBeGreaterThan(5);
     for (const flag of flags) expect(flag).toMatch(/env:\s+TREERING_/);
   }

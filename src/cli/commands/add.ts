@@ -29,8 +29,11 @@ export function defineAdd(program: Command, io: Io): void {
     'log the SHA-256 of a file of any kind and size',
     'add a string member to the entry',
   )
-    .description('add entries to a log, and print one verified proof a line')
-    .argument('[files...]', 'each a JSON object, an array of objects or JSON Lines, maybe gzip; "-" is standard input')
+    .description('add entries to a log, and print a verified proof for each')
+    .argument(
+      '[files...]',
+      'files that each hold a JSON object, an array of objects or JSON Lines, plain or gzipped; "-" is standard input',
+    )
     .option('--sign <file>', "sign each entry with an owner's private key; each proof then carries its entry")
     .addOption(jsonOption().hideHelp())
     .addHelpText(
@@ -72,6 +75,12 @@ async function* signedBy(signer: EntrySigner, batches: Source['batches']): Sourc
   for await (const batch of batches) yield await signer.signAll(batch);
 }
 
+function suggestSignFlag(error: unknown): unknown {
+  if (error instanceof TreeringError && error.code === 'not_owner' && error.message.endsWith('no "signature"'))
+    error.message += ". Sign it with the owner's private key: --sign FILE";
+  return error;
+}
+
 async function add(io: Io, files: string[], flags: AddFlags): Promise<void> {
   const client = await connect(io, flags);
   const signer = flags.sign === undefined ? undefined : await readEntrySigner(io.input(flags.sign));
@@ -93,7 +102,7 @@ async function add(io: Io, files: string[], flags: AddFlags): Promise<void> {
     }
   } catch (error) {
     if (added > 0) io.note(`Stopped after ${count(added, 'entry', 'entries')}. Adding the same input again is safe.`);
-    throw error;
+    throw suggestSignFlag(error);
   } finally {
     bar.clear();
   }

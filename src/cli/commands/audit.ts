@@ -17,10 +17,11 @@ interface AuditFlags extends ConnectionFlags, PolicyFlags {
 
 export function defineAudit(program: Command, io: Io): void {
   addPolicyFlags(addConnectionFlags(program.command('audit'), { needsKeys: true }))
+    .summary('download a whole log, and check it against what it signed')
     .description(
       'download every entry, check that it is canonical and signed by its owners, and rebuild the tree and the index against what was signed',
     )
-    .option('--state <dir>', 'keep the progress and any evidence here, and resume from it')
+    .option('--state <dir>', 'a folder for the progress and any evidence, so that the next run reads only new entries')
     .option('--no-index', "do not rebuild the log's index, which takes 114 bytes of memory for each key")
     .option('--schema', 'also check each entry against the schema that the log had for it')
     .addOption(graceOption())
@@ -64,7 +65,12 @@ async function audit(io: Io, flags: AuditFlags): Promise<void> {
     ...(signed > 0 ? [count(signed, "owner's signature", "owners' signatures")] : []),
     ...(fitting > 0 ? [`${count(fitting, 'entry', 'entries')} against the schema`] : []),
   ];
+  const size = Number(head.treeSize);
   const resumed = from > 0 ? `, from entry ${from} on` : '';
-  const result = `${count(Number(head.treeSize), 'entry', 'entries')} give the signed root ${head.rootHash}. Checked ${new Intl.ListFormat('en-GB').format(checked)}${resumed}`;
+  const work =
+    from > 0 && from === size
+      ? 'The log has not grown since the last audit'
+      : `Checked ${new Intl.ListFormat('en-GB').format(checked)}${resumed}`;
+  const result = `${count(size, 'entry gives', 'entries give')} the signed root ${head.rootHash}. ${work}`;
   await io.print(`Verified: ${withWarnings(result, warnings)}.`);
 }

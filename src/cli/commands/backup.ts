@@ -7,7 +7,8 @@ import { addStorageFlags, type StorageFlags } from '../storage-flags.js';
 
 export function defineBackup(program: Command, io: Io): void {
   addStorageFlags(program.command('backup'), EVERY_LOG)
-    .description("copy a log's database, which may be running, and check the copy")
+    .summary("copy a log's database, and check the copy")
+    .description("copy a log's database and check the copy; the log may be running, and its keys are not copied")
     .argument('<target>', 'a new or empty folder')
     .addOption(jsonOption())
     .addHelpText('after', example('treering backup --data ./data ./backup-monday'))

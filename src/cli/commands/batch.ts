@@ -31,6 +31,7 @@ interface ProveFlags {
 export function defineBatch(program: Command, io: Io): void {
   const batch = program
     .command('batch')
+    .summary('put a finished set of records or files under one root')
     .description('put a finished set of records or files under one root, with TrackForge proofs');
   addConnectionFlags(batch.command('build'), { needsUrl: false })
     .description('build a batch; with --url, also seal its root in that log')
@@ -54,7 +55,7 @@ export function defineBatch(program: Command, io: Io): void {
     .action(build.bind(null, io));
   batch
     .command('prove')
-    .description('print MerkleProof objects, one a line')
+    .description("print the proof of each record or file in a batch, as TrackForge's MerkleProof")
     .argument('<dir>', "the batch's folder")
     .argument('[leaf]', 'a leaf hash in hex, or a file of records')
     .option('--file <files...>', 'prove these files, by the SHA-256 of their bytes')

@@ -7,7 +7,10 @@ import { addStorageFlags, type StorageFlags } from '../storage-flags.js';
 
 export function defineCheck(program: Command, io: Io): void {
   addStorageFlags(program.command('check'), EVERY_LOG)
-    .description('rehash every entry, node, head and lookup index of a log, which may be running')
+    .summary("check a log's stored data for damage")
+    .description(
+      "check a log's stored data for damage, by rehashing every entry, node, head and index; the log may be running",
+    )
     .option('--repair', 'rebuild damaged tree nodes and lookup indexes, if the entries still give the signed root')
     .addOption(jsonOption())
     .addHelpText('after', example('treering check --data ./data'))

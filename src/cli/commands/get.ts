@@ -7,6 +7,7 @@ import { example, jsonOption } from '../options.js';
 
 export function defineGet(program: Command, io: Io): void {
   addConnectionFlagsWithDefault(program.command('get'), io)
+    .summary('print the entry at an index, after verifying it')
     .description('fetch an entry, verify that the log holds it, and print the bytes that were hashed')
     .argument('<leaf>', 'an index, or a leaf hash in hex')
     .addOption(jsonOption().hideHelp())

@@ -6,7 +6,7 @@ import { example, jsonOption } from '../options.js';
 
 export function defineHead(program: Command, io: Io): void {
   addConnectionFlagsWithDefault(program.command('head'), io)
-    .description("fetch a log's latest signed head, verify it and print it as JSON")
+    .description("print a log's latest signed head, after verifying it")
     .addOption(jsonOption().hideHelp())
     .addHelpText('after', example('treering head --url https://log.example.com --keys keys.json > head.json'))
     .action(async (flags: ConnectionFlags) => {

@@ -36,7 +36,9 @@ function addAccountFlags(command: Command): Command {
     )
     .addOption(setting('--account <id>', 'the account that pays', 'TREERING_HEDERA'))
     .option('--key-file <file>', "the account's private key (default: the variable TREERING_HEDERA_KEY)")
-    .addOption(new Option('--key-type <type>', 'for a bare key of 32 bytes').choices(['ecdsa', 'ed25519']))
+    .addOption(
+      new Option('--key-type <type>', 'the kind of key, if the key is a bare 32 bytes').choices(['ecdsa', 'ed25519']),
+    )
     .addOption(jsonOption());
 }
 
@@ -53,11 +55,11 @@ export function defineHedera(program: Command, io: Io): void {
     .action(createTopic.bind(null, io));
   addAccountFlags(addTopicFlags(addConnectionFlags(hedera.command('publish')), { hasPayer: false }))
     .description('follow a log, and put a checkpoint on the topic whenever it has grown')
-    .option('--state <dir>', 'where the message in flight is kept', './hedera')
-    .option('--interval <seconds>', 'between checkpoints', numberFrom(1, 2_000_000), 300)
+    .option('--state <dir>', 'the folder in which the publisher remembers the message that it is sending', './hedera')
+    .option('--interval <seconds>', 'how long to wait between checkpoints', numberFrom(1, 2_000_000), 300)
     .option(
       '--settle <seconds>',
-      'without a state, the time given to a message sent before it was lost',
+      'when the state folder is empty: how long to wait for a message that an earlier run may have sent',
       numberFrom(0, 3600),
       10,
     )
@@ -72,8 +74,8 @@ export function defineHedera(program: Command, io: Io): void {
     .action(publish.bind(null, io));
   addTopicFlags(addConnectionFlags(hedera.command('audit'), { needsKeys: true }))
     .description("apply HCS-27's rules to a topic, and check each accepted checkpoint against the log")
-    .option('--max-age <seconds>', 'fail if the last checkpoint is older', numberFrom(0, 1e10))
-    .addOption(graceOption('for which to keep asking for a missing proof, before that is an alarm'))
+    .option('--max-age <seconds>', 'exit with 1 if the last checkpoint is older than this', numberFrom(0, 1e10))
+    .addOption(graceOption('how long to keep asking for a missing proof, before that is an alarm'))
     .addOption(jsonOption())
     .addHelpText(
       'after',

@@ -35,6 +35,7 @@ export function defineImport(program: Command, io: Io): void {
       origin: "the new log's host name",
     }),
   )
+    .summary('start a new log from files of entries, or from another log')
     .description('start a new log from files of entries or from a tiled log, keeping order and duplicates')
     .argument('[files...]', 'files as for "add", or the folder of a tiled log; without them, the tiled log at --url')
     .addOption(dataOption())

@@ -24,7 +24,7 @@ interface RotateFlags extends StorageFlags {
 export function defineKeys(program: Command, io: Io): void {
   const keys = program.command('keys').description("export, rotate or revoke a log's keys, or make an owner's");
   // TREERING_URL is often set for other commands, and must not replace the keys of a data folder with a server's word.
-  const connection = { needsUrl: false, hasUrlVariable: false, hasKeys: false };
+  const connection = { needsUrl: false, hasUrlVariable: false };
   addConnectionFlags(addStorageFlags(keys.command('export')), connection)
     .description('print the public keys as a JWKS, from the data folder or, with --url, from a running log')
     .addOption(jsonOption().hideHelp())
@@ -33,6 +33,7 @@ export function defineKeys(program: Command, io: Io): void {
       example(
         'treering keys export --data ./data > keys.json',
         'treering keys export --url https://log.example.com > keys.json',
+        'treering keys export --url https://log.example.com --keys keys.json > new-keys.json',
       ),
     )
     .action(async (flags: StorageFlags & ConnectionFlags, command: Command) => {
@@ -42,7 +43,7 @@ export function defineKeys(program: Command, io: Io): void {
       await io.print(...JSON.stringify(jwks, null, 2).split('\n'));
     });
   addStorageFlags(keys.command('rotate'))
-    .description('sign from now on with a new key, endorsed by the old one; a running server follows')
+    .description('sign from now on with a new key, endorsed by the old one; a running server needs no restart')
     .option('--key <file>', 'your own P-256 private key, in PEM or JWK form (default: a new one)')
     .addOption(new Option('--signer <uri>', `a new P-256 key at ${SIGNER_URIS}`).conflicts('key'))
     .addOption(jsonOption())
@@ -126,7 +127,10 @@ async function readStoredKeys(flags: StorageFlags): Promise<Jwks> {
   return { keys: await withStore(flags, 'read', readDurableKeys) };
 }
 
-/** Fetches a log's keys, checks that one of them signed its latest head, and shows their fingerprints. */
+/**
+ * Fetches a log's keys, checks that one of them signed its latest head, and shows their fingerprints.
+ * With --keys, the result holds only those keys and the ones that they endorse.
+ */
 async function fetchKeys(io: Io, flags: ConnectionFlags): Promise<Jwks> {
   const client = await connect(io, flags);
   const head = await client.head();
@@ -134,7 +138,9 @@ async function fetchKeys(io: Io, flags: ConnectionFlags): Promise<Jwks> {
   // A fingerprint is computed from the key itself, since a server can give any key any kid.
   for (const key of jwks.keys) io.note(`Key fingerprint: ${await thumbprint(key)}`);
   io.note(
-    "These keys are the server's own word. Compare each fingerprint with those that the log's operator publishes.",
+    flags.keys === undefined
+      ? "These keys are the server's own word. Compare each fingerprint with those that the log's operator publishes."
+      : `Each of these keys is in ${flags.keys}, or its endorsements lead back to a key there.`,
   );
   noteIfOriginIsUnchecked(io, flags, head);
   return jwks;

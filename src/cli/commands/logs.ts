@@ -8,7 +8,10 @@ import { addSignerFlags, addStorageFlags, type SignerFlags, type StorageFlags } 
 export function defineLogs(program: Command, io: Io): void {
   const logs = program
     .command('logs')
-    .description('create, list and freeze the named logs under /logs/{name}/; a running server follows');
+    .summary('create, list and freeze further logs in the same server')
+    .description(
+      'create, list and freeze further logs, which the same server serves under /logs/NAME/ without a restart',
+    );
   const subcommand = (usage: string, description: string, call: string): Command =>
     addStorageFlags(logs.command(usage), { hasLogFlag: false })
       .description(description)
@@ -22,7 +25,7 @@ export function defineLogs(program: Command, io: Io): void {
       'treering logs create 2027 --data ./data',
     ),
   )
-    .option('--origin <fqdn>', "its host name (default: the default log's)")
+    .option('--origin <fqdn>', "the new log's host name (default: the default log's)")
     .action(async (name: string, flags: StorageFlags & SignerFlags & { origin?: string }) => {
       const { createNamedLog } = await import('../../log/admin/named-logs.js');
       const { signer, noteSigner } = flags;

@@ -30,13 +30,21 @@ interface LookupFlags extends ConnectionFlags {
 
 export function defineLookup(program: Command, io: Io): void {
   addConnectionFlagsWithDefault(program.command('lookup'), io)
-    .description('print the entries that have a value, with proof that there are no others')
-    .argument('[field=value...]', "one condition for each field of one of the log's indexes")
+    .summary('find entries by name, or prove that there are none')
+    .description('print the entries in which a field has a value, with proof that there are no others')
+    .argument('[field=value...]', "such as /name=left-pad; give one for each field of one of the log's indexes")
     .option('--file <file>', "add the condition that /digest/sha256 is this file's SHA-256", repeatable)
     .option('--latest', 'print only the newest entry')
     .option('--owner <file>', 'exit with 1 unless each entry shown is signed with this public JWK, or one of a JWKS')
-    .addOption(new Option('--expect <outcome>', 'exit with 1 on the other outcome').choices(['present', 'absent']))
-    .option('--max-age <seconds>', 'refuse an older answer; 0 for never', numberFrom(0, 1e10), DEFAULT_MAX_AGE)
+    .addOption(
+      new Option('--expect <outcome>', 'exit with 1 unless this is the outcome').choices(['present', 'absent']),
+    )
+    .option(
+      '--max-age <seconds>',
+      'refuse an answer that is older than this; 0 takes any',
+      numberFrom(0, 1e10),
+      DEFAULT_MAX_AGE,
+    )
     .option('--json', 'print the answer, which "treering verify --where" checks offline')
     .addHelpText('after', '\nThe exit code is 0 both if entries are found and if they are proved absent.')
     .addHelpText('after', example('treering lookup /name=left-pad --url https://log.example.com --keys keys.json'))

@@ -8,6 +8,7 @@ import { addStorageFlags, type StorageFlags } from '../storage-flags.js';
 
 export function defineMigrate(program: Command, io: Io): void {
   addStorageFlags(program.command('migrate'), { hasLogFlag: false })
+    .summary('move logs between SQLite and PostgreSQL')
     .description(
       "move a data folder's logs between SQLite and PostgreSQL, and retire the source; stop its servers first",
     )

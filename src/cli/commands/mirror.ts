@@ -17,6 +17,7 @@ interface MirrorFlags extends ConnectionFlags, PolicyFlags {
 
 export function defineMirror(program: Command, io: Io): void {
   addPolicyFlags(addConnectionFlags(program.command('mirror'), { hasKeys: false }))
+    .summary('keep a verified copy of a log, as static files')
     .description('make or update a verified copy of a C2SP tiled log, as static files')
     .argument('<dir>', 'the folder of the copy')
     .option('--no-entries', 'copy only the checkpoint and the hash tiles')

@@ -52,7 +52,9 @@ interface VerifyFlags extends UpgradeFlags {
 }
 
 const timeoutOption = (): Option =>
-  new Option('--timeout <seconds>', 'for each request').argParser(numberFrom(0.001, 3600, false)).default(30);
+  new Option('--timeout <seconds>', 'how long to wait for each request')
+    .argParser(numberFrom(0.001, 3600, false))
+    .default(30);
 
 const allowOption = (): Option =>
   new Option(
@@ -61,13 +63,16 @@ const allowOption = (): Option =>
   ).argParser(repeatable);
 
 export function defineOts(program: Command, io: Io): void {
-  const ots = program.command('ots').description('timestamp files, batches and heads in Bitcoin, with OpenTimestamps');
+  const ots = program
+    .command('ots')
+    .summary('timestamp files in Bitcoin, with OpenTimestamps')
+    .description('timestamp files, batches and heads in Bitcoin, with OpenTimestamps');
   addConnectionFlags(ots.command('stamp'), { needsUrl: false })
     .description('write FILE.ots beside each file; it is pending for some hours')
     .argument('[files...]', "files, or a batch's folder for its root")
     .option('--head <file>', 'save the latest signed head of the log at --url here, and stamp that')
-    .option('--calendar <url>', 'in place of the four public calendars; may be repeated', repeatable)
-    .option('--min <count>', 'calendars that must answer (default: half of them)', numberFrom(1, 100))
+    .option('--calendar <url>', 'a calendar to use in place of the four public ones; may be repeated', repeatable)
+    .option('--min <count>', 'how many calendars must answer (default: half of them)', numberFrom(1, 100))
     .addOption(jsonOption())
     .addHelpText('after', example('treering ots stamp ./release'))
     .action(stamp.bind(null, io));
@@ -100,9 +105,9 @@ export function defineOts(program: Command, io: Io): void {
         'bitcoinRpc',
       ]),
     )
-    .addOption(new Option('--esplora <url>', 'an Esplora API').conflicts('bitcoinRpc'))
-    .option('--bitcoin-rpc <url>', 'your Bitcoin node')
-    .option('--rpc-cookie <file>', 'its cookie, or a file with user:password')
+    .addOption(new Option('--esplora <url>', 'an Esplora API that you trust for the block').conflicts('bitcoinRpc'))
+    .option('--bitcoin-rpc <url>', 'the RPC address of your Bitcoin node')
+    .option('--rpc-cookie <file>', "that node's cookie file, or a file with user:password")
     .addOption(allowOption())
     .option('--no-upgrade', 'do not ask the calendars for the rest of a pending proof')
     .addOption(timeoutOption())

@@ -46,7 +46,10 @@ export function defineProve(program: Command, io: Io): void {
     'prove the entry that "add --file" logged for this file',
     'a string member that the entry has',
   )
-    .description('fetch a proof from a log, verify it and print it')
+    .summary('fetch a proof that an entry is logged, or that a log grew')
+    .description(
+      'fetch a proof that a log holds an entry, or with --from that it has only grown; verify it and print it',
+    )
     .argument('[leaf]', 'an index, a leaf hash in hex, or a file of entries; with --from, the new size')
     .option(
       '--from <file|size>',

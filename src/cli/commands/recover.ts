@@ -10,7 +10,10 @@ import { addStorageFlags, type StorageFlags } from '../storage-flags.js';
 
 export function defineRecovery(program: Command, io: Io): void {
   addStorageFlags(program.command('confirm-database'), EVERY_LOG)
-    .description('let a log sign on a database that was copied, restored or promoted; a running server follows')
+    .summary('let a log sign again on a copied or promoted database')
+    .description(
+      'let a log sign on a database that was copied, restored or promoted; a running server needs no restart',
+    )
     .addOption(jsonOption())
     .addHelpText(
       'after',
@@ -22,6 +25,7 @@ export function defineRecovery(program: Command, io: Io): void {
     )
     .action((flags: StorageFlags) => visitLogs(io, flags, (each) => confirm(io, each, flags)));
   addStorageFlags(program.command('reset-clock'), EVERY_LOG)
+    .summary("correct the heads' time after the clock ran ahead")
     .description("let heads go back to this machine's time, after a wrong clock dated them in the future")
     .addOption(jsonOption())
     .addHelpText('after', example('treering reset-clock --data ./data'))

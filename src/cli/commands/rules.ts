@@ -12,7 +12,7 @@ import { addStorageFlags, refuseFlagsOfOtherSource, type StorageFlags } from '..
 export function defineRules(program: Command, io: Io): void {
   const rules = program.command('rules').description("set and show a log's indexes, owners and schema");
   addStorageFlags(rules.command('set <file>'))
-    .description('write rules into a log, which may be running, and wait for its index')
+    .description("replace a log's rules, and wait until its index is built; the log may be running")
     .addOption(jsonOption())
     .addHelpText('after', '\nThe file holds JSON such as {"indexes": [["/name"], ["/name", "/version"]]}.')
     .addHelpText('after', example('treering rules set rules.json --data ./data'))

@@ -35,21 +35,34 @@ export function defineServe(program: Command, io: Io): void {
   addSignerFlags(addStorageFlags(serverCommand(program, 'serve'), { hasLogFlag: false }))
     .description('run a log, creating it first if the data folder has none')
     .addOption(setting('--host <address>', 'the address to listen on').default('127.0.0.1'))
-    .addOption(setting('--port <port>', '0 picks a free one').argParser(numberFrom(0, 65_535)).default(DEFAULT_PORT))
+    .addOption(
+      setting('--port <port>', 'the port to listen on; 0 picks a free one')
+        .argParser(numberFrom(0, 65_535))
+        .default(DEFAULT_PORT),
+    )
     .addOption(setting('--origin <fqdn>', "the log's host name, fixed at creation; localhost if not given"))
-    .addOption(setting('--private', 'reads need a token too'))
-    .addOption(setting('--read-only', 'serve what is there and never sign'))
-    .addOption(setting('--guard <file>', 'also keep the latest head here, best on another disk'))
+    .addOption(setting('--private', 'demand a token for reads too'))
+    .addOption(setting('--read-only', 'serve the log as it is: take no entries and sign nothing'))
+    .addOption(
+      setting(
+        '--guard <file>',
+        'also keep the latest head in this file, best on another disk, so that an old copy of the database cannot start',
+      ),
+    )
     .addOption(setting('--new-guard', 'start although the guard is lost; you vouch that the database is the newest'))
     .addOption(setting('--key <file>', 'your own P-256 private key (PEM or JWK) for a new log'))
-    .addOption(setting('--rate-limit <entries>', 'a second, for each token').argParser(numberFrom(0.001, 1e9, false)))
     .addOption(
-      setting('--workers <count>', 'the processes that answer requests')
+      setting('--rate-limit <entries>', 'how many entries each token may add in a second').argParser(
+        numberFrom(0.001, 1e9, false),
+      ),
+    )
+    .addOption(
+      setting('--workers <count>', 'how many processes answer requests')
         .argParser(numberFrom(1, MAX_WORKERS))
         .default(Math.min(availableParallelism(), DEFAULT_WORKERS), `one for each core, up to ${DEFAULT_WORKERS}`),
     )
     .addOption(
-      setting('--log-level <level>', 'of the log on stderr')
+      setting('--log-level <level>', 'which diagnostic messages to write to stderr')
         .choices(['info', 'warn', 'error', 'silent'])
         .default('info'),
     )

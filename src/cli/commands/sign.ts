@@ -9,9 +9,12 @@ import { readEntrySigner } from '../owner-keys.js';
 export function defineSign(program: Command, io: Io): void {
   program
     .command('sign')
-    .description('sign entries as their owner, offline, and print one a line')
-    .argument('<files...>', 'each a JSON object, an array of objects or JSON Lines; "-" is standard input')
-    .requiredOption('--key <file>', 'a private key of P-256 or Ed25519, in PEM or JWK form')
+    .description("sign entries with an owner's key, offline, and print them")
+    .argument(
+      '<files...>',
+      'files that each hold a JSON object, an array of objects or JSON Lines; "-" is standard input',
+    )
+    .requiredOption('--key <file>', "the owner's private key, of P-256 or Ed25519, in PEM or JWK form")
     .addOption(jsonOption().hideHelp())
     .addHelpText('after', example('treering sign release.json --key acme.pem > signed.json'))
     .action(sign.bind(null, io));

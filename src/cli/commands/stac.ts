@@ -36,21 +36,33 @@ interface ServeFlags extends ConnectionFlags {
 
 export function defineStac(program: Command, io: Io): void {
   const stac = program.command('stac').description('stamp, verify and serve STAC catalogs');
-  const baseUrl = (): Option => new Option('--base-url <url>', 'where the folder is published');
+  const baseUrl = (): Option => new Option('--base-url <url>', 'the URL at which the folder is published');
   addConnectionFlags(stac.command('stamp'), { needsUrl: false })
     .description(
       'write Merkle hashes, roots and proofs into a static catalog; with --url, also seal its root in that log',
     )
     .argument('<path>', "the catalog's folder, or its root document")
-    .addOption(new Option('--profile <name>', 'the extension (at first), or its draft').choices(['v1.1', 'draft']))
     .addOption(
-      new Option('--function <name>', 'the hash function (at first sha256)').choices(['sha256', 'sha3-256', 'sha512']),
+      new Option('--profile <name>', 'the version of the Merkle extension (default for a first stamp: v1.1)').choices([
+        'v1.1',
+        'draft',
+      ]),
     )
     .addOption(
-      new Option('--ordering <order>', 'of the leaves (at first ascending)').choices(['ascending', 'descending']),
+      new Option('--function <name>', 'the hash function (default for a first stamp: sha256)').choices([
+        'sha256',
+        'sha3-256',
+        'sha512',
+      ]),
+    )
+    .addOption(
+      new Option('--ordering <order>', 'the order of the leaves (default for a first stamp: ascending)').choices([
+        'ascending',
+        'descending',
+      ]),
     )
     .option('--checksums', 'add file:checksum to the assets within the folder, and check those they have')
-    .option('--replace-checksums', 'the same, but give a file that has changed a new checksum')
+    .option('--replace-checksums', 'like --checksums, but give a file that has changed a new checksum')
     .addOption(baseUrl())
     .option('--no-base-url', 'make the links to proofs relative again')
     .addOption(jsonOption())
@@ -62,8 +74,8 @@ export function defineStac(program: Command, io: Io): void {
     .description('recompute a static catalog from its documents, or check one item; with --assets, check the files too')
     .argument('<target>', "a catalog's folder, root document or URL, or an item's file or URL")
     .option('--root <hash>', 'the root that you trust')
-    .option('--keys <file>', 'or the keys of the log in which the root is sealed')
-    .option('--seal <file>', "with --keys (default: the catalog's or the collection's own)")
+    .option('--keys <file>', 'in place of --root: the keys of the log in which the root is sealed')
+    .option('--seal <file>', "with --keys: the seal to check (default: the catalog's or the collection's own)")
     .option('--origin <fqdn>', 'refuse a seal that names another origin')
     .option('--assets', 'check assets against their file:checksum, even if nothing is stamped')
     .option('--asset-dir <dir>', 'check the assets that were downloaded to this folder')
@@ -76,7 +88,11 @@ export function defineStac(program: Command, io: Io): void {
     .description('run a STAC API with Merkle proofs; with --url, seal each new root in that log')
     .addOption(setting('--data <dir>', "the API's data folder", PREFIX).default('./stac-data'))
     .addOption(setting('--host <address>', 'the address to listen on', PREFIX).default('127.0.0.1'))
-    .addOption(setting('--port <port>', '0 picks a free one', PREFIX).argParser(numberFrom(0, 65_535)).default(8029))
+    .addOption(
+      setting('--port <port>', 'the port to listen on; 0 picks a free one', PREFIX)
+        .argParser(numberFrom(0, 65_535))
+        .default(8029),
+    )
     .addOption(setting('--public-url <url>', "the API's URL for its users; it is hashed into each item", PREFIX))
     .addOption(jsonOption())
     .addHelpText('after', "\nTREERING_TOKEN is the API's write token, and the log's too unless --token is given.")
@@ -85,10 +101,10 @@ export function defineStac(program: Command, io: Io): void {
   addConnectionFlags(stac.command('load'), { hasKeys: false, origin: '', service: "the STAC API's" })
     .description("check a static catalog's hashes, and send its collections and items to a STAC API")
     .argument('<source>', "a catalog's folder, root document or URL")
-    .option('--collection <id>', 'takes the items that have no collection above them')
+    .option('--collection <id>', 'the collection for the items that have none above them')
     .option('--update', 'replace the items and collections of which the API has another version')
     .option('--root <hash>', 'load the catalog only if it has this root')
-    .option('--keys <file>', 'or only if its root is sealed in the log with these keys')
+    .option('--keys <file>', 'load the catalog only if its root is sealed in the log with these keys')
     .option('--skip-verify', 'load a stamped catalog without checking its hashes')
     .addOption(baseUrl())
     .addOption(jsonOption())

@@ -7,7 +7,10 @@ import { example, jsonOption, repeatable } from '../options.js';
 import { addStorageFlags, type StorageFlags } from '../storage-flags.js';
 
 export function defineTokens(program: Command, io: Io): void {
-  const tokens = program.command('tokens').description('create, list and revoke tokens; a running server follows');
+  const tokens = program
+    .command('tokens')
+    .summary('create, list and revoke the tokens that allow writes')
+    .description('create, list and revoke the tokens that allow writes; a running server needs no restart');
   const subcommand = (usage: string, description: string, call: string): Command =>
     addStorageFlags(tokens.command(usage))
       .description(description)
@@ -16,16 +19,20 @@ export function defineTokens(program: Command, io: Io): void {
 
   subcommand(
     'create [name]',
-    'make a token and print it, once',
+    'make a token and print it; it is never shown again',
     "treering tokens create acme-ci --only '/name=@acme/*' --expires 90d",
   )
     .option(
       '--only <field=value>',
-      'write only such entries; a final * matches any rest; repeatable, and one must fit',
+      'let the token write only entries with this value, where a final * matches any rest; repeat it to allow more',
       repeatable,
     )
-    .addOption(new Option('--read-only', 'read a private log, and write nothing').conflicts('only'))
-    .option('--expires <when>', 'a duration such as 30s, 12h or 90d, or a date such as 2030-01-31 (UTC)', readExpiry)
+    .addOption(new Option('--read-only', 'let the token read a private log, and write nothing').conflicts('only'))
+    .option(
+      '--expires <when>',
+      'when the token ends: a duration such as 30s, 12h or 90d, or a date such as 2030-01-31 (UTC)',
+      readExpiry,
+    )
     .action(async (given: string | undefined, flags: StorageFlags & TokenLimits) => {
       const { createToken } = await import('../../log/records/tokens.js');
       const { withStore } = await import('../../log/admin/stored-log.js');
@@ -57,14 +64,16 @@ export function defineTokens(program: Command, io: Io): void {
       );
     },
   );
-  subcommand('revoke <name>', 'end a token', 'treering tokens revoke ci --data ./data').action(
-    async (name: string, flags: StorageFlags) => {
-      const { revokeToken } = await import('../../log/records/tokens.js');
-      const { withStore } = await import('../../log/admin/stored-log.js');
-      await withStore(flags, 'write', (store) => revokeToken(store, name));
-      await (flags.json ? io.printJson({ name, revoked: true }) : io.print(`Revoked the token "${name}".`));
-    },
-  );
+  subcommand(
+    'revoke <name>',
+    'revoke a token, so that the server refuses it from now on',
+    'treering tokens revoke ci --data ./data',
+  ).action(async (name: string, flags: StorageFlags) => {
+    const { revokeToken } = await import('../../log/records/tokens.js');
+    const { withStore } = await import('../../log/admin/stored-log.js');
+    await withStore(flags, 'write', (store) => revokeToken(store, name));
+    await (flags.json ? io.printJson({ name, revoked: true }) : io.print(`Revoked the token "${name}".`));
+  });
 }
 
 function describeLimits({ only, readOnly, expires }: TokenLimits): string[] {

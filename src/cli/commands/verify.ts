@@ -9,7 +9,7 @@ import { ENTRY_RUN } from '../../verify/false-index.js';
 import { ProofRecords, proofsListedIn } from '../../verify/lists.js';
 import { readOwnerKeys } from '../../verify/owner.js';
 import { canBeOfFile, type Subject, verifyAny } from '../../verify/recognise.js';
-import { Trust } from '../../verify/trust.js';
+import { Trust, UnfitTrustError } from '../../verify/trust.js';
 import { readJwks } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
 import { addFileFlags, type FileFlags, type HashedFile, hashFiles, suggestFileFlag } from '../file-entries.js';
@@ -39,10 +39,13 @@ export function defineVerify(program: Command, io: Io): void {
     'a string member that the entry must have',
   )
     .description('check proofs offline, against keys or a root that you trust')
-    .argument('<proof>', 'a file with a proof, or with one a line; "-" is standard input')
+    .argument('<proof>', 'a file with one proof, or with one on each line; "-" is standard input')
     .option('--keys <file>', "the log's public keys, as a JWKS or PEM")
-    .option('--root <hash>', 'a root in hex, base64 or base64url; for a consistency proof, the old root')
-    .option('--size <size>', 'the size of the tree that has that root')
+    .option(
+      '--root <hash>',
+      'a root that you trust, in hex, base64 or base64url; for a consistency proof, the old root',
+    )
+    .option('--size <size>', 'the size of the tree that has the root of --root')
     .option('--entry <file>', 'the entry that the proof must be of; for several proofs, their entries in order')
     .option(
       '--leaf <file>',
@@ -111,6 +114,8 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
         if (logged) await io.print(`The entry holds the SHA-256 of ${hashed.value.name}: ${JSON.stringify(logged)}`);
       }
     } catch (error) {
+      if (error instanceof UnfitTrustError)
+        throw new TreeringError('invalid_argument', `${subject}: ${error.message} (${error.flag})`);
       if (!(error instanceof VerificationError)) throw about(subject, error);
       io.exitCode = EXIT.failed;
       io.note(`FAILED at step "${error.step}": ${subject}${hashed ? ` (${hashed.value.name})` : ''}: ${error.message}`);

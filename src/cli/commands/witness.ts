@@ -21,15 +21,32 @@ interface WitnessFlags extends PolicyFlags {
 
 export function defineWitness(program: Command, io: Io): void {
   addPolicyFlags(serverCommand(program, 'witness', PREFIX))
-    .description("cosign other logs' checkpoints, as a C2SP tlog-witness; --vkey or --policy names the logs")
+    .summary("run a witness, which cosigns other logs' checkpoints")
+    .description(
+      "run a C2SP witness, which cosigns a log's checkpoint only if it extends the last one; --vkey or --policy names the logs",
+    )
     .option('--origin <origin>', "the origin of the one log, if that is not its key's name")
-    .addOption(setting('--data <dir>', "the folder with the witness's key and memory", PREFIX).default('./witness'))
     .addOption(
-      setting('--name <name>', 'such as witness.example.com; needed at the first start, and then fixed', PREFIX),
+      setting(
+        '--data <dir>',
+        "the folder with the witness's key and the checkpoints that it has cosigned",
+        PREFIX,
+      ).default('./witness'),
+    )
+    .addOption(
+      setting(
+        '--name <name>',
+        "the witness's name, such as witness.example.com; needed at the first start, and then fixed",
+        PREFIX,
+      ),
     )
     .addOption(setting('--signer <uri>', `the Ed25519 key, at ${SIGNER_URIS}`, PREFIX))
     .addOption(setting('--host <address>', 'the address to listen on', PREFIX).default('127.0.0.1'))
-    .addOption(setting('--port <port>', '0 picks a free one', PREFIX).argParser(numberFrom(0, 65_535)).default(8028))
+    .addOption(
+      setting('--port <port>', 'the port to listen on; 0 picks a free one', PREFIX)
+        .argParser(numberFrom(0, 65_535))
+        .default(8028),
+    )
     .addOption(jsonOption())
     .addHelpText('after', example('treering witness --name witness.example.com --policy logs.policy'))
     .action(witness.bind(null, io));
