@@ -1,6 +1,8 @@
 // Checks the files of assets against their checksums, and computes the checksums that are missing.
+
 import { statSync } from 'node:fs';
-import { count, messageOf, printable, quote, TreeringError } from '../errors.js';
+import { isTransient } from '../client/refusal.js';
+import { count, messageOf, printable, quote } from '../errors.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import { NumberLiteral } from '../formats/json/python.js';
 import { type Asset, type AssetFiles, isUrl, RedirectedElsewhere } from './asset-files.js';
@@ -121,7 +123,7 @@ export class Assets {
         );
       };
       await visit(name, asset, this.#files.copiesOf(document, location, asset), report).catch((error) => {
-        if (error instanceof TreeringError && error.code === 'unreachable') throw error;
+        if (isTransient(error)) throw error;
         if (error instanceof RedirectedElsewhere)
           this.#warn('not checked, being redirected to another host (--asset-url allows it)', error.message);
         else report(`cannot be read: ${printable(messageOf(error))}`);

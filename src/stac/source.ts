@@ -1,7 +1,9 @@
 // Reads a static catalog's files from a folder or a web server. Nothing outside that folder or host is ever accessed.
+
 import { existsSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { isTransient } from '../client/refusal.js';
 import { Transport } from '../client/transport.js';
 import { messageOf, TreeringError } from '../errors.js';
 
@@ -130,7 +132,7 @@ class WebSource implements Source {
       const source = new WebSource(new URL(name, href).href);
       const isThere = await source
         .read(source.root)
-        .catch((error) => (error.code === 'unreachable' ? Promise.reject(error) : undefined));
+        .catch((error) => (isTransient(error) ? Promise.reject(error) : undefined));
       if (isThere) return source;
     }
     return new WebSource(href);

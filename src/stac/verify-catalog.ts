@@ -1,6 +1,8 @@
 // Recomputes a static catalog from its documents. The stored hashes and proofs are used only to locate what changed.
+
 import { existsSync } from 'node:fs';
 import { join, relative } from 'node:path';
+import { isTransient } from '../client/refusal.js';
 import { count, quote, TreeringError } from '../errors.js';
 import { type JsonObject, readJson } from '../formats/json/parse.js';
 import { DIALECTS, type Dialect, FUNCTIONS, hashesOf, isObject } from '../formats/stac/object-hash.js';
@@ -270,7 +272,7 @@ export class CatalogCheck {
       checkStaticProof(proof);
       return proof;
     } catch (error) {
-      if (!(error instanceof TreeringError) || error.code === 'unreachable') throw error;
+      if (!(error instanceof TreeringError) || isTransient(error)) throw error;
     }
   }
 

@@ -1,6 +1,8 @@
 // Checks one item of a STAC API or of a static catalog against the proof that it links to.
+
 import { existsSync } from 'node:fs';
 import { dirname, join, relative, resolve, sep } from 'node:path';
+import { isTransient } from '../client/refusal.js';
 import { about, TreeringError, VerificationError } from '../errors.js';
 import { readRoot, toHex } from '../formats/hcs27/encoding.js';
 import { isJsonObject, type JsonObject, readJson } from '../formats/json/parse.js';
@@ -62,7 +64,7 @@ export async function checkItem(
   ) {
     // The collection has changed since the trusted root. A Treering server also gives proofs against earlier roots.
     const earlier = await follow(source, source.root, `${href}/${wanted}`, '').catch((error) =>
-      error.code === 'unreachable' ? Promise.reject(error) : undefined,
+      isTransient(error) ? Promise.reject(error) : undefined,
     );
     if (!earlier && root === undefined && !givenSeal)
       throw new TreeringError('pending', "the collection's latest seal does not cover this item yet");

@@ -1,5 +1,6 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { isTransient } from '../client/refusal.js';
 import { about, quote, TreeringError } from '../errors.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import { type Kind, kindOf, linksOf, readDocument } from './document.js';
@@ -161,7 +162,7 @@ export async function walk<T>(source: Source, { visit, prefersFolders, progress 
     const entering =
       seen.get(location) ??
       enter(location, parent).catch((error) => {
-        if (!(error instanceof TreeringError) || error.code === 'unreachable') throw error;
+        if (!(error instanceof TreeringError) || isTransient(error)) throw error;
         const detail =
           error.code === 'not_found'
             ? `${source.nameOf(parent.location)} links to it, but it is not there`

@@ -7,9 +7,9 @@ import { Area } from '../../src/stac/api/area.js';
 import { StacDatabase } from '../../src/stac/api/database.js';
 import { search } from '../../src/stac/api/search.js';
 import { searchInBody } from '../../src/stac/api/search-input.js';
-import { verifyStac } from '../../src/stac/index.js';
+import { stampCatalog, verifyStac } from '../../src/stac/index.js';
 import { verify } from '../../src/verify/index.js';
-import { standIn, TOKEN, tempServer } from '../support/logs.js';
+import { freePort, servedFolder, standIn, TOKEN, tempServer } from '../support/logs.js';
 import { treering } from '../support/process.js';
 import { hex, sha256 } from '../support/reference.js';
 import { collection, item, smallCatalog, stacServer } from '../support/stac.js';
@@ -260,4 +260,33 @@ test('a static catalog is loaded, and each root is sealed once the log is back, 
     entry: { id: 'a', total_leaves: 4, root: (await get('/collections/a'))['merkle:root'] },
   });
   expect([(await log.head()).treeSize, (await verifyStac(self, { keys })).status]).toEqual(['3', 'verified']);
+});
+
+test('a server that is too busy for one request leaves the verdict open, and is not called false', async () => {
+  const busy = () =>
+    Response.json(
+      { code: 'overloaded', detail: 'try again later' },
+      { status: 503, headers: { 'retry-after': '999' } },
+    );
+  const inFrontOf = (behind, isRefused) =>
+    standIn((_request, path) => (isRefused(path) ? busy() : fetch(behind + path)));
+
+  const { folder } = smallCatalog();
+  const { root } = await stampCatalog(folder);
+  const files = await servedFolder(folder);
+  for (const refused of ['/catalog.json', '/a/1.json', '/merkle-proofs/a/1.json']) {
+    const url = await inFrontOf(files, (path) => path === refused);
+    expect.soft(await treering(['stac', 'verify', `${url}/`, '--root', root]), refused).toMatchObject({ code: 3 });
+  }
+
+  const port = await freePort();
+  const url = await inFrontOf(`http://127.0.0.1:${port}`, (path) => path.includes('/proof/'));
+  const { send, get } = await stacServer(['--port', port, '--public-url', url]);
+  await send('POST', '/collections', collection('c'));
+  await send('POST', '/collections/c/items', item(0));
+  const earlierRoot = (await get('/collections/c'))['merkle:root'];
+  await send('POST', '/collections/c/items', item(1));
+  expect(await treering(['stac', 'verify', `${url}/collections/c/items/item-0`, '--root', earlierRoot])).toMatchObject({
+    code: 3,
+  });
 });
