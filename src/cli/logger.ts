@@ -4,8 +4,6 @@ import type { Io } from './io.js';
 /** Makes a server's logger, which writes JSON lines on stderr. */
 export async function createLogger(io: Io, level = 'info'): Promise<Logger> {
   const { pino } = await import('pino');
-  // A log file on a full disk must not take the server down.
-  io.stderr.on('error', () => {});
   const formatters = { level: (label: string): object => ({ level: label }) };
   return pino<never>({ level, base: undefined, timestamp: pino.stdTimeFunctions.isoTime, formatters }, io.stderr);
 }

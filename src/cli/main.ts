@@ -14,6 +14,9 @@ stdout.on('error', (error: NodeJS.ErrnoException) => {
   process.exit(EXIT.wrongCall);
 });
 
+// A closed pipe or a full disk behind stderr must not end a server, or any command with the exit code of a false proof.
+stderr.on('error', () => {});
+
 /** A second signal is ignored, because npm passes on the one that the terminal has already sent to this process. */
 function stopSignal(): AbortSignal {
   const controller = new AbortController();

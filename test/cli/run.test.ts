@@ -3,7 +3,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { Io } from '../../src/cli/io.js';
 import { createProgram } from '../../src/cli/program.js';
 import { TOKEN, tempFolder, tempServer } from '../support/logs.js';
-import { serve, treering } from '../support/process.js';
+import { MAIN, serve, start, treering } from '../support/process.js';
 
 /** The flags that a command would run with, and what it says on stderr while it reads them. Nothing is started. */
 function parsed(path, env, args = []) {
@@ -30,6 +30,13 @@ test('commands that run at once each have their own input, environment, exit cod
     { code: 0, stdout: proof(0) },
   ]);
   expect(process.exitCode).toBeUndefined();
+});
+
+test('a reader of stderr that has left does not turn the exit code into that of a false proof', async () => {
+  const { child, ended } = start(process.execPath, [MAIN, 'verify', '-', '--root', '00'.repeat(32)]);
+  child.stderr.destroy();
+  child.stdin.end('not a proof');
+  expect((await ended).code).toBe(2);
 });
 
 test('standard input can be named only once', async () => {
