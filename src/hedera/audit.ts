@@ -2,8 +2,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Client } from '../client/client.js';
 import { ForkError } from '../client/compare.js';
-import { isTransient } from '../client/refusal.js';
-import { quote, TreeringError } from '../errors.js';
+import { isFalse, isTransient, notYet } from '../client/refusal.js';
+import { quote, TreeringError, VerificationError } from '../errors.js';
 import { type Size, toBase64 } from '../formats/hcs27/encoding.js';
 import { decodeHead } from '../formats/hcs27/head.js';
 import {
@@ -89,7 +89,10 @@ export async function auditLedger(
   checkpointTopic: CheckpointTopic,
   options: { stream?: string; maxAge?: number; grace?: number; onWait?(reason: string): void },
 ): Promise<LedgerReport> {
-  const { messages, ...streams } = await readStreamOf(checkpointTopic, await client.head(), options.stream);
+  const head = await client.head().catch((error) => {
+    throw error instanceof VerificationError && !isFalse(error) ? notYet('the log gives no valid head', error) : error;
+  });
+  const { messages, ...streams } = await readStreamOf(checkpointTopic, head, options.stream);
   const report: LedgerReport = { ...streams, accepted: [], rejected: [], alarms: [] };
   // The log must agree with every root that the payer has published, even in a message that the chain rules reject.
   report.alarms = await checkClaims(client, messages, options);

@@ -176,6 +176,8 @@ test('a log is not accused for a proof that fails once, or that a proxy replaces
     stderr: expect.stringContaining('Asking for up to 300 s'),
   });
   expect(failures).toEqual([]);
+  front.lie = () => new Response('<html>Down for maintenance</html>');
+  expect(await audit('--retries', '0')).toMatchObject({ code: 3, stderr: expect.stringContaining('not JSON') });
 });
 
 test('prove --topic uses the first checkpoint that covers the entry, and gives its consensus time', async () => {
