@@ -15,7 +15,7 @@ import {
   streamName,
 } from '../formats/hcs27/ledger.js';
 import type { Head, InclusionProof } from '../formats/hcs27/proofs.js';
-import { type Alarm, checkAgainstLog, checkClaims } from './claims.js';
+import { type Alarm, checkAgainstLog, checkPublishedRoots } from './claims.js';
 import { findTopic } from './target.js';
 import { dateOf, isBefore } from './timestamp.js';
 import { type CheckedMessage, type CheckpointTopic, checkMessages } from './topic.js';
@@ -95,7 +95,7 @@ export async function auditLedger(
   const { messages, ...streams } = await readStreamOf(checkpointTopic, head, options.stream);
   const report: LedgerReport = { ...streams, accepted: [], rejected: [], alarms: [] };
   // The log must agree with every root that the payer has published, even in a message that the chain rules reject.
-  report.alarms = await checkClaims(client, messages, options);
+  report.alarms = await checkPublishedRoots(client, messages, options);
   const signatureAt = storedSignatures(client);
   for (const { sequenceNumber, consensusTimestamp, file, checkpoint, reason } of messages) {
     const position = { sequenceNumber, consensusTimestamp, file };

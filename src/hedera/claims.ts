@@ -37,7 +37,7 @@ function claimsIn(messages: CheckedMessage[]): Claim[] {
 }
 
 /** A proof that fails to come may be a proxy's fault or a replica's lag, so it is asked for again for `grace` seconds. */
-export async function checkClaims(
+export async function checkPublishedRoots(
   client: Client,
   messages: CheckedMessage[],
   { grace = 0, onWait }: { grace?: number; onWait?(reason: string): void },

@@ -33,7 +33,7 @@ export interface Account {
   keyType?: KeyType;
 }
 
-export interface Receipt {
+export interface TransactionReceipt {
   status: string;
   /** Whether the status is SUCCESS, or shows that the transaction has failed for good. */
   isFinal: boolean;
@@ -102,7 +102,7 @@ export class Ledger {
   }
 
   /** Returns the receipt, if a node has one. The SDK's getReceipt is avoided: it may submit again under a new id. */
-  async receipt(id: string): Promise<Receipt | undefined> {
+  async receipt(id: string): Promise<TransactionReceipt | undefined> {
     const query = new this.#sdk.TransactionReceiptQuery({
       transactionId: this.#sdk.TransactionId.fromString(id),
       validateStatus: false,

@@ -7,7 +7,7 @@ import { BASE64_HASH, DECIMAL, fromBase64, toBase64 } from '../formats/hcs27/enc
 import { type LedgerRoot, ledgerSignatureOf, type Stream, streamName, writeMessage } from '../formats/hcs27/ledger.js';
 import { readHead } from '../formats/hcs27/proofs.js';
 import type { StateFolder } from '../io/state-folder.js';
-import { expiryOf, explain, isRefusal, type Ledger, type Receipt } from './ledger.js';
+import { expiryOf, explain, isRefusal, type Ledger, type TransactionReceipt } from './ledger.js';
 import { findWritableTopic, refuseStrangersTopic, WrongTopicError } from './target.js';
 import { type CheckpointTopic, checkMessages } from './topic.js';
 
@@ -169,7 +169,7 @@ export class Publisher {
   }
 
   /** A final receipt clears the pending message, whether it reports success or failure. */
-  #applyReceipt({ transactionId, root }: Pending, { status, isFinal, sequenceNumber = 0 }: Receipt): Step {
+  #applyReceipt({ transactionId, root }: Pending, { status, isFinal, sequenceNumber = 0 }: TransactionReceipt): Step {
     if (!isFinal) {
       const detail = `the transaction ${transactionId} got ${explain(status)}, so the mirror node must tell whether it landed`;
       return { event: 'waiting', detail };

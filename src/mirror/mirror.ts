@@ -43,7 +43,7 @@ export async function copyTiles(
   const levels: TileId['level'][] = Array.from({ length: tree.levels }, (_, level) => level);
   const lacksEntries = entries && existsSync(join(folder, GAP_MARK));
   if (!entries && tree.size > from) write(folder, GAP_MARK, '');
-  // Level 0 goes with the entries, so that each of its tiles is fetched once.
+  // Each bundle follows the level 0 tile that checks it, so that the tile is still cached and is fetched only once.
   const tileIds = function* (): Generator<TileId> {
     for (const level of levels.toReversed()) {
       for (
@@ -68,7 +68,7 @@ export async function copyTiles(
   );
   for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
 
-  // Last, so that a reader never sees a checkpoint without its tiles.
+  // The checkpoint is written last, so that a reader never sees a checkpoint without its tiles.
   write(folder, 'checkpoint', remote.checkpoint.note);
   if (lacksEntries) rmSync(join(folder, GAP_MARK));
   for (const level of [...levels, 'entries' as const]) {
@@ -78,7 +78,7 @@ export async function copyTiles(
   }
 }
 
-/** The copy's checkpoint met the policy of its day, which may not be today's. */
+/** Opens the copy in a folder, if there is one. Its checkpoint is not checked again, since the policy may have changed. */
 export async function openCopy(folder: string): Promise<TiledLog | undefined> {
   if (!holdsTiledLog(folder)) return;
   try {

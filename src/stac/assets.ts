@@ -1,5 +1,4 @@
 // Checks the files of assets against their checksums, and computes the checksums that are missing.
-
 import { statSync } from 'node:fs';
 import { isTransient } from '../client/refusal.js';
 import { count, messageOf, printable, quote } from '../errors.js';

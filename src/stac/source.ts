@@ -1,5 +1,4 @@
 // Reads a static catalog's files from a folder or a web server. Nothing outside that folder or host is ever accessed.
-
 import { existsSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';

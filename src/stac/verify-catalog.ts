@@ -1,5 +1,4 @@
 // Recomputes a static catalog from its documents. The stored hashes and proofs are used only to locate what changed.
-
 import { existsSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { isTransient } from '../client/refusal.js';

@@ -1,5 +1,4 @@
 // Checks one item of a STAC API or of a static catalog against the proof that it links to.
-
 import { existsSync } from 'node:fs';
 import { dirname, join, relative, resolve, sep } from 'node:path';
 import { isTransient } from '../client/refusal.js';

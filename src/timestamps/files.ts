@@ -10,11 +10,11 @@ import { writeDurably } from '../io/files.js';
 import { hashInput } from '../io/hash-input.js';
 import { fileInput, type Input, parseInput } from '../io/input.js';
 import type { Stamped } from '../verify/opentimestamps.js';
-import { type StampOptions, stamp } from './stamp.js';
+import { type SubmitOptions, stamp } from './stamp.js';
 import type { UpgradeReport, Upgrader } from './upgrade.js';
 
 /** What a proof claims in one attestation. Nothing in it has been checked. */
-export interface Attestation {
+interface ListedAttestation {
   type: string;
   tag?: string;
   uri?: string;
@@ -52,7 +52,7 @@ export async function stampedIn(input: Input, algorithm: string): Promise<Stampe
 }
 
 /** A file that does not exist yet. It is written only once its content has been stamped. */
-export interface NewFile {
+interface NewFile {
   path: string;
   content(): Promise<string>;
 }
@@ -64,7 +64,7 @@ export interface NewFile {
 export async function* stampFiles(
   given: string[],
   newFile: NewFile | undefined,
-  options: StampOptions,
+  options: SubmitOptions,
 ): AsyncGenerator<string> {
   const files = [...new Map(given.map((file) => [resolve(file), file])).values()];
   const paths = [...files, ...(newFile ? [newFile.path] : [])].map((file) => `${file}.ots`);
@@ -105,7 +105,7 @@ export async function upgradeFile(path: string, upgrader: Upgrader): Promise<Upg
 export function describeProof({ hash, digest, timestamp }: OtsFile): {
   hash: string;
   digest: string;
-  attestations: Attestation[];
+  attestations: ListedAttestation[];
 } {
   const hex = (bytes: Uint8Array): string => Buffer.from(bytes).toString('hex');
   const attestations = claimsOf(timestamp, digest).map(({ tag, uri, height, message }) => {

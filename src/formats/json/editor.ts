@@ -1,5 +1,5 @@
-import { type JsonObject, type MemberSpan, parseJson } from './parse.js';
-import { NumberLiteral } from './python.js';
+import type { JsonObject, MemberSpan } from './parse.js';
+import { parseWithLiterals } from './python.js';
 
 type Container = JsonObject | unknown[];
 
@@ -23,8 +23,7 @@ export class JsonEditor {
 
   constructor(text: string) {
     this.#text = text;
-    this.root = parseJson(text, {
-      readNumber: (literal) => new NumberLiteral(literal),
+    this.root = parseWithLiterals(text, {
       onMember: (container, key, value, span) => {
         this.#membersOf(container).push({ key, span });
         if (this.#members.has(value) || isEmptyContainer(value)) this.#parents.set(value, container);

@@ -27,13 +27,13 @@ export function apply(name: OpName, message: Uint8Array, argument: Uint8Array = 
 }
 
 /** A node of a proof, with its message. */
-export interface Tip {
+export interface ProofNode {
   node: Timestamp;
   message: Uint8Array;
 }
 
 /** Adds an operation to a node, and returns the node that it leads to. */
-export function extend({ node, message }: Tip, name: OpName, argument?: Uint8Array): Tip {
+export function extend({ node, message }: ProofNode, name: OpName, argument?: Uint8Array): ProofNode {
   const next: Timestamp = { edges: [] };
   node.edges.push({ name, argument, next });
   return { node: next, message: apply(name, message, argument) };
@@ -43,16 +43,16 @@ export function extend({ node, message }: Tip, name: OpName, argument?: Uint8Arr
  * Joins one or more nodes in a Merkle tree, and returns its root. The proofs share the nodes from where their paths
  * meet, so what is added to the root is added to each. As in the reference library, an odd last node moves up as it is.
  */
-export function tipOver(tips: Tip[]): Tip {
-  if (tips.length === 1) return tips[0];
-  const parents: Tip[] = [];
-  for (let i = 0; i + 1 < tips.length; i += 2) {
-    const [left, right] = [tips[i], tips[i + 1]];
+export function joinInTree(nodes: ProofNode[]): ProofNode {
+  if (nodes.length === 1) return nodes[0];
+  const parents: ProofNode[] = [];
+  for (let i = 0; i + 1 < nodes.length; i += 2) {
+    const [left, right] = [nodes[i], nodes[i + 1]];
     const pair = extend(left, 'append', right.message);
     right.node.edges.push({ name: 'prepend', argument: left.message, next: pair.node });
     parents.push(extend(pair, 'sha256'));
   }
-  return tipOver(tips.length % 2 === 0 ? parents : [...parents, tips[tips.length - 1]]);
+  return joinInTree(nodes.length % 2 === 0 ? parents : [...parents, nodes[nodes.length - 1]]);
 }
 
 /** An attestation, with the message that it attests and the node that it belongs to. */

@@ -69,3 +69,8 @@ export function valuesOf(field: Field, entry: unknown): string[] {
 export function fitsPattern(value: string, pattern: string): boolean {
   return pattern.endsWith('*') ? value.startsWith(pattern.slice(0, -1)) : value === pattern;
 }
+
+/** The error for a wrong part of a log's rules. `place` is that part's JSON Pointer. */
+export function refusalAt(place: string, problem: string): TreeringError {
+  return new TreeringError('invalid_argument', `at ${place}: ${problem}`);
+}

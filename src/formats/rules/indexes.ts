@@ -1,14 +1,14 @@
 // Indexes, and the keys that they give to entries. docs/lookup.md describes both.
 import { count, naming, quote, TreeringError } from '../../errors.js';
 import { sha256 } from '../merkle/hash.js';
-import { type Field, readField, valuesOf } from './fields.js';
+import { type Field, readField, refusalAt, valuesOf } from './fields.js';
 
-export const INDEX_LIMITS = {
+const INDEX_LIMITS = {
   indexes: 16,
   fieldsPerIndex: 4,
   /**
-   * The keys of an entry that is appended while the indexes are in force. The limit only guards the door: an entry
-   * that is already in the log is indexed under all its keys, which the size of an entry bounds.
+   * This limit applies only to an entry that is appended while the indexes are in force. An entry that is already in
+   * the log is indexed under all its keys, whose number the size of an entry bounds.
    */
   keysPerEntry: 4096,
 } as const;
@@ -19,34 +19,31 @@ export type Index = readonly Field[];
 /** Reads a list of indexes such as `[["/name"], ["/name", "/version"]]`. Errors call the list `place`. */
 export function readIndexes(value: unknown, place: string): Index[] {
   if (!Array.isArray(value))
-    throw refusal(place, `expected a list of indexes such as [["/name"]], got ${quote(value)}`);
+    throw refusalAt(place, `expected a list of indexes such as [["/name"]], got ${quote(value)}`);
   if (value.length > INDEX_LIMITS.indexes)
-    throw refusal(place, `there are ${value.length} indexes, and the limit is ${INDEX_LIMITS.indexes}`);
+    throw refusalAt(place, `there are ${value.length} indexes, and the limit is ${INDEX_LIMITS.indexes}`);
   const indexes = value.map((fields, i) => readIndex(fields, `${place}/${i}`));
   for (const [i, index] of indexes.entries()) {
     const first = indexes.findIndex((other) => sameIndex(other, index));
-    if (first < i) throw refusal(`${place}/${i}`, `this index has the same fields as ${place}/${first}`);
+    if (first < i) throw refusalAt(`${place}/${i}`, `this index has the same fields as ${place}/${first}`);
   }
   return indexes;
 }
 
 function readIndex(value: unknown, place: string): Index {
   if (!Array.isArray(value))
-    throw refusal(place, `an index is a list of fields such as ["/name"], got ${quote(value)}`);
+    throw refusalAt(place, `an index is a list of fields such as ["/name"], got ${quote(value)}`);
   if (value.length === 0 || value.length > INDEX_LIMITS.fieldsPerIndex)
-    throw refusal(place, `an index has 1 to ${INDEX_LIMITS.fieldsPerIndex} fields, got ${value.length}`);
+    throw refusalAt(place, `an index has 1 to ${INDEX_LIMITS.fieldsPerIndex} fields, got ${value.length}`);
   const fields = value.map((pointer, i) => {
     if (typeof pointer !== 'string')
-      throw refusal(`${place}/${i}`, `a field is a JSON Pointer such as "/name", got ${quote(pointer)}`);
-    if (value.indexOf(pointer) < i) throw refusal(`${place}/${i}`, `the index names ${quote(pointer)} twice`);
+      throw refusalAt(`${place}/${i}`, `a field is a JSON Pointer such as "/name", got ${quote(pointer)}`);
+    if (value.indexOf(pointer) < i) throw refusalAt(`${place}/${i}`, `the index names ${quote(pointer)} twice`);
     return naming(`at ${place}/${i}`, () => readField(pointer));
   });
-  if (fields.filter(hasWildcard).length > 1) throw refusal(place, 'at most one field of an index may have a * segment');
+  if (fields.filter(hasWildcard).length > 1)
+    throw refusalAt(place, 'at most one field of an index may have a * segment');
   return fields.sort(byPointer);
-}
-
-function refusal(place: string, problem: string): TreeringError {
-  return new TreeringError('invalid_argument', `at ${place}: ${problem}`);
 }
 
 const hasWildcard = ({ segments }: Field): boolean => segments.includes('*');

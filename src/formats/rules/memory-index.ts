@@ -1,4 +1,4 @@
-// An index held in memory, for those who check a log's own: the audit, and the verifier of evidence.
+// A lookup index held in memory. The audit and the verifier of evidence build one to compare with the log's.
 import { count, TreeringError } from '../../errors.js';
 import { HASH_SIZE } from '../merkle/hash.js';
 import { bitOf, EMPTY_TRIE, extendChain, firstDifferingBit, hashTrieLeaf, hashTrieNode, KEY_BITS } from './trie.js';
@@ -19,7 +19,7 @@ export const LEAF_BYTES = NODE_HASH;
 const BLOCK_BITS = 12;
 const BLOCK_SLOTS = 2 ** BLOCK_BITS;
 /** This many keys take 5.7 GB. */
-export const MAX_KEYS_IN_MEMORY = 50_000_000;
+const MAX_KEYS_IN_MEMORY = 50_000_000;
 
 /** A node of the trie: the inner node of slot `n` is `n`, and its leaf is `~n`, which is negative. */
 type NodeId = number;

@@ -1,10 +1,10 @@
 // Who owns which entries, and whether an entry is signed as its owners demand. docs/owners.md describes both.
-import { naming, quote, TreeringError } from '../../errors.js';
+import { naming, quote } from '../../errors.js';
 import type { PublicKey } from '../hcs27/keys.js';
 import { LIMITS } from '../json/limits.js';
 import { isJsonObject, type JsonObject } from '../json/parse.js';
 import { type EntrySignature, readSignature, signerAmong, type Verify } from './entry-signature.js';
-import { type Condition, type Field, fitsPattern, reachedBy, readField } from './fields.js';
+import { type Condition, type Field, fitsPattern, reachedBy, readField, refusalAt } from './fields.js';
 import { MAX_OWNER_KEYS, type OwnerKey, readOwnerKey } from './owner-keys.js';
 
 /** An owner as JSON. */
@@ -30,35 +30,34 @@ export type Ownership =
 
 /** Reads the `owners` of the rules. An error names the place that is wrong. */
 export function readOwners(value: unknown): Owner[] {
-  if (!Array.isArray(value)) throw refusal('/owners', `expected a list of owners, got ${quote(value)}`);
+  if (!Array.isArray(value)) throw refusalAt('/owners', `expected a list of owners, got ${quote(value)}`);
   return value.map((owner, i) => readOwner(owner, `/owners/${i}`));
 }
 
 function readOwner(value: unknown, place: string): Owner {
   const expected = '"name", "match" and "keys"';
-  if (!isJsonObject(value)) throw refusal(place, `an owner is an object with ${expected}, got ${quote(value)}`);
+  if (!isJsonObject(value)) throw refusalAt(place, `an owner is an object with ${expected}, got ${quote(value)}`);
   const { name, match, keys, ...others } = value;
   const [unknown] = Object.keys(others);
-  if (unknown !== undefined) throw refusal(place, `the member ${quote(unknown)} is unknown; expected ${expected}`);
-  if (typeof name !== 'string' || name === '') throw refusal(`${place}/name`, `expected a name, got ${quote(name)}`);
+  if (unknown !== undefined) throw refusalAt(place, `the member ${quote(unknown)} is unknown; expected ${expected}`);
+  if (typeof name !== 'string' || name === '') throw refusalAt(`${place}/name`, `expected a name, got ${quote(name)}`);
   if (!isJsonObject(match))
-    throw refusal(`${place}/match`, `expected an object such as {"/name": "@acme/*"}, got ${quote(match)}`);
-  if (!Array.isArray(keys)) throw refusal(`${place}/keys`, `expected a list of public JWKs, got ${quote(keys)}`);
+    throw refusalAt(`${place}/match`, `expected an object such as {"/name": "@acme/*"}, got ${quote(match)}`);
+  if (!Array.isArray(keys)) throw refusalAt(`${place}/keys`, `expected a list of public JWKs, got ${quote(keys)}`);
   if (keys.length > MAX_OWNER_KEYS)
-    throw refusal(`${place}/keys`, `there are ${keys.length} keys, and the limit is ${MAX_OWNER_KEYS}`);
+    throw refusalAt(`${place}/keys`, `there are ${keys.length} keys, and the limit is ${MAX_OWNER_KEYS}`);
   const conditions = Object.entries(match).map(([pointer, pattern]) => {
     if (typeof pattern === 'object')
-      throw refusal(`${place}/match`, `${quote(pointer)} needs a string, a number or a boolean, got ${quote(pattern)}`);
+      throw refusalAt(
+        `${place}/match`,
+        `${quote(pointer)} needs a string, a number or a boolean, got ${quote(pattern)}`,
+      );
     const field = naming(`at ${place}/match`, () => readField(pointer));
     if (field.segments.length > LIMITS.nesting)
-      throw refusal(`${place}/match`, `${quote(pointer)} is deeper than the ${LIMITS.nesting} levels of an entry`);
+      throw refusalAt(`${place}/match`, `${quote(pointer)} is deeper than the ${LIMITS.nesting} levels of an entry`);
     return { field, value: String(pattern) };
   });
   return { name, conditions, keys: keys.map((key, i) => naming(`at ${place}/keys/${i}`, () => readOwnerKey(key))) };
-}
-
-function refusal(place: string, problem: string): TreeringError {
-  return new TreeringError('invalid_argument', `at ${place}: ${problem}`);
 }
 
 /** Judges a parsed entry that is not a notice. The log and its auditors both use this, and so agree. */

@@ -17,7 +17,7 @@ const MAX_NAMED = 8;
 
 export const PYSTAC_CHANGES =
   'pystac rewrites stac_version, the versions and fields of extensions, the spelling of times, the license, long summaries and relative hrefs';
-export const KEEP_ITEM_ADVICE =
+const KEEP_ITEM_ADVICE =
   'Keep the JSON as it was published: with pystac-client, save what items_as_dicts() gives, and not an Item';
 
 export class PystacSearch {
