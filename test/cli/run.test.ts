@@ -56,7 +56,7 @@ describe('a setting', () => {
   });
 
   test('names its variable in the help, and in the error for a wrong value', async () => {
-    expect((await treering(['serve', '--help'])).stdout).toMatch(/default: 8027,\s+env:\s+TREERING_PORT/);
+    expect((await treering(['serve', '--help'])).stdout).toMatch(/default:\s+8027,\s+env:\s+TREERING_PORT/);
     for (const [variable, value] of [
       ['TREERING_PORT', 'http://localhost:8027'],
       ['TREERING_LOG_LEVEL', 'loud'],
