@@ -15,7 +15,7 @@ import {
 /** `HEX  name`, from sha256sum. A backslash starts the line if the name has escapes. */
 const DIGEST_FIRST = /^\\?([0-9a-f]{64})(\s.*)?$/is;
 /** What follows such a digest if several columns or lines of digests have run together. */
-const SECOND_DIGEST = /^\s+[0-9a-f]{64}(\s|$)| [0-9a-f]{64}\s/i;
+const SECOND_DIGEST = /(^\s+|\t *)[0-9a-f]{64}(\s|$)| [0-9a-f]{64}\s/i;
 /** What follows it if the file is named by a digest, as in a content-addressed store. */
 const DIGEST_AS_NAME = /^ [ *][0-9a-f]{64}$/i;
 /** `SHA256 (name) = HEX`, from BSD and `sha256sum --tag`, and `SHA2-256(name)= HEX` or `(stdin)= HEX`, from OpenSSL. */

@@ -128,6 +128,7 @@ function itemsOfSearch(value: unknown): JsonObject[] | undefined {
  * refuses an item that is served in place of the catalog or of another item.
  */
 function problemAtRoot(value: unknown, location: string): string | undefined {
+  if (itemsOfSearch(value)) return 'it is a saved search, which has no root; --assets alone checks its files';
   try {
     const document = asDocument(value);
     if (kindOf(document) !== 'item') {

@@ -33,6 +33,6 @@ export async function verifySeal(value: unknown, trust: Trust): Promise<Verified
 export function expectSealed({ entry }: VerifiedSeal, expected: JsonObject): void {
   for (const [name, value] of Object.entries(expected)) {
     if (entry[name] !== value)
-      throw new VerificationError('root', `the seal has ${name} ${quote(entry[name])}, and the proof ${quote(value)}`);
+      throw new VerificationError('root', `the seal has ${name} ${quote(entry[name])}, not ${quote(value)}`);
   }
 }

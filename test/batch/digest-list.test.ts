@@ -87,6 +87,7 @@ describe('a list of digests', () => {
     ['base64 without a label', base64(A), /line 1/],
     ["a tool's error", `sha256sum: d: Is a directory\n${A}  a`, /line 1/],
     ['two digests on a line', `${A} ${B}`, /line 1.*more than one/],
+    ['a TSV whose rows start with an id', `${X}\ta.wav\t${A}`, /line 1.*--column/],
     ['lines that were joined', `${A}  a ${B}  b`, /line 1.*more than one/],
     ['a name that looks like a comment', `a.wav ${A}\n#1.wav ${B}`, /line 2.*comment/],
     ['a row that looks like a comment', `name,sha256\na,${A}\n#1.wav,${B}`, /line 3.*comment/],

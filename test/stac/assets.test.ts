@@ -167,6 +167,8 @@ describe('--assets checks', () => {
     write('one/search.json', { type: 'FeatureCollection', features: [read(), { ...read(), id: 'other' }] });
     expect(await check(path('one/item.json'))).toMatchObject(said(0, /1 of 1/));
     expect(await check(path('one/search.json'))).toMatchObject(said(0, /2 of 2/));
+    const withoutAssets = await treering(['stac', 'verify', path('one/search.json')]);
+    expect(withoutAssets).toMatchObject({ code: 2, stderr: expect.stringMatching(/saved search.*--assets/) });
     rmSync(path('one/data.tif'));
     for (const name of ['one/item.json', 'one/search.json'])
       expect(await check(path(name))).toMatchObject(said(1, /cannot be read/));
