@@ -143,7 +143,7 @@ export class Follower {
   async conclude(finding: Finding): Promise<Finding> {
     const waiting = await this.#finding(async () => {
       for (const { head } of this.#state.unchecked) {
-        const trouble = await this.#take(head);
+        const trouble = await this.#take(head, { skipsRevoked: true });
         if (trouble) return trouble;
       }
       return { event: 'ok', detail: '' };
@@ -212,8 +212,11 @@ export class Follower {
     return { event: 'unreachable', detail: error.message, code, seconds };
   }
 
-  /** Checks a head's signature and adds it to the timeline. Gives a finding only if it cannot be added. */
-  async #take(head: Head): Promise<Finding | undefined> {
+  /**
+   * Checks a head's signature and adds it to the timeline. Gives a finding only if it cannot be added. `skipsRevoked` is
+   * for a head that nothing rests on, such as one in a proof that a cache has kept since before the revocation.
+   */
+  async #take(head: Head, { skipsRevoked = false } = {}): Promise<Finding | undefined> {
     const others = (): FollowerState['unchecked'] =>
       this.#state.unchecked.filter((kept) => kept.head.rootSignature !== head.rootSignature);
     try {
@@ -224,7 +227,7 @@ export class Follower {
         // What has just been learned of the keys may be the reason for the refusal, and must outlast this run.
         const keys = error instanceof RetiredKeyError ? await this.#keysToKeep() : {};
         this.save({ unchecked: others(), ...keys });
-        return this.#refusal(head, error);
+        return skipsRevoked && error instanceof RevokedKeyError ? undefined : this.#refusal(head, error);
       }
       this.#keep(head);
       this.#reason = `the head of size ${head.treeSize} cannot be checked: ${error.message}`;

@@ -216,10 +216,11 @@ export class Log {
     const { history, records } = this.#parts;
     const { kid } = history.current.head;
     if (!this.isShared || (await records.withKey(kid)).keys.at(-1)?.kid === kid) await this.#upkeep.finishRotation();
-    const { keys } = await records.withKey(kid);
-    // In a shared store, a rotation is known to have reached the replicas only once the new key has signed a head.
-    const count = this.isShared ? keys.findIndex((key) => key.kid === kid) + 1 : keys.length;
-    return structuredClone({ keys: keys.slice(0, count) });
+    // Until the new key has signed a head, a restore or a failover can undo its rotation and no guard would notice. A
+    // monitor that had seen the key would then take the next rotation for a second successor.
+    const { kid: signer } = history.current.head;
+    const { keys } = await records.withKey(signer);
+    return structuredClone({ keys: keys.slice(0, keys.findIndex((key) => key.kid === signer) + 1) });
   }
 
   /** Finishes the appends already made, then releases the data folder. */
