@@ -87,6 +87,13 @@ export async function trustKeys(jwks: unknown, { skipsDamage = false } = {}): Pr
   return new Map([...keys].map(([kid, key]) => [kid, limited(key)]));
 }
 
+/** The thumbprints of the keys that are revoked. */
+export function revokedIn(keys: KeySet): string[] {
+  return [...keys.values()]
+    .filter(({ limits }) => limits?.some(({ isRevoked }) => isRevoked))
+    .map((key) => key.thumbprint);
+}
+
 /**
  * Adds to the `known` keys what the log `raid` serves: endorsed keys, and retirements. Nothing that is known is ever taken
  * away, so a stale or stripped key set changes nothing. A second successor of a key is not taken in, and is reported.

@@ -2,7 +2,7 @@ import { TreeringError, VerificationError } from '../../errors.js';
 import { toBase64 } from '../../formats/hcs27/encoding.js';
 import { checkHead, decodeHead, signHead } from '../../formats/hcs27/head.js';
 import { decodeJws, type Sign } from '../../formats/hcs27/jws.js';
-import { trustKeys } from '../../formats/hcs27/key-chain.js';
+import { revokedIn, trustKeys } from '../../formats/hcs27/key-chain.js';
 import { type KeySet, type PublicKey, thumbprint } from '../../formats/hcs27/keys.js';
 import type { Head } from '../../formats/hcs27/proofs.js';
 import { withoutRevocations } from '../../formats/hcs27/retirement.js';
@@ -145,8 +145,7 @@ async function importLogKeys(stored: LogKey[]): Promise<Pick<VerifyingKeys, 'key
     if ((await thumbprint(key)) !== key.kid) throw damaged(`the public key ${key.kid} has changed`);
   }
   const keys = await trustKeys({ keys: stored }, { skipsDamage: true });
-  const revoked = [...keys].filter(([, { limits }]) => limits?.some(({ isRevoked }) => isRevoked));
-  return { keys: withoutRevocations(keys), revoked: revoked.map(([kid]) => kid) };
+  return { keys: withoutRevocations(keys), revoked: revokedIn(keys) };
 }
 
 export function unixTime(): number {

@@ -1,6 +1,8 @@
 import type { Client } from '../../client/client.js';
 import { sleep } from '../../client/transport.js';
 import { messageOf, quote, TreeringError } from '../../errors.js';
+import { decodeHead } from '../../formats/hcs27/head.js';
+import { revokedIn, trustKeys } from '../../formats/hcs27/key-chain.js';
 import type { Logger } from '../../logger.js';
 import { SEAL } from '../../verify/seal.js';
 import { stacEntry } from '../../verify/stac.js';
@@ -38,10 +40,13 @@ export class Seals {
     throw new TreeringError('not_found', `the root ${quote(root)} has no seal`);
   }
 
-  /** Seals each new root, in order, until `signal` aborts. */
+  /** Seals each new root, in order, until `signal` aborts. It also renews the seals of keys that were revoked by its start. */
   async keepSealing(log: Client, logger: Logger, signal: AbortSignal): Promise<void> {
+    let hasCheckedKeys = false;
     for (let failure: string | undefined; !signal.aborted; await sleep(failure ? RETRY_MS : POLL_MS, signal)) {
       try {
+        if (!hasCheckedKeys) await this.#dropRevoked(log);
+        hasCheckedKeys = true;
         await this.#sealWaiting(log);
         failure = undefined;
       } catch (error) {
@@ -50,6 +55,24 @@ export class Seals {
         failure = messageOf(error);
       }
     }
+  }
+
+  /** A root that has lost its seal is queued again, and the log answers with a new proof of the entry that it has. */
+  async #dropRevoked(log: Client): Promise<void> {
+    const sealed = this.#database.sql<{ key: number; signature: string }>(
+      "SELECT key, seal ->> '$.proof.rootSignature' AS signature FROM roots WHERE signature IS NOT NULL",
+    );
+    if (!sealed.get()) return;
+    // The latest head makes the client follow the log's rotations.
+    await log.head();
+    const revoked = revokedIn(await trustKeys(await log.keys()));
+    if (revoked.length === 0) return;
+    const dropped: number[] = [];
+    for (const { key, signature } of sealed.iterate())
+      if (revoked.includes(decodeHead(signature).kid)) dropped.push(key);
+    this.#database.atomically(() => {
+      for (const key of dropped) this.#database.sql('UPDATE roots SET seal = NULL WHERE key = ?').run(key);
+    });
   }
 
   async #sealWaiting(log: Client): Promise<void> {
