@@ -25,7 +25,7 @@ export const message = (content, extra = {}) =>
 
 /** A log with heads at 10, 20 and 30, and an empty topic. */
 export async function world() {
-  const { log } = await tempLog();
+  const { log, data } = await tempLog();
   for (const size of [10, 20, 30]) await log.appendBatch(numbered(size));
   const [front, mirror, keys] = [await dishonestServer(log), await mirrorNode(), JSON.stringify(await log.keys())];
   const topic = mirror.createTopic(TOPIC);
@@ -49,5 +49,5 @@ export async function world() {
     for (const o of [1, 0])
       mirror.append(id, PAYER, JSON.stringify({ o, c: o === 0 ? text.slice(0, 50) : text.slice(50) }));
   }
-  return { log, front, mirror, topic, keys, post, store, call, audit, sigAt };
+  return { log, data, front, mirror, topic, keys, post, store, call, audit, sigAt };
 }

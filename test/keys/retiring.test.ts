@@ -1,6 +1,5 @@
 // A log's key is stolen, and the operator rotates and revokes it.
-import { renameSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { renameSync } from 'node:fs';
 import { describe, expect, test, vi } from 'vitest';
 import { Client } from '../../src/client/index.js';
 import { Keyring } from '../../src/log/keys/keyring.js';
@@ -17,54 +16,16 @@ import {
   sql,
   storeOf,
   TOKEN,
-  tempFolder,
   tempLog,
   tempServer,
 } from '../support/logs.js';
 import { jsonLines, treering } from '../support/process.js';
 import { base64, numbered, treeOf } from '../support/reference.js';
+import { robbedLog } from '../support/robbed-log.js';
 import { expectExactBounds, kidOf, whileWriting } from '../support/rotations.js';
-import { forger, stealKey } from '../support/thief.js';
+import { forger } from '../support/thief.js';
 
 const refused = (message) => ({ step: 'key', message: expect.stringMatching(message) });
-
-/** A log of 5 entries in two commits, with a thief who has its key, behind a server that can show the thief's answers. */
-async function robbedLog() {
-  const { log, data } = await tempLog();
-  const [{ proof }] = await log.appendBatch(numbered(3));
-  await log.appendBatch(numbered(5));
-  const oldKeys = await log.keys();
-  const thief = stealKey(data, log.identity, oldKeys.keys[0].kid);
-  const front = await dishonestServer(log);
-  const folder = tempFolder();
-  const save = (name, value) => {
-    writeFileSync(join(folder, name), typeof value === 'string' ? value : JSON.stringify(value));
-    return join(folder, name);
-  };
-  const run = (...args) => treering([...args, '--url', front.url, '--retries', 0]);
-  return {
-    ...{ log, data, proof, oldKeys, thief, front, save, run },
-    async rotate() {
-      await rotateKey(storeOf(log), new DataFolder(data).keys);
-      return log.keys();
-    },
-    async revoke() {
-      expect(await treering(['keys', 'revoke', thief.jwk.kid, '--data', data])).toMatchObject({ code: 0 });
-      return log.keys();
-    },
-    show(head, keys?) {
-      front.lie = (path) => {
-        const answer = path.endsWith('jwks.json') ? keys : path === '/v1/head' && head;
-        return answer ? Response.json(answer) : undefined;
-      };
-    },
-    async monitor(...flags) {
-      const { code, stdout } = await run('monitor', '--once', '--json', '--state', join(folder, 'state'), ...flags);
-      const events = jsonLines(stdout);
-      return { code, events: events.map(({ event }) => event), last: events.at(-1) };
-    },
-  };
-}
 
 describe('a rotation', () => {
   test('of a stopped log binds the old key before the command ends', async () => {

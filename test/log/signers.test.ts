@@ -123,8 +123,10 @@ test('a running log follows rotations from a file to a signer, to a new version,
   const first = await log.keys();
   const rotate = (...flags) => treering(['keys', 'rotate', '--data', data, '--json', ...flags]);
   async function expectRotation(...flags) {
+    const { treeSize, rootHash } = await log.head();
     const { code, stdout, stderr } = await rotate(...flags);
     expect(code, stderr).toBe(0);
+    expect(payloadOf(JSON.parse(stdout).retirement)).toMatchObject({ treeSize, rootHash });
     const { proof } = await log.append({ flags, stdout });
     expect(payloadOf(proof.rootSignature, 0).kid).toBe(JSON.parse(stdout).kid);
   }
@@ -136,7 +138,9 @@ test('a running log follows rotations from a file to a signer, to a new version,
   vault.add('second');
   await expectRotation('--signer', 'hashivault://second');
   vault.remove('head');
+  expect(await treering(['keys', 'revoke', first.keys[0].kid, '--data', data])).toMatchObject({ code: 0 });
   await expectRotation();
+  await expect(verify(await log.head(0), { keys: await log.keys() })).rejects.toThrow(/is revoked/);
   await log.close();
 
   // The settings still name a signer that is gone. A client with only the first key follows the endorsements.

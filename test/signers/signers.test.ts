@@ -129,6 +129,7 @@ test.skipIf(RUNNING.length < 3)(
     for (const [i, service] of [hsm, transit, kms, file, transit, hsm, kms, transit, file, kms, hsm, file].entries()) {
       const kid = await rotate(data, service ? ['--signer', await service.newKey(`step-${i}`)] : []);
       expect(await server.append()).toBe(kid);
+      expect(payloadOf((await server.client.keys()).keys.at(-1).retirement).treeSize).toBe(String(i + 1));
     }
     await expectSound(data, 13);
   },
