@@ -24,7 +24,7 @@ async function renewInclusion(client: Client, old: unknown): Promise<{ renewed: 
   if (!isJsonObject(old) || !('leafHash' in old)) {
     throw new TreeringError(
       'invalid_argument',
-      'only an inclusion proof, a receipt in JSON or a seal can be renewed; for a head or a consistency proof, use --from',
+      'only an inclusion proof in JSON or a seal can be renewed; for a head or a consistency proof use --from, and fetch anything else from the log again',
     );
   }
   const claim = readInclusionProof(old);
