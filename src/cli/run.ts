@@ -22,7 +22,8 @@ export async function run(args: string[], options: IoOptions): Promise<number> {
     const isFileError = error instanceof Error && 'syscall' in error && 'path' in error;
     const code = error instanceof TreeringError ? error.code : isFileError ? 'invalid_argument' : 'internal';
     if (args.includes('--json')) await io.printJson({ error: { code, step, detail } });
-    return exitCodeOf(code);
+    // What was shown to be false stays false, even if the rest of the work has to wait.
+    return io.exitCode === EXIT.failed && exitCodeOf(code) === EXIT.cannotTell ? EXIT.failed : exitCodeOf(code);
   } finally {
     io.closeInputs();
   }

@@ -4,7 +4,10 @@ import { expect, test } from 'vitest';
 import { rotateKey } from '../../src/log/keys/rotate.js';
 import { DataFolder } from '../../src/log/open/data-folder.js';
 import { storeOf, tempFolder, tempServer } from '../support/logs.js';
+import { plainOwner } from '../support/owners.js';
+import { PlainLog } from '../support/plain-log.js';
 import { jsonLines, treering } from '../support/process.js';
+import { servePlainLog } from '../support/served-plain-log.js';
 
 test("an outsider with only a log's first key reads its rules, looks up, watches and audits it", async () => {
   const { log, data, url, client } = await tempServer();
@@ -28,4 +31,19 @@ test("an outsider with only a log's first key reads its rules, looks up, watches
   const matches = jsonLines(monitored.stdout).filter(({ event }) => event === 'match');
   expect(matches.map(({ entry }) => entry)).toEqual(entries.map(({ entry }) => entry).reverse());
   expect(await run('audit')).toMatchObject({ code: 0, stdout: expect.stringMatching(/and \d+ index notices?\./) });
+});
+
+test('an entry that its owner did not sign fails the lookup, although the log then withholds the older pages', async () => {
+  const log = new PlainLog([['/name']])
+    .append(...[1, 2, 3].map((version) => ({ name: 'a', version })))
+    .setRules()
+    .notice();
+  log.pageSize = 2;
+  const [front, owner] = [await servePlainLog(log), join(tempFolder(), 'owner.jwk')];
+  writeFileSync(owner, JSON.stringify((await plainOwner()).jwk));
+  front.intercept = (path) => (path.includes('/pages/') ? new Response('', { status: 503 }) : undefined);
+  expect(await front.run('lookup', '/name=a', '--max-age', '0', '--owner', owner)).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/not signed by the owner.*answered 503/s),
+  });
 });
