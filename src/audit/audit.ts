@@ -1,4 +1,4 @@
-// Downloads a whole log and rebuilds its tree, holding two pages and the tree's right edge.
+// Downloads a whole log and rebuilds its tree. Each proved page goes on to the checks of the index and of the rules.
 import { z } from 'zod';
 import type { SizedRoot } from '../client/compare.js';
 import { Pages, readableSize } from '../client/pages.js';
@@ -12,10 +12,10 @@ import { isCanonical } from '../formats/json/entry.js';
 import { Frontier } from '../formats/merkle/frontier.js';
 import { hashLeaf, sameHash } from '../formats/merkle/hash.js';
 import type { StateFolder } from '../io/state-folder.js';
-import { errorOf, type Finding, isFinal } from './finding.js';
+import { errorOf, type Finding, isFinal, Undecided } from './finding.js';
 import { Follower, type FollowerOptions } from './follower.js';
 import { IndexAudit, IndexProgress } from './index-audit.js';
-import { RulesAudit, RulesProgress, Undecided } from './rules-audit.js';
+import { RulesAudit, RulesProgress } from './rules-audit.js';
 import { StateFile, StoredHash, StoredHead } from './state-file.js';
 
 const STATE_FILE = 'audit.json';

@@ -56,3 +56,10 @@ export function errorOf({ event, detail, code, step = 'consistency' }: Finding):
   if (isAlarm(event)) return new VerificationError(step, event === 'invalid' ? detail : `${event}: ${detail}`);
   return new TreeringError(code ?? (event === 'unreachable' ? event : 'pending'), detail);
 }
+
+/** The log has given all that was asked of it, and the audit still cannot judge. That never turns into an alarm. */
+export class Undecided extends TreeringError {
+  constructor(message: string) {
+    super('pending', message);
+  }
+}

@@ -20,6 +20,7 @@ import { parseEntry, sameIndexes } from '../formats/rules/indexes.js';
 import type { IndexClaim, NoticeIssuer } from '../formats/rules/notice.js';
 import { claimOrFaultIn, describeFalseRoot, falseTimestampIn, INDEX_EVIDENCE } from '../verify/false-index.js';
 import { describeDoubt, IndexReplay, kindOfEntry } from '../verify/index-replay.js';
+import { Undecided } from './finding.js';
 import type { Follower } from './follower.js';
 import { CachedIndex, loadIndex, saveIndex } from './index-cache.js';
 import { IndexEvidenceFiles } from './index-evidence.js';
@@ -135,11 +136,17 @@ export class IndexAudit {
     if (misdated) return { detail: misdated, largerHead: larger.head };
 
     const replay = this.#replayFor(claim);
-    while (replay.size < claim.treeSize)
-      await replay.add(await this.#entries(tree, replay.size, Number(claim.treeSize)), log);
+    while (replay.size < claim.treeSize) {
+      const entries = await this.#entries(tree, replay.size, Number(claim.treeSize));
+      await replay.add(entries, log).catch((error) => {
+        // The index has passed the limit of what is held in memory. It ends within an entry, so it must not be saved.
+        this.#replay = undefined;
+        throw error instanceof TreeringError ? new Undecided(error.message) : error;
+      });
+    }
     if (sameHash(replay.trie.root(), claim.root)) return;
     if (replay.doubtful !== undefined)
-      throw new TreeringError('pending', `the index cannot be checked, since ${describeDoubt(replay.doubtful)}`);
+      throw new Undecided(`the index cannot be checked, since ${describeDoubt(replay.doubtful)}`);
     // Gathering the evidence rebuilds the index once more, and needs the memory.
     this.#replay = undefined;
     return { detail: describeFalseRoot(claim) };
@@ -191,7 +198,7 @@ export class IndexAudit {
       const file = await files.write({ type: INDEX_EVIDENCE, notice, noticeProof, largerHead });
       if (!file) {
         this.#cached = undefined;
-        return new TreeringError('pending', 'the index that an earlier run saved was wrong, and has been dropped');
+        return new Undecided('the index that an earlier run saved was wrong, and has been dropped');
       }
       evidence = `the evidence is in ${file}`;
     } catch (error) {

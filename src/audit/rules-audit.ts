@@ -12,6 +12,7 @@ import { type CheckedRules, readRules } from '../formats/rules/rules.js';
 import { SchemaBudget, SchemaChecker } from '../io/schema-checker.js';
 import { verifyNatively } from '../native/signatures.js';
 import { describeDoubt } from '../verify/index-replay.js';
+import { Undecided } from './finding.js';
 import type { Follower } from './follower.js';
 import { type FoundNotice, mayBeNotice, noticesIn } from './notices.js';
 import { SignedEntries, SignedEntriesMark } from './signed-entries.js';
@@ -33,13 +34,6 @@ const Position = z.object({
 });
 export const RulesProgress = Position.extend({ signedEntries: SignedEntriesMark });
 type RulesProgress = z.infer<typeof RulesProgress>;
-
-/** The audit has all that it needs from the log, and still cannot judge an entry. That never turns into an alarm. */
-export class Undecided extends TreeringError {
-  constructor(message: string) {
-    super('pending', message);
-  }
-}
 
 export class RulesAudit {
   /** How many entries this run has found signed by their owners. */

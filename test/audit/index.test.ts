@@ -109,7 +109,8 @@ describe('an audit', () => {
     log.heads.delete(0);
     log.heads.delete(1);
     const front = await servePlainLog(log);
-    expect(await front.run('audit')).toMatchObject({
+    // The log owes nothing, so the end of the grace period makes no alarm of the doubt.
+    expect(await front.run('audit', '--grace', '0')).toMatchObject({
       code: 3,
       stderr: expect.stringContaining('entry 0 may be a notice'),
     });
