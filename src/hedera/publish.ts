@@ -3,9 +3,9 @@ import { sleep } from '../client/transport.js';
 import { isTransient, TreeringError } from '../errors.js';
 import { type LedgerRoot, readStream, type Stream, streamName } from '../formats/hcs27/ledger.js';
 import { withStateFolder } from '../io/state-folder.js';
-import { defaultStream } from './audit.js';
 import { nextMessage, Publisher, type PublisherOptions, type Step } from './publisher.js';
 import { keepPublishing, RETRY_MS, type Schedule } from './schedule.js';
+import { defaultStream } from './stream.js';
 import { findTopic } from './target.js';
 import { type CheckpointTopic, checkMessages } from './topic.js';
 

@@ -8,7 +8,7 @@ import { type Policy, readPolicy } from '../formats/c2sp/policy.js';
 import { writeDurably } from '../io/files.js';
 import { fileInput, textOf } from '../io/input.js';
 import { withStateFolder } from '../io/state-folder.js';
-import { holdsTiledLog } from './mirror.js';
+import { holdsTiledLog } from './copy.js';
 import { type UpdateOptions, type UpdateResult, updateMirror } from './update.js';
 
 const PINNED_KEYS_FILE = 'log.vkey';

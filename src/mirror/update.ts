@@ -23,7 +23,7 @@ import type { Policy, TrustedCheckpoint } from '../formats/c2sp/policy.js';
 import { sameHash } from '../formats/merkle/hash.js';
 import { writeDurably } from '../io/files.js';
 import type { StateFolder } from '../io/state-folder.js';
-import { type CopyOptions, copyTiles, openCopy } from './mirror.js';
+import { type CopyOptions, copyTiles, openCopy } from './copy.js';
 
 /** The checkpoint that did not fit the copy. The alarm stands for as long as this file or the evidence is there. */
 const CONFLICT_FILE = 'conflicting-checkpoint';

@@ -72,7 +72,7 @@ async function importFrom(io: Io, files: string[], flags: ImportFlags): Promise<
 }
 
 async function openSource(io: Io, files: string[], flags: ImportFlags): Promise<Source> {
-  const { holdsTiledLog, readFileIn } = await import('../../mirror/mirror.js');
+  const { holdsTiledLog, readFileIn } = await import('../../mirror/copy.js');
   const { openTiledEntries } = await import('../../mirror/tiled-entries.js');
   const root = flags.root === undefined ? undefined : readRoot(flags.root);
   const isFolder = files.length === 1 && holdsTiledLog(files[0]);

@@ -1,9 +1,6 @@
 import { type Command, Option } from 'commander';
 import { TreeringError } from '../../errors.js';
 import { type Jwks, thumbprint } from '../../formats/hcs27/keys.js';
-import type { Retirement } from '../../formats/hcs27/retirement.js';
-import type { OutsideSigner } from '../../log/keys/private-keys.js';
-import type { DataFolder } from '../../log/open/data-folder.js';
 import { addConnectionFlags, type ConnectionFlags, connect, noteIfOriginIsUnchecked } from '../connection-flags.js';
 import type { Io } from '../io.js';
 import { example, jsonOption } from '../options.js';
@@ -74,44 +71,20 @@ export function defineKeys(program: Command, io: Io): void {
 }
 
 async function rotate(io: Io, flags: RotateFlags): Promise<void> {
-  const { rotateKey } = await import('../../log/keys/rotate.js');
-  const { withStore } = await import('../../log/admin/stored-log.js');
-  const { readRecords } = await import('../../log/records/records.js');
-  const own = await readKeyFile(io, flags.key);
-  await withStore(flags, 'write', async (store, folder) => {
-    const signer = flags.signer === undefined ? undefined : await openNewSigner(folder, flags.signer);
-    const key = await rotateKey(store, folder.keys, signer ?? own);
-    const advice = signer
-      ? `${signer.uri.keyName} holds it, and the log remembers that.`
-      : 'Back up keys/*.pem again, but never the guard.';
-    const bound = await bindOldKey(io, flags);
-    const retired = bound ? ` The old key is retired at size ${bound.treeSize}.` : '';
-    const stored = (await readRecords(store)).keys.find(({ kid }) => kid === key.kid);
-    await (flags.json ? io.printJson(stored) : io.print(`The log now signs with key ${key.kid}. ${advice}${retired}`));
-    if (signer || folder.keys.signerUris().length === 0) return;
-    io.note(`The new key is the file ${folder.keys.keyFiles([key.kid])[0]}, and no signer holds it.`);
-    if (store.isShared && folder.keys.signerUri(undefined))
-      io.note('Copy that file to every server with a keys folder of its own. Each answers writes with 503 until then.');
-  });
-}
-
-async function openNewSigner(folder: DataFolder, uri: string): Promise<OutsideSigner> {
-  const { readSignerUri } = await import('../../io/signers/uri.js');
-  const { PrivateKeys } = await import('../../log/keys/private-keys.js');
-  const signer = await new PrivateKeys(folder.keys).newSigner(readSignerUri(uri), 'P-256');
-  folder.expectKeyOfNoOtherLog(await thumbprint(signer.publicKey));
-  return signer;
-}
-
-/** The rotation stands even if this fails, and the next server to sign then writes the bound. */
-async function bindOldKey(io: Io, flags: RotateFlags): Promise<Retirement | undefined> {
-  const { retireKeys } = await import('../../log/admin/retire.js');
-  try {
-    return await retireKeys(flags, { signer: flags.signer });
-  } catch (error) {
-    if (!(error instanceof TreeringError)) throw error;
-    io.note(`Warning: the old key is not retired yet: ${error.message}. A server does that as soon as it signs.`);
-  }
+  const { rotateStoredKey } = await import('../../log/admin/rotate.js');
+  const given = { key: await readKeyFile(io, flags.key), signer: flags.signer };
+  const { key, retirement, keyName, keyFile } = await rotateStoredKey(flags, given);
+  const advice = keyName
+    ? `${keyName} holds it, and the log remembers that.`
+    : 'Back up keys/*.pem again, but never the guard.';
+  let retired = '';
+  if (retirement instanceof TreeringError)
+    io.note(`Warning: the old key is not retired yet: ${retirement.message}. A server does that as soon as it signs.`);
+  else retired = ` The old key is retired at size ${retirement.treeSize}.`;
+  await (flags.json ? io.printJson(key) : io.print(`The log now signs with key ${key.kid}. ${advice}${retired}`));
+  if (keyFile) io.note(`The new key is the file ${keyFile.path}, and no signer holds it.`);
+  if (keyFile?.isNeededElsewhere)
+    io.note('Copy that file to every server with a keys folder of its own. Each answers writes with 503 until then.');
 }
 
 async function revoke(io: Io, kid: string, flags: StorageFlags): Promise<void> {

@@ -9,12 +9,12 @@ import { describeLookup } from '../../verify/describe.js';
 import type { KeyHistory } from '../../verify/lookup.js';
 import { readOwnerKeys } from '../../verify/owner.js';
 import { type ConnectionFlags, connect, noteWhatWasTrusted } from '../connection-flags.js';
+import { type DescribeSigner, signersAmong, signersByRules } from '../entry-signers.js';
 import { EXIT } from '../exit.js';
 import { hashFiles } from '../file-entries.js';
 import type { Io } from '../io.js';
 import { addConnectionFlagsWithDefault } from '../local-log.js';
 import { example, numberFrom, repeatable } from '../options.js';
-import { type DescribeSigner, signersAmong, signersByRules } from '../signers.js';
 
 /** Past this many bytes of entries and paths, an answer goes on in further lines, each of a size that `verify` reads. */
 const LINE_BYTES = 16 * 1024 * 1024;

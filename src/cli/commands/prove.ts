@@ -124,7 +124,7 @@ async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promi
     );
   } else {
     const proofOf = isAnchored
-      ? await (await import('../../hedera/audit.js')).anchoredProver(
+      ? await (await import('../../hedera/anchor.js')).anchoredProver(
           client,
           await checkpointTopicOf(flags),
           flags.stream,
