@@ -109,6 +109,11 @@ export function naming<T>(subject: string, action: () => T): T {
   }
 }
 
+/** The error for a call that is wrong in itself, whatever a log or a proof holds. */
+export function wrongCall(problem: string): TreeringError {
+  return new TreeringError('invalid_argument', problem);
+}
+
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }

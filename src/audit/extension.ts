@@ -8,7 +8,7 @@ import { readFileFrom } from '../client/tile-files.js';
 import { fetchCheckpoint, missingQuorum, tileProver, treeOpener } from '../client/tiled-log.js';
 import { Timeline } from '../client/timeline.js';
 import { Transport } from '../client/transport.js';
-import { about, naming, TreeringError, VerificationError } from '../errors.js';
+import { about, naming, TreeringError, VerificationError, wrongCall } from '../errors.js';
 import { readTlogProof, TLOG_PROOF_HEADER } from '../formats/c2sp/messages.js';
 import { readPolicy } from '../formats/c2sp/policy.js';
 import { restoreWhiteSpace } from '../formats/c2sp/white-space.js';
@@ -44,8 +44,7 @@ export type Extension =
 /** The latest tree that a head, a checkpoint, a receipt, a seal or a proof of a log speaks of. */
 export function treeIn(value: unknown): EarlierTree {
   if (value instanceof Uint8Array && isReceipt(value)) {
-    throw new TreeringError(
-      'invalid_argument',
+    throw wrongCall(
       'a COSE receipt does not hold its root; give the size that "treering verify" shows for it, and verify the new proof with that root',
     );
   }
@@ -69,7 +68,7 @@ export function treeIn(value: unknown): EarlierTree {
     return signedTree(headOf(claim));
   } catch (error) {
     if (!(error instanceof VerificationError)) throw error;
-    throw new TreeringError('invalid_argument', `expected a head, a checkpoint or a proof of a log: ${error.message}`);
+    throw wrongCall(`expected a head, a checkpoint or a proof of a log: ${error.message}`);
   }
 }
 
@@ -82,7 +81,6 @@ export async function proveExtension(
   options: ClientOptions & { policy?: string; newSize?: bigint },
 ): Promise<Extension> {
   const [earlier, ...others] = trees.toSorted((a, b) => Number(b.treeSize - a.treeSize));
-  const wrongCall = (reason: string): TreeringError => new TreeringError('invalid_argument', reason);
   if ((options.newSize ?? earlier.treeSize) < earlier.treeSize)
     throw wrongCall(`the new size is below the earlier size ${earlier.treeSize}`);
   if (trees.every(({ signed }) => typeof signed !== 'string')) {

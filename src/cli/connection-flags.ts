@@ -76,18 +76,18 @@ export function noteIfKeysAreServed(io: Io, flags: ConnectionFlags): void {
 }
 
 /** Says what a verified head or proof does not show: that the keys are the log's, or that --origin was checked. */
-export function noteWhatWasTrusted(io: Io, flags: ConnectionFlags, signed: Signed | undefined): void {
+export function noteWhatWasTrusted(io: Io, flags: ConnectionFlags, signed: SignedAnswer | undefined): void {
   noteIfKeysAreServed(io, flags);
   noteIfOriginIsUnchecked(io, flags, signed);
 }
 
-export function noteIfOriginIsUnchecked(io: Io, flags: ConnectionFlags, signed: Signed | undefined): void {
+export function noteIfOriginIsUnchecked(io: Io, flags: ConnectionFlags, signed: SignedAnswer | undefined): void {
   const jws = signed?.rootSignature ?? signed?.signedHead?.rootSignature;
   if (flags.origin !== undefined && jws && decodeHead(jws).origin === undefined) io.note(ORIGIN_NOT_CHECKED);
 }
 
 /** A head, or a proof that carries one. */
-export interface Signed {
+export interface SignedAnswer {
   rootSignature?: string;
   signedHead?: Head;
 }

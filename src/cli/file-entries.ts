@@ -121,7 +121,7 @@ export function withFileEntry<Proof extends object>(proof: Proof, canonical: Uin
   return isBare ? proof : { ...proof, entry };
 }
 
-/** Adds the way on to an error that refuses a file's content, and returns the error. */
+/** Adds the advice to use --file to an error that refuses a file's content, and returns the error. */
 export function suggestFileFlag(error: unknown): unknown {
   if (error instanceof TreeringError && NOT_ENTRIES.includes(error.code))
     error.message += '. With --file, a file of any kind and size is logged by its SHA-256';

@@ -32,3 +32,9 @@ export async function readPolicyText(io: Io, { policy, vkey, origin }: PolicyFla
   if (text !== undefined) naming(input?.name ?? '--vkey', () => readPolicy(text, origin));
   return text;
 }
+
+/** Tells a user who gave no --policy or --vkey that a checkpoint rests on the log's own word. */
+export function noteIfNoPolicy(io: Io, { policy, vkey }: PolicyFlags): void {
+  if ((policy ?? vkey) === undefined)
+    io.note('Checked against the key that the log itself shows; give --policy or --vkey to use your own copy.');
+}

@@ -9,7 +9,7 @@ import { proofsListedIn } from '../verify/lists.js';
 import { type ConnectionFlags, clientOptions, noteIfKeysAreServed } from './connection-flags.js';
 import { EXIT } from './exit.js';
 import type { Io } from './io.js';
-import { type PolicyFlags, readPolicyText } from './policy-flags.js';
+import { noteIfNoPolicy, type PolicyFlags, readPolicyText } from './policy-flags.js';
 import { proofsOf } from './proof-file.js';
 
 const MAX_TREES = 10_000;
@@ -44,8 +44,7 @@ export async function proveFromFile(
   io.note(`Verified: the log's tree of size ${newTreeSize} extends the tree of size ${oldTreeSize} in ${input.name}.`);
   for (const warning of result.warnings ?? []) io.note(`Warning: ${warning}.`);
   if (result.proof.signedHead) noteIfKeysAreServed(io, flags);
-  else if (policy === undefined)
-    io.note('Checked against the key that the log itself shows; give --policy or --vkey to use your own copy.');
+  else noteIfNoPolicy(io, flags);
 }
 
 async function treesIn(input: Input): Promise<EarlierTree[]> {

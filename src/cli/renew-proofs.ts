@@ -1,7 +1,7 @@
 import { renewProof } from '../client/renew.js';
 import { about, naming, TreeringError } from '../errors.js';
 import { proofsListedIn } from '../verify/lists.js';
-import { type ConnectionFlags, connect, noteWhatWasTrusted, type Signed } from './connection-flags.js';
+import { type ConnectionFlags, connect, noteWhatWasTrusted, type SignedAnswer } from './connection-flags.js';
 import type { Io } from './io.js';
 import { proofsOf } from './proof-file.js';
 
@@ -10,7 +10,7 @@ export async function renewProofs(io: Io, file: string, flags: ConnectionFlags):
   const input = io.input(file);
   const client = await connect(io, flags);
   let position = 0;
-  let last: Signed | undefined;
+  let last: SignedAnswer | undefined;
   for await (const values of proofsOf(input)) {
     for (const old of values.flatMap((value) => naming(input.name, () => proofsListedIn(value)) ?? [value])) {
       const subject = `${input.name}, proof ${++position}`;

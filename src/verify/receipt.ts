@@ -1,6 +1,6 @@
 // Verifies COSE receipts (RFC 9942). A receipt holds neither a leaf hash nor a root, so the verifier starts from the
 // user's entry or old root, follows the path, and checks the signature on the root at which it arrives.
-import { TreeringError, VerificationError } from '../errors.js';
+import { VerificationError, wrongCall } from '../errors.js';
 import { type ConsistencyPath, type CoseReceipt, type InclusionPath, readReceipt } from '../formats/cose/receipt.js';
 import { checkClaims, type ReceiptSignature, signerOf } from '../formats/cose/signature.js';
 import { toBase64, toHex } from '../formats/hcs27/encoding.js';
@@ -157,5 +157,3 @@ async function checkSignature(
     `${start} and the path lead to a root that no trusted key signed in this receipt; either the receipt is not of ${start} that was given, or it was changed`,
   );
 }
-
-const wrongCall = (problem: string): TreeringError => new TreeringError('invalid_argument', problem);

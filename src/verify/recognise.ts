@@ -1,4 +1,4 @@
-import { about, TreeringError } from '../errors.js';
+import { about, wrongCall } from '../errors.js';
 import { TLOG_PROOF_HEADER } from '../formats/c2sp/messages.js';
 import { trimmedLines } from '../formats/c2sp/white-space.js';
 import { isReceipt } from '../formats/cose/receipt.js';
@@ -133,7 +133,7 @@ export async function verifyAny(
   const entries = subject.entry === undefined ? undefined : entriesListedIn(subject.entry);
   if (entries && entries.length !== proofs.length) {
     const counts = `the number of proofs is ${proofs.length}, and of entries ${entries.length}`;
-    throw new TreeringError('invalid_argument', `${counts}; give one entry for each proof`);
+    throw wrongCall(`${counts}; give one entry for each proof`);
   }
   const items: Verified[] = [];
   const records = new ProofRecords(proofs.values());
@@ -174,8 +174,7 @@ async function verifyByShape(
   { entry, leaf, file, seal, where }: Subject,
   following: Following,
 ): Promise<Verified> {
-  if (entry !== undefined && leaf !== undefined)
-    throw new TreeringError('invalid_argument', 'give an entry or a leaf, not both');
+  if (entry !== undefined && leaf !== undefined) throw wrongCall('give an entry or a leaf, not both');
   const has = (...fields: string[]): boolean => isJsonObject(proof) && fields.some((field) => field in proof);
   const leafBytes = (): Uint8Array | undefined => (entry === undefined ? leaf : canonicalEntry(entry));
   const sealValue = typeof seal === 'string' || seal instanceof Uint8Array ? readJson(seal) : seal;
@@ -196,7 +195,7 @@ async function verifyByShape(
   }
   if (has('leaf_hash', 'proof_hashes'))
     return verifyBatchProof(proof, trust, { record: entry, file: leaf ? fileDigestOf(leaf) : file }, sealValue);
-  if (seal !== undefined) throw new TreeringError('invalid_argument', 'this kind of proof takes no seal');
+  if (seal !== undefined) throw wrongCall('this kind of proof takes no seal');
   if (proof instanceof Uint8Array) return verifyReceipt(proof, trust, leafBytes());
   const text = typeof proof === 'string' && isC2sp(proof) ? proof : undefined;
   if (text?.trimStart().startsWith(TLOG_PROOF_HEADER)) return verifyTlogProof(text, trust, leafBytes());
@@ -229,17 +228,10 @@ async function verifyByShape(
   else if (has('consistencyPath', 'oldRootHash')) verify = () => verifyConsistency(proof, trust);
   // A head with entries beside it is never taken for a head, which would seem to vouch for the entries.
   else if (has('rootHash', 'rootSignature') && !has('entries')) verify = () => verifyHead(proof, trust);
-  if (!verify)
-    throw new TreeringError(
-      'invalid_argument',
-      'this is not a proof, a head or a checkpoint in a format that Treering knows',
-    );
-  if (entry !== undefined || leaf)
-    throw new TreeringError('invalid_argument', 'an entry can be checked only against an inclusion proof');
+  if (!verify) throw wrongCall('this is not a proof, a head or a checkpoint in a format that Treering knows');
+  if (entry !== undefined || leaf) throw wrongCall('an entry can be checked only against an inclusion proof');
   return verify();
 }
-
-const wrongCall = (problem: string): TreeringError => new TreeringError('invalid_argument', problem);
 
 function verifyOts(
   bytes: Uint8Array,

@@ -5,7 +5,7 @@ import { count, quote, TreeringError } from '../../errors.js';
 import type { EntrySigner } from '../../formats/rules/sign-entry.js';
 import { batchesOf, checkEntries } from '../../io/entry-batches.js';
 import { canBeReadTwice, type Input, streamInput } from '../../io/input.js';
-import { type ConnectionFlags, connect, noteWhatWasTrusted, type Signed } from '../connection-flags.js';
+import { type ConnectionFlags, connect, noteWhatWasTrusted, type SignedAnswer } from '../connection-flags.js';
 import { addFileFlags, type FileFlags, hashFiles, suggestFileFlag, withFileEntry } from '../file-entries.js';
 import type { Io } from '../io.js';
 import { addConnectionFlagsWithDefault } from '../local-log.js';
@@ -88,7 +88,7 @@ async function add(io: Io, files: string[], flags: AddFlags): Promise<void> {
   const bar = new ProgressBar(io.stderr);
   let added = 0;
   let duplicates = 0;
-  let lastProof: Signed | undefined;
+  let lastProof: SignedAnswer | undefined;
   try {
     for await (const { entries, receipts } of appendInParts(client, signer ? signedBy(signer, batches) : batches)) {
       if (io.stdout.isTTY) bar.clear();

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { type Command, Option } from 'commander';
 import type { Client } from '../../client/client.js';
 import { fetchTlogProof } from '../../client/tlog-proof.js';
-import { about, quote, TreeringError } from '../../errors.js';
+import { about, quote, TreeringError, wrongCall } from '../../errors.js';
 import { toHex } from '../../formats/hcs27/encoding.js';
 import { canonicalEntry } from '../../formats/json/entry.js';
 import { hashLeaf } from '../../formats/merkle/hash.js';
@@ -14,7 +14,7 @@ import {
   connect,
   noteIfKeysAreServed,
   noteWhatWasTrusted,
-  type Signed,
+  type SignedAnswer,
 } from '../connection-flags.js';
 import {
   addFileFlags,
@@ -28,7 +28,7 @@ import { addTopicFlags, checkpointTopicOf, type TopicFlags } from '../hedera-fla
 import type { Io } from '../io.js';
 import { addConnectionFlagsWithDefault } from '../local-log.js';
 import { example, jsonOption } from '../options.js';
-import { addPolicyFlags, type PolicyFlags, readPolicyText } from '../policy-flags.js';
+import { addPolicyFlags, noteIfNoPolicy, type PolicyFlags, readPolicyText } from '../policy-flags.js';
 
 interface ProveFlags extends ConnectionFlags, PolicyFlags, TopicFlags, FileFlags {
   format: 'hcs27' | 'tlog-proof' | 'cose';
@@ -86,40 +86,34 @@ export function defineProve(program: Command, io: Io): void {
 
 async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promise<void> {
   if (flags.renew !== undefined) {
-    if (leaf !== undefined)
-      throw new TreeringError('invalid_argument', '--renew takes no leaf, since each proof names its own');
+    if (leaf !== undefined) throw wrongCall('--renew takes no leaf, since each proof names its own');
     return (await import('../renew-proofs.js')).renewProofs(io, flags.renew, flags);
   }
   const isAnchored = (flags.topic ?? flags.payer ?? flags.mirror ?? flags.stream) !== undefined;
   if (isAnchored && (flags.format !== 'hcs27' || (flags.from ?? flags.size) !== undefined)) {
-    throw new TreeringError(
-      'invalid_argument',
-      'with --topic the ledger decides the size, so it takes no --from, --size or --format',
-    );
+    throw wrongCall('with --topic the ledger decides the size, so it takes no --from, --size or --format');
   }
   if (flags.file && (leaf ?? flags.from) !== undefined)
-    throw new TreeringError('invalid_argument', '--file takes no leaf and no --from; give each file its own --file');
+    throw wrongCall('--file takes no leaf and no --from; give each file its own --file');
   const files = await hashFiles(io, flags);
   if (flags.format === 'tlog-proof') return proveFromTiles(io, files ?? leaf, flags);
   if (flags.format === 'cose') expectReceiptCall(io, leaf, flags);
   if (flags.from !== undefined && leaf !== undefined && flags.size !== undefined)
-    throw new TreeringError('invalid_argument', 'give the new size only once');
+    throw wrongCall('give the new size only once');
   if (flags.from !== undefined && !/^\d+$/.test(flags.from)) {
     if (flags.from !== '-' && !existsSync(flags.from))
-      throw new TreeringError('invalid_argument', `--from needs a size or a file, got ${quote(flags.from)}`);
+      throw wrongCall(`--from needs a size or a file, got ${quote(flags.from)}`);
     return (await import('../prove-from-file.js')).proveFromFile(io, flags.from, flags.size ?? leaf, flags);
   }
-  if (flags.policy ?? flags.vkey)
-    throw new TreeringError('invalid_argument', '--policy and --vkey go with --format tlog-proof');
+  if (flags.policy ?? flags.vkey) throw wrongCall('--policy and --vkey go with --format tlog-proof');
   const client = await connect(io, flags);
   if (flags.format === 'cose') return proveWithReceipt(io, client, files ?? leaf, flags);
-  let proof: Signed | undefined;
+  let proof: SignedAnswer | undefined;
   if (flags.from !== undefined) {
     proof = await client.consistencyProof(flags.from, flags.size ?? leaf);
     await io.printJson(proof);
   } else if (leaf === undefined && !files) {
-    throw new TreeringError(
-      'invalid_argument',
+    throw wrongCall(
       'name an index, a leaf hash, a file of entries or a --file, or give --from for a consistency proof',
     );
   } else {
@@ -146,9 +140,9 @@ async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promi
 async function proveFile(
   client: Client,
   file: HashedFile,
-  proofOf: (leaf: string) => Promise<Signed>,
-): Promise<Signed> {
-  const prove = async (entry: Uint8Array): Promise<Signed> =>
+  proofOf: (leaf: string) => Promise<SignedAnswer>,
+): Promise<SignedAnswer> {
+  const prove = async (entry: Uint8Array): Promise<SignedAnswer> =>
     withFileEntry(await proofOf(toHex(hashLeaf(entry))), entry);
   try {
     return await prove(file.entry);
@@ -169,7 +163,6 @@ async function proveFile(
 }
 
 function expectReceiptCall(io: Io, leaf: string | undefined, { from, size, policy, vkey }: ProveFlags): void {
-  const wrongCall = (problem: string): TreeringError => new TreeringError('invalid_argument', problem);
   if (size !== undefined || (from !== undefined && leaf !== undefined))
     throw wrongCall('a COSE receipt is always against the latest tree, so it takes no size');
   if (policy ?? vkey) throw wrongCall('--policy and --vkey go with --format tlog-proof');
@@ -181,8 +174,7 @@ async function proveWithReceipt(io: Io, client: Client, leaves: Leaves, flags: P
   else {
     const name = await onlyLeafIn(io, leaves);
     if (name === undefined) {
-      throw new TreeringError(
-        'invalid_argument',
+      throw wrongCall(
         'a COSE receipt is of one leaf: name an index, a leaf hash, a file of one entry or one --file, or give --from',
       );
     }
@@ -194,15 +186,11 @@ async function proveWithReceipt(io: Io, client: Client, leaves: Leaves, flags: P
 async function proveFromTiles(io: Io, leaves: Leaves, flags: ProveFlags): Promise<void> {
   const name = await onlyLeafIn(io, leaves);
   if (name === undefined || (flags.from ?? flags.size) !== undefined) {
-    throw new TreeringError(
-      'invalid_argument',
-      "a tlog-proof is of one leaf in the log's checkpoint, so it takes no --from or --size",
-    );
+    throw wrongCall("a tlog-proof is of one leaf in the log's checkpoint, so it takes no --from or --size");
   }
   const policy = await readPolicyText(io, flags);
   await io.printSigned(await fetchTlogProof(name, { ...(await clientOptions(io, flags)), policy }));
-  if (policy === undefined)
-    io.note('Checked against the key that the log itself shows; give --policy or --vkey to use your own copy.');
+  noteIfNoPolicy(io, flags);
 }
 
 /** Returns the index or hash of the leaf that was named, or undefined if none or several were. */
@@ -217,10 +205,7 @@ async function onlyLeafIn(io: Io, leaves: Leaves): Promise<string | undefined> {
 async function* leavesNamedBy(io: Io, argument: string): AsyncGenerator<{ name: string; subject: string }> {
   if (/^(\d+|[\da-f]{64})$/i.test(argument)) return yield { name: argument, subject: `leaf ${argument}` };
   if (argument !== '-' && !existsSync(argument)) {
-    throw new TreeringError(
-      'invalid_argument',
-      `${quote(argument)} is not an index, a leaf hash of 64 hex digits or a file`,
-    );
+    throw wrongCall(`${quote(argument)} is not an index, a leaf hash of 64 hex digits or a file`);
   }
   const input = io.input(argument);
   let position = 0;

@@ -58,8 +58,7 @@ async function show(io: Io, flags: StorageFlags & ConnectionFlags, command: Comm
 async function fetchRules(io: Io, flags: ConnectionFlags): Promise<RulesAnswer | undefined> {
   const client = await connect(io, flags);
   const answer = await client.rules();
-  // A URL that is no log's gives 404 too, and fails here.
-  if (!answer) await client.head();
+  // A URL that is no log's gives 404 too, and then fails when it is asked for a head.
   noteWhatWasTrusted(io, flags, answer?.noticeProof ?? (await client.head()));
   return answer;
 }

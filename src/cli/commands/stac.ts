@@ -13,7 +13,7 @@ import {
   connect,
   noteWhatWasTrusted,
   readJwks,
-  type Signed,
+  type SignedAnswer,
 } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
 import { type Io, whenAborted } from '../io.js';
@@ -128,7 +128,7 @@ function linesOf(findings: Finding[]): string[] {
 async function stamp(io: Io, path: string, flags: ConnectionFlags & StampOptions & { json?: boolean }): Promise<void> {
   const { stampCatalog } = await import('../../stac/stamp.js');
   const client = flags.url ? await connect(io, flags) : undefined;
-  let sealProof: Signed | undefined;
+  let sealProof: SignedAnswer | undefined;
   const log: StampOptions['log'] = client && {
     async append(entry) {
       const receipt = await client.append(entry);

@@ -3,6 +3,7 @@
 import { base64urlnopad } from '@scure/base';
 import { encode, rfc8949EncodeOptions, Tagged } from 'cborg';
 import { quote, VerificationError } from '../../errors.js';
+import { MAX_PATH, MAX_TIMESTAMP } from '../hcs27/encoding.js';
 import type { Signature } from '../hcs27/head.js';
 import type { Sign } from '../hcs27/jws.js';
 import { decodeUtf8, encodeUtf8 } from '../json/text.js';
@@ -25,8 +26,6 @@ export const RECEIPT_TYPE = 'application/scitt-receipt+cose';
 /** One of our receipts has at most 3 KB. The rest is room for a chain of certificates in another log's. */
 export const MAX_RECEIPT_BYTES = 64 * 1024;
 const MAX_PROOFS = 16;
-/** A tree of up to 2^64 − 1 leaves has 64 levels, and a consistency proof may start with one more node. */
-const MAX_PATH = 65;
 
 const SIGN1_TAG = 18;
 const ES256 = -7n;
@@ -41,11 +40,11 @@ const HEADER = { alg: 1n, crit: 2n, kid: 4n, claims: 15n, vds: 395n, vdp: 396n, 
 const CLAIM = { iss: 1n, sub: 2n, iat: 6n };
 const PROOFS = { inclusion: -1n, consistency: -2n };
 
-/** A NumericDate (RFC 8392 §2) may have a fraction. The limit is the latest time that a Date can represent. */
+/** A NumericDate (RFC 8392 §2) may have a fraction. */
 const SECONDS: Shape<bigint | number> = {
   expected: 'a number of seconds since 1970',
   fits: (value): value is bigint | number =>
-    (typeof value === 'bigint' || typeof value === 'number') && value >= 0 && value <= 8_640_000_000_000,
+    (typeof value === 'bigint' || typeof value === 'number') && value >= 0 && value <= MAX_TIMESTAMP,
 };
 
 export interface InclusionPath {

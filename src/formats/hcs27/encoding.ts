@@ -8,6 +8,10 @@ export const BASE64_HASH = /^[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$/;
 const BASE64URL_HASH = /^[A-Za-z0-9_-]{42}[AEIMQUYcgkosw048]$/;
 export const DECIMAL = /^(?:0|[1-9][0-9]{0,19})$/;
 export const MAX_SIZE = 2n ** 64n - 1n;
+/** A tree of up to 2^64 − 1 leaves has 64 levels, and a consistency proof may start with one more node. */
+export const MAX_PATH = 65;
+/** The latest time, in seconds, that a Date can represent. */
+export const MAX_TIMESTAMP = 8_640_000_000_000;
 
 export function toHex(hashes: Uint8Array, offset = 0): string {
   return encodeDigest(hashes, offset, 'hex');

@@ -1,9 +1,6 @@
 import { quote, VerificationError } from '../../errors.js';
 import { isJsonObject, type JsonObject } from '../json/parse.js';
-import { fromBase64, fromDecimal, fromHex } from './encoding.js';
-
-/** A tree of up to 2^64 − 1 leaves has 64 levels, and a consistency proof may start with one more node. */
-const MAX_PATH = 65;
+import { fromBase64, fromDecimal, fromHex, MAX_PATH } from './encoding.js';
 
 /** Reads the fields of an untrusted JSON object. A wrong field throws an error of the `format` step that names it. */
 export class Fields {

@@ -1,7 +1,7 @@
 // "Signed Tree Head" in the HCS-27 Merkle profile.
 import { quote, VerificationError } from '../../errors.js';
 import { sameHash } from '../merkle/hash.js';
-import { MAX_SIZE, toBase64 } from './encoding.js';
+import { MAX_SIZE, MAX_TIMESTAMP, toBase64 } from './encoding.js';
 import { checkJwsSignature, decodeJws, type Sign, signJws } from './jws.js';
 import type { KeySet } from './keys.js';
 import type { TreeClaim } from './proofs.js';
@@ -28,9 +28,6 @@ export interface HeadClaims extends Signature {
   root: Uint8Array;
 }
 
-/** The latest time, in seconds, that a Date can represent. */
-const MAX_TIMESTAMP = 8_640_000_000_000n;
-
 export function signHead(
   { kid, raid, origin, timestamp, treeSize, rootHash }: Required<Signature> & { treeSize: number; rootHash: string },
   sign: Sign,
@@ -43,7 +40,7 @@ export function signHead(
 export function decodeHead(jws: string): HeadClaims {
   const { kid, header, payload } = decodeJws(jws, 'rootSignature');
   header.constant('typ', 'JWT');
-  const upTo = (max: bigint) => (value: unknown) =>
+  const upTo = (max: bigint | number) => (value: unknown) =>
     typeof value === 'bigint' && value >= 0n && value <= max ? value : undefined;
   return {
     kid,

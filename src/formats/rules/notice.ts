@@ -4,6 +4,7 @@
 import { base64urlnopad } from '@scure/base';
 import canonicalize from 'canonicalize';
 import { quote, TreeringError, VerificationError } from '../../errors.js';
+import { MAX_TIMESTAMP } from '../hcs27/encoding.js';
 import { Fields } from '../hcs27/fields.js';
 import { checkJwsSignature, decodeJws, type Sign } from '../hcs27/jws.js';
 import type { KeySet } from '../hcs27/keys.js';
@@ -16,8 +17,6 @@ import type { Rules } from './rules.js';
 export const NOTICE = 'treering-notice/v1';
 /** The `typ` differs from that of a head and of an endorsement, so that no kind of JWS can be taken for another. */
 const JWS_TYPE = 'treering-notice+jws';
-/** The latest time, in seconds, that a Date can represent. */
-const MAX_TIMESTAMP = 8_640_000_000_000;
 
 /** What an index notice commits to: the trie of the log's first `treeSize` entries. */
 export interface IndexStatement {
