@@ -15,8 +15,8 @@ const evidenceIn = (folder) =>
     .map((name) => join(folder, name));
 
 /** Entries 0 to 3 are a, b, a and the rules, and entry 4 is a true index notice. */
-async function registry(fields = [['/name'], ['/type']]) {
-  const log = new PlainLog(fields)
+async function registry(fields = [['/name'], ['/type']], options = {}) {
+  const log = new PlainLog(fields, options)
     .append(...releases('aba'))
     .setRules()
     .notice();
@@ -37,7 +37,8 @@ async function registry(fields = [['/name'], ['/type']]) {
 
 describe('an audit', () => {
   test('checks every index notice, across rotations, lookalikes, lagging notices and new rules', async () => {
-    const { log, audit } = await registry();
+    // A lagging notice would be false if it were dated after a larger head, so the log's clock stands still.
+    const { log, audit } = await registry(undefined, { time: Math.floor(Date.now() / 1000) });
     log
       .rotate()
       .append(log.entries[4], ...releases('ca'))
