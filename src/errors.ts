@@ -39,7 +39,7 @@ export type ErrorCode =
   | 'pending'
   | 'verification_failed';
 
-const TRANSIENT: ErrorCode[] = [
+export const TRANSIENT_CODES: ErrorCode[] = [
   'unreachable',
   'pending',
   'unavailable',
@@ -52,8 +52,8 @@ const TRANSIENT: ErrorCode[] = [
 ];
 
 /** Whether the same call may succeed later, as opposed to being wrong or having shown something to be false. */
-export function isTransient(code: ErrorCode): boolean {
-  return TRANSIENT.includes(code);
+export function isTransient(error: unknown): boolean {
+  return error instanceof TreeringError && TRANSIENT_CODES.includes(error.code);
 }
 
 /** Every error that Treering raises on purpose. Match on `code`; the message is for people. */

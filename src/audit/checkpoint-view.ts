@@ -1,12 +1,12 @@
 // A log's second view of itself: the C2SP checkpoint, which is what witnesses cosign and mirrors copy.
 import { ForkError, type SignedTree, signedTree } from '../client/compare.js';
-import { isFalse, isTransient } from '../client/refusal.js';
+import { isFalse } from '../client/refusal.js';
 import { servedNoteKeys } from '../client/served-note-keys.js';
 import { readFileFrom } from '../client/tile-files.js';
 import { fetchCheckpoint, fetchNote, missingQuorum } from '../client/tiled-log.js';
 import type { Timeline } from '../client/timeline.js';
 import type { Transport } from '../client/transport.js';
-import { quote, TreeringError, VerificationError } from '../errors.js';
+import { isTransient, quote, TreeringError, VerificationError } from '../errors.js';
 import { readNote, signaturesBy } from '../formats/c2sp/note.js';
 import { type Policy, readPolicy, type TrustedCheckpoint } from '../formats/c2sp/policy.js';
 import { isCheckpointOf } from '../verify/evidence.js';

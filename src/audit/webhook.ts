@@ -1,7 +1,6 @@
 import { z } from 'zod';
-import { isTransient } from '../client/refusal.js';
 import { Transport } from '../client/transport.js';
-import { naming, TreeringError } from '../errors.js';
+import { isTransient, naming, TreeringError } from '../errors.js';
 import type { StateFolder } from '../io/state-folder.js';
 
 const FILE = 'webhook.json';

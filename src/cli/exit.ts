@@ -1,8 +1,8 @@
-import { type ErrorCode, isTransient } from '../errors.js';
+import { type ErrorCode, TRANSIENT_CODES } from '../errors.js';
 
 export const EXIT = { done: 0, failed: 1, wrongCall: 2, cannotTell: 3 } as const;
 
 export function exitCodeOf(code: ErrorCode): number {
   if (code === 'verification_failed' || code === 'damaged') return EXIT.failed;
-  return isTransient(code) ? EXIT.cannotTell : EXIT.wrongCall;
+  return TRANSIENT_CODES.includes(code) ? EXIT.cannotTell : EXIT.wrongCall;
 }

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { TreeringError, VerificationError } from '../errors.js';
+import { isTransient, TreeringError, VerificationError } from '../errors.js';
 import { readLeaf, readSize, type Size, toBase64, toHex } from '../formats/hcs27/encoding.js';
 import { Fields } from '../formats/hcs27/fields.js';
 import type { Jwks } from '../formats/hcs27/keys.js';
@@ -38,7 +38,6 @@ import { Pages } from './pages.js';
 import { PinnedKeys } from './pinned-keys.js';
 import { checkExtends, fetchPrefix } from './prover.js';
 import { fetchConsistencyReceipt, fetchInclusionReceipt } from './receipts.js';
-import { isTransient } from './refusal.js';
 import { strayHeadIn } from './stray-head.js';
 import { type Prover, Timeline } from './timeline.js';
 import { jsonIn, Transport, type TransportOptions } from './transport.js';

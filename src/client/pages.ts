@@ -1,5 +1,5 @@
 // Reads a log's entries and heads a page at a time. What selects a page is in its path, since some caches ignore queries.
-import { TreeringError, VerificationError } from '../errors.js';
+import { isTransient, TreeringError, VerificationError } from '../errors.js';
 import { readBundle, tileInTree, WIDTH } from '../formats/c2sp/tiles.js';
 import { Fields } from '../formats/hcs27/fields.js';
 import { readHead, readInclusionProof, type TreeClaim } from '../formats/hcs27/proofs.js';
@@ -9,7 +9,6 @@ import { Frontier } from '../formats/merkle/frontier.js';
 import { hashLeaf } from '../formats/merkle/hash.js';
 import type { SizedRoot } from './compare.js';
 import { checkExtends } from './prover.js';
-import { isTransient } from './refusal.js';
 import { readFileFrom, readTile } from './tile-files.js';
 import type { Transport } from './transport.js';
 

@@ -2,6 +2,7 @@
 // it can be, and a server can never name one that reports a local finding, such as `cannot_open` or `damaged`.
 import {
   type ErrorCode,
+  isTransient,
   printable,
   quote,
   TreeringError,
@@ -18,11 +19,6 @@ const NO_REFUSAL = [...BUSY, 'unreachable', 'pending', 'not_found', 'verificatio
 
 /** The answer was 413. From a proxy it has no code of its own. */
 export class TooLargeError extends TreeringError {}
-
-/** Tells whether the same call may succeed later. */
-export function isTransient(error: unknown): boolean {
-  return error instanceof TreeringError && ['unreachable', 'pending', ...BUSY].includes(error.code);
-}
 
 /** Says that the log has failed to give something that it owes. Whatever the cause, the error means "cannot tell yet". */
 export function notYet(what: string, cause: unknown): unknown {

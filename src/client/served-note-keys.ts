@@ -1,6 +1,5 @@
-import { TreeringError } from '../errors.js';
+import { isTransient, TreeringError } from '../errors.js';
 import { Fields } from '../formats/hcs27/fields.js';
-import { isTransient } from './refusal.js';
 import type { Transport } from './transport.js';
 
 /** Fetches the C2SP verifier keys that a Treering log shows, one a line. Only the log itself vouches for them. */

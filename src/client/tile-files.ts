@@ -1,7 +1,6 @@
 // Reads the files of a C2SP tiled log. Callers must verify what they get.
-import { TreeringError } from '../errors.js';
+import { isTransient, TreeringError } from '../errors.js';
 import { type TileId, tilePath, WIDTH } from '../formats/c2sp/tiles.js';
-import { isTransient } from './refusal.js';
 import type { Transport } from './transport.js';
 
 /** An entry has a length of 16 bits. */

@@ -2,8 +2,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Client } from '../client/client.js';
 import { ForkError } from '../client/compare.js';
-import { isFalse, isTransient, notYet } from '../client/refusal.js';
-import { TreeringError, VerificationError } from '../errors.js';
+import { isFalse, notYet } from '../client/refusal.js';
+import { isTransient, TreeringError, VerificationError } from '../errors.js';
 import { toBase64 } from '../formats/hcs27/encoding.js';
 import { type LedgerCheckpoint, ledgerSignatureOf } from '../formats/hcs27/ledger.js';
 import { type Alarm, checkPublishedRoots } from './claims.js';

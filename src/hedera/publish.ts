@@ -1,6 +1,6 @@
 import type { Client } from '../client/client.js';
 import { sleep } from '../client/transport.js';
-import { isTransient, TreeringError } from '../errors.js';
+import { isTransient, messageOf } from '../errors.js';
 import { type LedgerRoot, readStream, type Stream, streamName } from '../formats/hcs27/ledger.js';
 import { withStateFolder } from '../io/state-folder.js';
 import { nextMessage, Publisher, type PublisherOptions, type Step } from './publisher.js';
@@ -56,8 +56,8 @@ async function waitForStream(
       return await streamOf(client, stream);
     } catch (error) {
       if (signal.aborted) return;
-      if (once || !(error instanceof TreeringError) || !isTransient(error.code)) throw error;
-      if (isFirst) await report({ event: 'waiting', detail: error.message });
+      if (once || !isTransient(error)) throw error;
+      if (isFirst) await report({ event: 'waiting', detail: messageOf(error) });
       await sleep(RETRY_MS, signal);
     }
   }

@@ -1,7 +1,6 @@
 // Checks the files of assets against their checksums, and computes the checksums that are missing.
 import { statSync } from 'node:fs';
-import { isTransient } from '../client/refusal.js';
-import { count, messageOf, printable, quote } from '../errors.js';
+import { count, isTransient, messageOf, printable, quote } from '../errors.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import { NumberLiteral } from '../formats/json/python.js';
 import { type Asset, type AssetFiles, isUrl, RedirectedElsewhere } from './asset-files.js';

@@ -2,9 +2,8 @@
 import { existsSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { isTransient } from '../client/refusal.js';
 import { Transport } from '../client/transport.js';
-import { messageOf, TreeringError } from '../errors.js';
+import { isTransient, messageOf, TreeringError } from '../errors.js';
 
 /** The limit leaves room for a collection that links to 200,000 items. */
 const MAX_DOCUMENT_BYTES = 32 * 1024 * 1024;

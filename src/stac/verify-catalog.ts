@@ -1,8 +1,7 @@
 // Recomputes a static catalog from its documents. The stored hashes and proofs are used only to locate what changed.
 import { existsSync } from 'node:fs';
 import { join, relative } from 'node:path';
-import { isTransient } from '../client/refusal.js';
-import { count, quote, TreeringError } from '../errors.js';
+import { count, isTransient, quote, TreeringError } from '../errors.js';
 import { type JsonObject, readJson } from '../formats/json/parse.js';
 import { DIALECTS, type Dialect, FUNCTIONS, hashesOf, isObject } from '../formats/stac/object-hash.js';
 import { PYSTAC_CHANGES, PystacSearch } from '../formats/stac/pystac.js';

@@ -1,8 +1,7 @@
 // Checks one item of a STAC API or of a static catalog against the proof that it links to.
 import { existsSync } from 'node:fs';
 import { dirname, join, relative, resolve, sep } from 'node:path';
-import { isTransient } from '../client/refusal.js';
-import { about, TreeringError, VerificationError } from '../errors.js';
+import { about, isTransient, TreeringError, VerificationError } from '../errors.js';
 import { readRoot, toHex } from '../formats/hcs27/encoding.js';
 import { isJsonObject, type JsonObject, readJson } from '../formats/json/parse.js';
 import { stampedPathIn } from '../formats/stac/pystac-edits.js';

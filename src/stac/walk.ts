@@ -1,7 +1,6 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { isTransient } from '../client/refusal.js';
-import { about, quote, TreeringError } from '../errors.js';
+import { about, isTransient, quote, TreeringError } from '../errors.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import { type Kind, kindOf, linksOf, readDocument } from './document.js';
 import { FolderSource, type Source } from './source.js';

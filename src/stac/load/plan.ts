@@ -146,7 +146,7 @@ export class Planner {
         else if (first.digest !== digest)
           this.#report(node, 'invalid', `${this.#source.nameOf(first.node.location)} has the same id, and differs`);
       } catch (error) {
-        if (!(error instanceof TreeringError) || isTransient(error.code)) throw error;
+        if (!(error instanceof TreeringError) || isTransient(error)) throw error;
         this.#report(node, 'invalid', error.message);
       }
     }
