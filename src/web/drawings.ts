@@ -1,5 +1,5 @@
 import { proveConsistency, proveInclusion } from '../formats/merkle/prove.js';
-import { formatNumber, svg } from './dom.js';
+import { formatNumber, formatTime, svg } from './dom.js';
 
 const WIDTH = 360;
 const MIDDLE = WIDTH / 2;
@@ -136,17 +136,25 @@ export function spanDrawing(oldSize: number, newSize: number): SVGElement {
   );
 }
 
-/** Plots the tree's size against time. `points` come from signed heads, oldest first. */
+/** Plots the tree's size against time, as steps: a log stays at one size until its next head. `points` rise in size. */
 export function growthChart(points: { size: number; timestamp: number }[]): SVGElement {
   const [first, last] = [points[0], points[points.length - 1]];
   const [left, right, top, bottom] = [44, WIDTH - 6, 8, 140];
-  const x = (timestamp: number): number =>
-    left + ((right - left) * (timestamp - first.timestamp)) / Math.max(1, last.timestamp - first.timestamp);
+  const span = Math.max(1, last.timestamp - first.timestamp);
+  const x = (timestamp: number): number => left + (right - left) * Math.min(1, (timestamp - first.timestamp) / span);
   const y = (size: number): number => bottom - ((bottom - top) * size) / Math.max(1, last.size);
-  const line = `M${left} ${bottom}${points.map(({ size, timestamp }) => `L${x(timestamp)} ${y(size)}`).join('')}H${right}`;
-  const style: Intl.DateTimeFormatOptions =
-    last.timestamp - first.timestamp > 86_400 ? { dateStyle: 'medium' } : { timeStyle: 'medium' };
-  const time = ({ timestamp }: typeof first): string => new Date(timestamp * 1000).toLocaleString('en-GB', style);
+  let line = `M${left} ${bottom}`;
+  let reached = left;
+  for (const { size, timestamp } of points) {
+    // The timestamps go back after an operator has reset a wrong clock. The line does not.
+    reached = Math.max(reached, x(timestamp));
+    line += `H${reached}V${y(size)}`;
+  }
+  line += `H${right}`;
+  const time = ({ timestamp }: typeof first): string => {
+    const [date, clock] = formatTime(timestamp).split(' ');
+    return span > 2 * 86_400 ? date : `${date} ${clock.slice(0, span > 600 ? 5 : 8)}`;
+  };
   const label = (atX: number, atY: number, anchor: string, text: string): SVGElement =>
     svg('text', { x: atX, y: atY, 'text-anchor': anchor, class: 'note' }, text);
   return svg(

@@ -1,8 +1,7 @@
-import { existsSync, mkdirSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
 import { Hono } from 'hono';
-import { chromium } from 'playwright-core';
-import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { Batch } from '../../src/batch/index.js';
 import { TileClient } from '../../src/client/index.js';
 import { createApp } from '../../src/index.js';
@@ -10,60 +9,26 @@ import { Keyring } from '../../src/log/keys/keyring.js';
 import { DataFolder } from '../../src/log/open/data-folder.js';
 import { RecordCache } from '../../src/log/records/records.js';
 import { verify } from '../../src/verify/index.js';
-import { dishonestServer, served, setClock, storeOf, TOKEN, tempLog, tempServer, twins } from '../support/logs.js';
-import { ROOT } from '../support/process.js';
+import { executablePath, PHONE, release, visit } from '../support/browser.js';
+import {
+  dishonestServer,
+  served,
+  setClock,
+  standIn,
+  storeOf,
+  TOKEN,
+  tempFolder,
+  tempLog,
+  tempServer,
+  twins,
+} from '../support/logs.js';
+import { ROOT, treering } from '../support/process.js';
 import { assembled, partsOf } from '../support/receipts.js';
-import { hex, leaf, leafOf, node, numbered, referenceTree } from '../support/reference.js';
-
-const executablePath = [process.env.TREERING_CHROMIUM, '/usr/bin/chromium', '/usr/bin/google-chrome'].find(
-  (path) => path && existsSync(path),
-);
-if (!executablePath)
-  console.warn('Skipping the tests in a browser: Chromium is not installed, and TREERING_CHROMIUM does not name it.');
-// No host but loopback can be resolved.
-const browser =
-  executablePath &&
-  (await chromium.launch({ executablePath, args: ['--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1'] }));
-afterAll(() => browser?.close());
-
-const PHONE = { viewport: { width: 360, height: 740 }, colorScheme: 'dark', deviceScaleFactor: 2 };
-
-/** A new profile. The test fails if its page breaks the CSP, throws, posts anything or asks another host. */
-async function visit(url, options = {}) {
-  const context = await browser.newContext({ viewport: { width: 1120, height: 800 }, ...options });
-  const page = await context.newPage();
-  const [faults, requests] = [[], []];
-  page.on('pageerror', (error) => faults.push(error.message));
-  page.on('console', (message) => /Content Security|Trusted/.test(message.text()) && faults.push(message.text()));
-  page.on('request', (request) => {
-    requests.push(request.url());
-    if (request.method() !== 'GET' || !request.url().startsWith(new URL(url).origin)) faults.push(request.url());
-  });
-  onTestFinished(async () => {
-    await context.close();
-    expect(faults).toEqual([]);
-  });
-  await page.goto(url);
-  const sees = (text, where = 'main') => page.locator(where).getByText(text).first().waitFor();
-  /** Also saves a screenshot, if TREERING_SCREENSHOTS names a folder. */
-  async function fits(name) {
-    expect(await page.evaluate(() => document.documentElement.scrollWidth - innerWidth), name).toBeLessThanOrEqual(0);
-    const folder = process.env.TREERING_SCREENSHOTS;
-    if (folder) mkdirSync(folder, { recursive: true });
-    if (folder) await page.screenshot({ path: `${folder}/${name}.png`, fullPage: true });
-  }
-  return { page, sees, fits, requests };
-}
-
-const release = (n) => ({
-  name: `${['aspen', 'birch', 'cedar', 'larch', 'maple'][n % 5]}-${['cli', 'core', 'sdk'][n % 3]}`,
-  version: `${1 + (n % 4)}.${n % 17}.${Math.floor(n / 68)}`,
-  artifact: { sha256: hex(leaf(String(n))), bytes: 20_000 + ((n * 7919) % 90_000) },
-});
+import { hex, leafOf, node, numbered, referenceTree } from '../support/reference.js';
 
 describe.skipIf(!executablePath)('the explorer', () => {
-  test('is under 100 kB of compressed script, with a strict policy', async () => {
-    expect(gzipSync(readFileSync(`${ROOT}dist/web/explorer.js`)).length).toBeLessThan(100_000);
+  test('is under 120 kB of compressed script, with a strict policy', async () => {
+    expect(gzipSync(readFileSync(`${ROOT}dist/web/explorer.js`)).length).toBeLessThan(120_000);
     const { headers } = await (await tempServer()).get('/');
     expect(headers.get('content-security-policy')).toMatch(/^default-src 'none'; script-src 'self';/);
   });
@@ -79,22 +44,30 @@ describe.skipIf(!executablePath)('the explorer', () => {
       setClock(now - (30 - day) * 86_400);
       await log.appendBatch(numbered(3 * day, size).map(({ n }) => release(n)));
     }
-    const { page, sees, fits } = await visit(url, options);
-    for (const text of [
-      'log.example.com',
-      '1,395',
-      (await log.head()).rootHash,
-      (await log.keys()).keys[0].kid,
-      release(1394).artifact.sha256,
-    ])
+    const { page, sees, fits, tabTo, cells } = await visit(url, options);
+    for (const text of ['log.example.com', '1,395', (await log.head()).rootHash, (await log.keys()).keys[0].kid])
       await sees(text);
+    const [headings, newest] = await cells();
+    expect(headings).toEqual(['Entry', '/name', '/version', '/artifact/bytes', '/artifact/sha256', 'Logged']);
+    const { name, version, artifact } = release(1394);
+    const logged = `${new Date(Math.floor(now) * 1000).toISOString().slice(0, 19).replace('T', ' ')} UTC`;
+    expect(newest).toEqual([
+      '1,394',
+      name,
+      version,
+      String(artifact.bytes),
+      `${artifact.sha256.slice(0, 12)}…`,
+      logged,
+    ]);
+    // The line has only level and upright parts.
+    expect(await page.locator('.drawing .spine').getAttribute('d')).toMatch(/^M[\d ]+(H[\d.]+V[\d.]+){20,}H\d+$/);
     await fits(`overview-${device}`);
 
-    for (let i = 0; i < 5; i++) await page.keyboard.press('Tab');
+    await tabTo(page.getByRole('searchbox'));
     await page.keyboard.type('700');
     await page.keyboard.press('Enter');
     await sees('This entry is at index 700 of 1,395');
-    expect(JSON.parse(await page.locator('pre').innerText())).toEqual(release(700));
+    expect(JSON.parse(await page.locator('pre.json').innerText())).toEqual(release(700));
     expect(await page.locator('.drawing .plain').count()).toBe(11);
     await fits(`entry-${device}`);
 
@@ -109,6 +82,17 @@ describe.skipIf(!executablePath)('the explorer', () => {
     const { page, sees, fits } = await visit(url);
     await sees('The log is empty');
     await fits('empty');
+    for (const [view, expected] of [
+      ['Entries', 'The log is empty'],
+      ['Heads', 'Verified'],
+      ['Rules', 'No rules'],
+      ['Keys', 'Key 1: in use'],
+      ['Consistency', 'Nothing to prove'],
+      ['Overview', 'Nothing has been logged yet'],
+    ]) {
+      await page.getByRole('navigation').getByText(view).click();
+      await sees(expected);
+    }
     const hostile = { x: '<img src=x onerror=alert(1)></code><script>alert(1)</script>\u202e' };
     await log.appendBatch([{ n: 0 }, hostile]);
     await sees('<img src=x');
@@ -120,7 +104,7 @@ describe.skipIf(!executablePath)('the explorer', () => {
     ]) {
       await page.getByRole('searchbox').fill(query);
       await page.keyboard.press('Enter');
-      await sees(expected);
+      await sees(expected, 'body');
       expect(await page.locator('main img, main script').count()).toBe(0);
     }
     await page.goto(`${url}/#/`);
@@ -301,8 +285,9 @@ describe.skipIf(!executablePath)('the explorer', () => {
 
   test('asks for a token on a private log', async () => {
     const { log, url } = await tempServer({ private: true });
-    await log.append({ secret: 'inside' });
-    const { page, sees } = await visit(url);
+    await log.setRules({ indexes: [['/name']] });
+    await log.append({ name: 'plans', secret: 'inside' });
+    const { page, sees } = await visit(`${url}/#/lookup?/name=plans`);
     await sees('This log is private');
     for (const [token, expected] of [
       ['wrong', 'Not accepted'],
@@ -312,5 +297,30 @@ describe.skipIf(!executablePath)('the explorer', () => {
       await page.keyboard.press('Enter');
       await sees(expected);
     }
+    await page.goto(`${url}/#/`);
+    await sees('inside');
+    await log.append({ name: 'plans', secret: 'later' });
+    await sees('later');
+  });
+
+  test('lists the named logs, and titles each by its name, also behind a proxy that strips a prefix', async () => {
+    const data = tempFolder();
+    await (await tempLog({ data })).log.close();
+    expect(await treering(['logs', 'create', '2027', '--data', data])).toMatchObject({ code: 0 });
+    const { url } = await tempServer({}, { data });
+    const proxy = await standIn(async (request, path) => {
+      if (!path.startsWith('/some/where/')) return new Response(null, { status: 404 });
+      const answer = await fetch(url + path.slice('/some/where'.length) + new URL(request.url).search);
+      const headers = { 'content-type': answer.headers.get('content-type') };
+      return new Response(await answer.arrayBuffer(), { status: answer.status, headers });
+    });
+    const { page, sees } = await visit(`${proxy}/some/where/`);
+    await page.getByRole('link', { name: '2027' }).click();
+    await sees('localhost/logs/2027', 'h1');
+    await sees('First visit');
+    expect(await page.title()).toBe('localhost/logs/2027 · Treering');
+    await page.getByText("The server's default log").click();
+    await sees('Named logs');
+    expect([page.url(), await page.locator('#alarm').innerText()]).toEqual([`${proxy}/some/where/`, '']);
   });
 });

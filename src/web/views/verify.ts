@@ -1,7 +1,6 @@
 import { TreeringError } from '../../errors.js';
 import { isReceipt } from '../../formats/cose/receipt.js';
-import { LIMITS } from '../../formats/json/limits.js';
-import { decodeUtf8, encodeUtf8, toUtf8 } from '../../formats/json/text.js';
+import { decodeUtf8, toUtf8 } from '../../formats/json/text.js';
 import { isOts } from '../../formats/opentimestamps/codec.js';
 import { LOOKUP } from '../../formats/rules/lookup.js';
 import { describeVerdict } from '../../verify/describe.js';
@@ -9,54 +8,10 @@ import { type VerifyOptions, verify } from '../../verify/index.js';
 import { readGivenReceipt } from '../../verify/receipt.js';
 import { isBinaryProof } from '../../verify/recognise.js';
 import { errorVerdict, form, html, quietButton, verdict } from '../dom.js';
+import { MAX_PROOF_BYTES, TextOrFileInput } from '../text-or-file.js';
 import type { View } from './view.js';
 
-/** The answer to a batch of 10,000 entries fits within this. */
-const MAX_PROOF_BYTES = 32 * 1024 * 1024;
 const MAX_LEAF_BYTES = 256 * 1024 * 1024;
-
-/** An input for pasted text, or for a file that is chosen or dropped. A file's bytes are kept as they are. */
-class TextOrFileInput {
-  readonly element: HTMLElement;
-  readonly #area: HTMLTextAreaElement;
-  readonly #limit: number;
-  #file: File | undefined;
-
-  constructor(label: string, placeholder: string, rows: number, limit: number = LIMITS.entryTextBytes) {
-    this.#limit = limit;
-    this.#area = html('textarea', { placeholder, rows, spellcheck: 'false' });
-    const chooser = html('input', { type: 'file', 'aria-label': `Choose a file: ${label.toLowerCase()}` });
-    this.element = html('div', { class: 'field' }, html('label', {}, label, this.#area), chooser);
-    chooser.addEventListener('change', () => this.#take(chooser.files?.[0]));
-    this.#area.addEventListener('input', () => {
-      this.#file = undefined;
-    });
-    this.element.addEventListener('dragover', (event) => event.preventDefault());
-    this.element.addEventListener('drop', (event) => {
-      if (!event.dataTransfer?.files[0]) return;
-      event.preventDefault();
-      this.#take(event.dataTransfer.files[0]);
-    });
-  }
-
-  set text(text: string) {
-    this.#file = undefined;
-    this.#area.value = text;
-  }
-
-  async bytes(): Promise<Uint8Array | undefined> {
-    const size = this.#file?.size ?? this.#area.value.length;
-    if (size > this.#limit)
-      throw new TreeringError('invalid_argument', `an input passes its limit of ${this.#limit} bytes`);
-    if (this.#file) return new Uint8Array(await this.#file.arrayBuffer());
-    return this.#area.value.trim() ? encodeUtf8(this.#area.value) : undefined;
-  }
-
-  #take(file: File | undefined): void {
-    this.text = file ? `(the file ${file.name})` : '';
-    this.#file = file;
-  }
-}
 
 /** Tells keys, a root, a block header and a policy apart by their shape. */
 function trustIn(bytes: Uint8Array | undefined): VerifyOptions {
@@ -118,8 +73,7 @@ export const verifyView: View = async ({ session, show }) => {
     const about = where ? { where } : root ? { root } : isJson ? { entry } : { leaf: entry };
     const shown = await verify(given, { ...options, seal: sealed, ...about });
     const detail = describeVerdict(shown, { entry: entry && 'given', root: options.root, header: options.header });
-    if (['fork', 'two-successors', 'rollback', 'false-index'].includes(shown.kind))
-      return verdict('bad', 'The evidence holds', detail);
+    if (['fork', 'rollback', 'false-index'].includes(shown.kind)) return verdict('bad', 'The evidence holds', detail);
     return shown.kind === 'consistency' && shown.vacuous && !shown.signature
       ? verdict('unsure', 'It shows nothing', detail)
       : verdict('good', 'Verified', detail.replace('Verified: ', ''));

@@ -1,10 +1,9 @@
+import type { Address } from '../address.js';
 import type { Child } from '../dom.js';
 import type { Session } from '../session.js';
 
-export interface ViewContext {
+export interface ViewContext extends Omit<Address, 'view'> {
   session: Session;
-  /** The segments of the URL's fragment that follow the view's name. */
-  parts: string[];
   /** Aborts when the user leaves the view. */
   signal: AbortSignal;
   /** Replaces the page's content, unless the user has left. */
