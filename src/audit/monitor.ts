@@ -3,7 +3,7 @@ import type { SizedRoot } from '../client/compare.js';
 import { Pages, readableSize } from '../client/pages.js';
 import { TreeringError, VerificationError } from '../errors.js';
 import { toHex } from '../formats/hcs27/encoding.js';
-import { trustKeys } from '../formats/hcs27/key-chain.js';
+import { revokedIn, trustKeys } from '../formats/hcs27/key-chain.js';
 import { type Jwks, thumbprint } from '../formats/hcs27/keys.js';
 import { canonicalEntry, isCanonical } from '../formats/json/entry.js';
 import { decodeUtf8 } from '../formats/json/text.js';
@@ -123,10 +123,10 @@ export class Monitor {
     };
     const added = now.keys.filter(({ x }) => !known?.keys.some((key) => key.x === x));
     await announce(known ? 'rotated' : 'pinned', await Promise.all(added.map(thumbprint)));
-    const before = known ? await revokedIn(known) : [];
+    const before = known ? revokedIn(await trustKeys(known)) : [];
     await announce(
       'revoked',
-      (await revokedIn(now)).filter((key) => !before.includes(key)),
+      revokedIn(await trustKeys(now)).filter((key) => !before.includes(key)),
     );
   }
 
@@ -187,9 +187,4 @@ export class Monitor {
       this.#searched++;
     }
   }
-}
-
-async function revokedIn(jwks: Jwks): Promise<string[]> {
-  const keys = [...(await trustKeys(jwks)).values()];
-  return keys.filter(({ limits }) => limits?.some(({ isRevoked }) => isRevoked)).map((key) => key.thumbprint);
 }
