@@ -1,5 +1,5 @@
 // Errors as RFC 9457 problem details.
-import { STATUS_CODES } from 'node:http';
+import { type ServerResponse, STATUS_CODES } from 'node:http';
 import { z } from 'zod';
 import { type ErrorCode, messageOf, TreeringError } from '../errors.js';
 import { SignerOutage } from '../io/signers/service.js';
@@ -80,4 +80,10 @@ export function problemReply(error: TreeringError, status = statusOf(error)): Re
   if (error.code === 'rate_limited') headers['retry-after'] = String((error as RateLimited).seconds);
   const problem = { type: 'about:blank', title: STATUS_CODES[status], status, code: error.code, detail: error.message };
   return { status, headers, body: `${JSON.stringify(problem)}\n` };
+}
+
+/** Refuses a request whose body may be unread, and so closes its connection. */
+export function sendLastProblem(outgoing: ServerResponse, error: TreeringError): void {
+  const { status, headers, body } = problemReply(error);
+  outgoing.writeHead(status, { ...headers, connection: 'close' }).end(body);
 }

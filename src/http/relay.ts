@@ -1,11 +1,12 @@
 // Passes requests from one process of a server to another, over a local socket. The second process then applies its own
 // limits to them, and sees a slow or departed client as a slow or closed connection.
 import { randomBytes } from 'node:crypto';
-import { Agent, type IncomingHttpHeaders, type RequestListener, request, type ServerResponse } from 'node:http';
+import { Agent, type ClientRequest, type IncomingHttpHeaders, type RequestListener, request } from 'node:http';
+import type { Socket } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { TreeringError } from '../errors.js';
-import { problemReply } from './problem.js';
+import { sendLastProblem } from './problem.js';
 
 /** Returns an unused address for a local socket. On Linux and Windows it is no file, so a kill leaves nothing behind. */
 export function newRelayAddress(): string {
@@ -27,7 +28,11 @@ export function relayTo(socketPath: string): RequestListener {
       outgoing.writeHead(answer.statusCode as number, without(answer.headers, ...ofConnection));
       answer.on('error', () => outgoing.destroy()).pipe(outgoing);
     });
-    relayed.on('error', () => outgoing.headersSent || refuse(outgoing));
+    relayed.on('error', () => {
+      const error = new TreeringError('unavailable', 'the request did not reach the log; sending it again is safe');
+      if (!outgoing.headersSent) sendLastProblem(outgoing, error);
+    });
+    passOnHalfClose(incoming.socket, relayed);
     outgoing.on('close', () => {
       if (outgoing.writableFinished && incoming.complete) return;
       relayed.destroy();
@@ -42,8 +47,11 @@ function without(headers: IncomingHttpHeaders, ...names: string[]): IncomingHttp
   return Object.fromEntries(Object.entries(headers).filter(([name]) => !names.includes(name)));
 }
 
-function refuse(outgoing: ServerResponse): void {
-  const error = new TreeringError('unavailable', 'the request did not reach the log; sending it again is safe');
-  const { status, headers, body } = problemReply(error);
-  outgoing.writeHead(status, { ...headers, connection: 'close' }).end(body);
+/** A client that leaves looks like one that has only closed its sending side. Either way, its long poll should end. */
+function passOnHalfClose(client: Socket, relayed: ClientRequest): void {
+  let isAnswered = false;
+  // Once the request is answered, its socket may carry another client's.
+  const end = (): void => void (isAnswered || relayed.socket?.end());
+  relayed.on('finish', () => (client.readable ? client.once('end', end) : end()));
+  relayed.on('response', () => (isAnswered = true)).on('close', () => client.off('end', end));
 }

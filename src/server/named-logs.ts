@@ -1,6 +1,6 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import { messageOf, TreeringError } from '../errors.js';
-import { problemReply } from '../http/problem.js';
+import { sendLastProblem } from '../http/problem.js';
 import type { Logger } from '../logger.js';
 import { logListener } from './listener.js';
 import { prefixOf } from './log-prefix.js';
@@ -96,6 +96,5 @@ export class NamedLogs {
 
 function refuseUnopened(_incoming: IncomingMessage, outgoing: ServerResponse): void {
   const error = new TreeringError('unavailable', "this log could not be opened; the server's own log says why");
-  const { status, headers, body } = problemReply(error);
-  outgoing.writeHead(status, { ...headers, connection: 'close' }).end(body);
+  sendLastProblem(outgoing, error);
 }

@@ -137,6 +137,14 @@ test('tokens, the rate limit, long polls and named logs belong to the whole serv
   expect(inMain).not.toHaveBeenCalled();
 });
 
+test('a long poll through a worker ends when its client stops sending', async () => {
+  const { url } = await tempServer({ workers: 2 });
+  const socket = await connectToWorker(url);
+  socket.end('GET /v1/head?after=0&wait=60 HTTP/1.1\r\nHost: a\r\n\r\n');
+  const [answer] = await once(socket, 'data', { signal: AbortSignal.timeout(40_000) });
+  expect(String(answer)).toMatch(/^HTTP\/1.1 200/);
+});
+
 test('the limit on connections counts those of every process', async () => {
   const { url } = await tempServer({ workers: 2, limits: { ...HTTP_LIMITS, connections: 3 } });
   for (let i = 0; i < 3; i++) await connectToWorker(url);
