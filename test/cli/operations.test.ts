@@ -66,6 +66,12 @@ describe('damage', () => {
     expect(report.repairs.length > 0).toBe(kind === 'tile');
   });
 
+  test('that takes the first head away is found', async () => {
+    const data = await stoppedLog();
+    sql(data, 'DELETE FROM heads WHERE tree_size = 0');
+    expect((await checked(data)).damage).toEqual([{ kind: 'head', index: 0, detail: 'the head of size 0 is missing' }]);
+  });
+
   test('to derived data is repaired, even if it is all gone', async () => {
     const data = await stoppedLog();
     sql(data, 'DELETE FROM tiles');

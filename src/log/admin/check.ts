@@ -90,7 +90,10 @@ class Check {
     await this.#checkKeys(await this.#records.current());
     if (!latest) return this.#add('head', 0, 'the log holds no head');
     this.#treeSize = latest.treeSize;
-    await this.#checkHeads(await headsBetween(this.#store, -1, 0));
+    const first = await headsBetween(this.#store, -1, 0);
+    // A migration and a backup from PostgreSQL start from this head, and a listing of the heads ends with it.
+    if (first.length === 0) this.#add('head', 0, 'the head of size 0 is missing');
+    await this.#checkHeads(first);
     while (this.#frontier.size < latest.treeSize) {
       const start = this.#frontier.size;
       const entries = await this.#store.entries(
