@@ -5,13 +5,15 @@ import { expect, onTestFinished, test } from 'vitest';
 import { Client } from '../../src/client/index.js';
 import { HTTP_LIMITS } from '../../src/http/limits.js';
 import { expectSound, TOKEN, tempFolder } from '../support/logs.js';
-import { spawnServer } from '../support/process.js';
+import { spawnServer, WORKERS } from '../support/process.js';
 import { getText, postText, rawRequest } from '../support/raw-http.js';
 import { isLong } from './scale.js';
 
 const BATCH_BYTES = 4 << 20;
 const WRITERS = (10 * HTTP_LIMITS.requestBytes) / BATCH_BYTES;
 const ROUNDS = isLong ? 40 : 3;
+/** Each worker beside the main process has a Node and a heap of its own. */
+const WORKERS_BYTES = (WORKERS - 1) * 150e6;
 
 async function residentBytes(url) {
   return Number(/^process_resident_memory_bytes (\d+)/m.exec(await (await fetch(`${url}/metrics`)).text())[1]);
@@ -48,7 +50,7 @@ test('offered ten times what it can hold, the server refuses the excess, stays s
   console.log(`took ${taken} of ${outcomes.length} batches; at most ${Math.round(peak / 1e6)} MB were resident`);
   // On a starved machine, some of the uploads are also too slow.
   expect(new Set([...outcomes, 'cut off', '408'])).toEqual(new Set(['200', '503 1', 'cut off', '408']));
-  expect(peak).toBeLessThan(WRITERS * BATCH_BYTES);
+  expect(peak).toBeLessThan(WRITERS * BATCH_BYTES + WORKERS_BYTES);
 
   const { proof } = await new Client({ url, token, retries: 0 }).append({ after: 'the flood' });
   expect(proof.treeSize).toBe(String(1000 + taken + 1));
@@ -92,6 +94,6 @@ test('a server with little memory serves writers and readers beside hundreds of 
   }
   console.log(`at most ${Math.round(peak / 1e6)} MB were resident beside clients that stall`);
   // The cap above is on the heap alone. Answers and uploads are outside it, and those asked for add up to over 500 GB.
-  expect(peak).toBeLessThan(1e9);
+  expect(peak).toBeLessThan(1e9 + WORKERS_BYTES);
   await expectSound(data, size);
 });
