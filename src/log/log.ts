@@ -1,7 +1,6 @@
-import { LRUCache } from 'lru-cache';
 import { TreeringError } from '../errors.js';
 import type { ClockReset } from '../formats/hcs27/clock-reset.js';
-import { readLeaf, readSize, type Size, toBase64, toHex } from '../formats/hcs27/encoding.js';
+import { readLeaf, readSize, type Size } from '../formats/hcs27/encoding.js';
 import type { Jwks } from '../formats/hcs27/keys.js';
 import {
   type ConsistencyProof,
@@ -9,18 +8,14 @@ import {
   type InclusionProof,
   inclusionProofUnder,
   type Receipt,
-  type SignedHeadFields,
 } from '../formats/hcs27/proofs.js';
 import { canonicalBatch } from '../formats/json/batch.js';
 import { canonicalEntry, type Entry } from '../formats/json/entry.js';
-import { sameHash } from '../formats/merkle/hash.js';
 import type { LookupPage, LookupResult, RulesAnswer } from '../formats/rules/lookup.js';
 import { readQuestion, type Where } from '../formats/rules/question.js';
 import { type Rules, readRules } from '../formats/rules/rules.js';
 import { expectUsableSchema } from '../io/schema-checker.js';
 import type { Logger } from '../logger.js';
-import { damaged } from '../store/damage.js';
-import type { SignedHead } from './keys/keyring.js';
 import { Receipts } from './keys/receipts.js';
 import { Indexer, type IndexerParts, type IndexStatus } from './lookup/indexer.js';
 import { Lookups, type Paged, type Schedule } from './lookup/lookups.js';
@@ -31,8 +26,8 @@ import { RulesRequests } from './rules/rules-request.js';
 import type { Witnessing, WitnessStatus } from './safety/witnessing.js';
 import { type CommitReport, type Sequenced, Sequencer, type SequencerParts } from './sequencer.js';
 import { readEntries } from './tree/entries.js';
+import { Prover } from './tree/prover.js';
 import { TILE_HEIGHT } from './tree/tile.js';
-import type { Tree } from './tree/tree.js';
 import { type Freshness, Upkeep, type UpkeepParts } from './upkeep.js';
 
 /** @internal */
@@ -65,8 +60,7 @@ export class Log {
   /** @internal */
   readonly lookups: Lookups;
   readonly #parts: LogParts;
-  /** The results of `#firstHeadFrom`, which never change. Many monitors ask about the same few sizes. */
-  readonly #firstHeads = new LRUCache<number, SignedHead>({ max: 1024 });
+  readonly #prover: Prover;
   readonly #sequencer: Sequencer;
   readonly #upkeep: Upkeep;
   readonly #indexer: Indexer;
@@ -81,6 +75,7 @@ export class Log {
     this.logger = parts.logger;
     this.isShared = parts.store.isShared;
     this.#parts = parts;
+    this.#prover = new Prover(parts);
     this.#sequencer = new Sequencer(parts);
     const running = { ...parts, sequencer: this.#sequencer };
     this.#indexer = new Indexer(running);
@@ -116,66 +111,33 @@ export class Log {
 
   /** Returns the latest head or, given a size, the head first signed at that size. */
   async head(treeSize?: Size): Promise<Head> {
-    if (treeSize === undefined) return { ...this.#parts.history.current.head.wire };
-    const tree = await this.#treeAt(treeSize, 'the tree size');
-    const head = { ...(await this.#firstHeadFrom(tree.size)).wire };
-    if (head.treeSize !== String(tree.size))
-      throw new TreeringError('not_found', `no head was signed at size ${tree.size}`);
-    return head;
+    return treeSize === undefined ? { ...this.#parts.history.current.head.wire } : this.#prover.headAt(treeSize);
   }
 
   /** Returns an entry's canonical bytes. */
   async entry(index: Size): Promise<Uint8Array> {
-    const { tree } = this.#parts.history.current;
-    const [entry] = await this.entries(indexIn(tree, readSize(index, 'the index')), 1, 1);
+    const [entry] = await this.entries(await this.#prover.indexOf(readSize(index, 'the index')), 1, 1);
     return entry;
   }
 
   /** Proves a leaf, named by index or by hex hash, in the latest tree or at an earlier size. */
-  async inclusionProof(leaf: Size, treeSize?: Size): Promise<InclusionProof> {
-    const { history } = this.#parts;
-    const wanted = readLeaf(leaf);
-    const latest = history.current;
-    const tree = treeSize === undefined ? latest.tree : await this.#treeAt(treeSize, 'the tree size');
-    const index = await this.#indexOf(wanted, tree);
-    const { leafHash, path } = await tree.inclusion(index);
-    const head = treeSize === undefined ? latest.head.wire : await this.#headCovering(tree.size);
-    if (head.treeSize === String(tree.size)) return inclusionProofUnder(head, toHex(leafHash), String(index), path);
-    const unsigned = { treeSize: String(tree.size), rootHash: toBase64(tree.root) };
-    return {
-      ...inclusionProofUnder(unsigned, toHex(leafHash), String(index), path),
-      ...(await this.#linkTo(head, tree)),
-    };
+  inclusionProof(leaf: Size, treeSize?: Size): Promise<InclusionProof> {
+    return this.#prover.inclusion(leaf, treeSize);
   }
 
   /** Proves that the latest tree, or the one of `newSize`, extends the tree of `oldSize`. */
-  async consistencyProof(oldSize: Size, newSize?: Size): Promise<ConsistencyProof> {
-    if (newSize !== undefined && readSize(oldSize, 'the old size') > readSize(newSize, 'the new size')) {
-      throw new TreeringError('invalid_argument', `the old size ${oldSize} is larger than the new size ${newSize}`);
-    }
-    const old = await this.#treeAt(oldSize, 'the old size');
-    const latest = this.#parts.history.current;
-    const tree = newSize === undefined ? latest.tree : await this.#treeAt(newSize, 'the new size');
-    const head = newSize === undefined ? { ...latest.head.wire } : await this.#headCovering(tree.size);
-    return {
-      oldTreeSize: String(old.size),
-      newTreeSize: String(tree.size),
-      oldRootHash: toBase64(old.root),
-      newRootHash: toBase64(tree.root),
-      consistencyPath: await tree.consistency(old.size),
-      treeVersion: 1,
-      ...(await this.#linkTo(head, tree)),
-    };
+  consistencyProof(oldSize: Size, newSize?: Size): Promise<ConsistencyProof> {
+    return this.#prover.consistency(oldSize, newSize);
   }
 
   /** Returns a COSE receipt (RFC 9942) that a leaf, named by index or by hex hash, is in the latest tree. */
   async inclusionReceipt(leaf: Size): Promise<Uint8Array> {
-    return this.#receipts.inclusion(await this.#indexOf(readLeaf(leaf)));
+    return this.#receipts.inclusion(await this.#prover.indexOf(readLeaf(leaf)));
   }
 
   /** Returns a COSE receipt that the latest tree extends the tree of `oldSize`, which must be at least 1. */
   async consistencyReceipt(oldSize: Size): Promise<Uint8Array> {
-    return this.#receipts.consistency((await this.#treeAt(oldSize, 'the old size')).size);
+    return this.#receipts.consistency((await this.#prover.treeAt(oldSize, 'the old size')).size);
   }
 
   /**
@@ -238,7 +200,7 @@ export class Log {
   /** @internal Makes this log's end of the link to a worker process. */
   link(sendUpdate: (update: SnapshotUpdate) => void): LogLink {
     const { store, history } = this.#parts;
-    return new LogLink({ store, history, indexOf: (leaf) => this.#indexOf(readLeaf(leaf)), sendUpdate });
+    return new LogLink({ store, history, indexOf: (leaf) => this.#prover.indexOf(readLeaf(leaf)), sendUpdate });
   }
 
   /** @internal Throws if no entry would be taken now. */
@@ -262,7 +224,7 @@ export class Log {
     treeSize: Size,
     schedule: Schedule<Paged<LookupPage>, Result>,
   ): Promise<Result> {
-    return this.lookups.olderPage(key, count, await this.#treeAt(treeSize, 'the tree size'), schedule);
+    return this.lookups.olderPage(key, count, await this.#prover.treeAt(treeSize, 'the tree size'), schedule);
   }
 
   /** @internal Returns the heads first signed at sizes up to `treeSize`, newest first. */
@@ -373,54 +335,4 @@ export class Log {
       release();
     }
   }
-
-  /** The index of a leaf that is given by its index or by its hash. */
-  async #indexOf(leaf: bigint | Uint8Array, tree = this.#parts.history.current.tree): Promise<number> {
-    if (typeof leaf === 'bigint') return indexIn(tree, leaf);
-    const index = await this.#parts.history.find(leaf, tree);
-    if (index !== undefined) return index;
-    throw new TreeringError('not_found', `no leaf has that hash in the tree of size ${tree.size}`);
-  }
-
-  async #treeAt(given: Size, name: string): Promise<Tree> {
-    const { tree } = this.#parts.history.current;
-    const size = readSize(given, name);
-    if (size > tree.size)
-      throw new TreeringError('not_found', `the log has ${tree.size} entries, and has not reached ${size}`);
-    return tree.at(Number(size));
-  }
-
-  /** The first head that was signed at `size` or above, for a size that the log has reached. */
-  async #firstHeadFrom(size: number): Promise<SignedHead> {
-    const known = this.#firstHeads.get(size);
-    if (known) return known;
-    const { store, keyring, history } = this.#parts;
-    const { tree } = history.current;
-    const stored = await store.firstHeadFrom(size);
-    if (!stored || stored.treeSize > tree.size) throw damaged(`the head of size ${tree.size} is missing`);
-    const head = await keyring.verify(stored);
-    if (!sameHash(head.root, (await tree.at(stored.treeSize)).root))
-      throw damaged(`the head of size ${stored.treeSize} is not of this tree`);
-    this.#firstHeads.set(size, head);
-    return head;
-  }
-
-  /** The head for a proof in the tree of `size`: the first that covers it or, if that one's key is revoked, the latest. */
-  async #headCovering(size: number): Promise<Head> {
-    const { keyring, history } = this.#parts;
-    const first = await this.#firstHeadFrom(size);
-    const { head: latest } = history.current;
-    return { ...(first.kid !== latest.kid && (await keyring.isRevoked(first.kid)) ? latest : first).wire };
-  }
-
-  /** The fields that tie an unsigned proof's `tree` to `signedHead`, a head of that tree or of a larger one. */
-  async #linkTo(signedHead: Head, tree: Tree): Promise<SignedHeadFields> {
-    const signed = await this.#parts.history.current.tree.at(Number(signedHead.treeSize));
-    return { signedHead, signedHeadPath: await signed.consistency(tree.size) };
-  }
-}
-
-function indexIn(tree: Tree, index: bigint): number {
-  if (index < tree.size) return Number(index);
-  throw new TreeringError('not_found', `there is no entry ${index} in the tree of size ${tree.size}`);
 }
