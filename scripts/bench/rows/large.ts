@@ -1,7 +1,7 @@
 // What changes between a log of 1 million small entries and one of 100 million, with one worker.
 import { execFileSync } from 'node:child_process';
 import { createHash, randomInt } from 'node:crypto';
-import { closeSync, existsSync, openSync, readdirSync, readSync, statSync, writeFileSync } from 'node:fs';
+import { closeSync, existsSync, openSync, readdirSync, readFileSync, readSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
@@ -24,16 +24,10 @@ interface FilledLog {
 
 const start = (data: string): Promise<Required<Server>> => startTreeringWith({ TREERING_WORKERS: '1' }, data);
 
-/** Fills a log, or finds it filled, and reads it once so that the system's cache holds as much of it as fits. */
+/** Fills a log, or finds it filled. */
 function filledLog(size: number): FilledLog {
   const data = join(flags.keep ?? scratchFolder(), String(size));
   execFileSync(process.execPath, [FILL, data, String(size)], { stdio: 'inherit' });
-  const buffer = Buffer.alloc(8 * 1024 * 1024);
-  for (const path of [join(data, 'log.db'), ...runsOf(data)]) {
-    const file = openSync(path, 'r');
-    while (readSync(file, buffer) > 0);
-    closeSync(file);
-  }
   const paths = join(scratchFolder(), 'paths');
   const pathOf = (n: number): string =>
     `/v1/proofs/inclusion/${createHash('sha256').update(`\0{"n":${n}}`).digest('hex')}`;
@@ -46,12 +40,29 @@ function runsOf(data: string): string[] {
   return existsSync(folder) ? readdirSync(folder).map((name) => join(folder, name)) : [];
 }
 
+/** Reads a log's files, so that the system's cache holds as much of them as it will. */
+function readIntoCache(data: string): void {
+  const buffer = Buffer.alloc(8 * 1024 * 1024);
+  for (const path of [join(data, 'log.db'), ...runsOf(data)]) {
+    const file = openSync(path, 'r');
+    while (readSync(file, buffer) > 0);
+    closeSync(file);
+  }
+}
+
+/** How many MB the whole machine has read from its disks. */
+function diskReads(): number {
+  return (Number(/pgpgin (\d+)/.exec(readFileSync('/proc/vmstat', 'utf8'))?.[1]) * 1024) / 1e6;
+}
+
 /** Puts one server under each load in turn, kills another while it writes, and times the next start. */
 async function measure({ size, paths }: FilledLog, data: string) {
+  readIntoCache(data);
   const loaded = await using(start(data), async (server) => {
-    const warm = async (load: Load, connections: number): Promise<Sample> => {
+    const warm = async (load: Load, connections: number): Promise<Sample & { fromDisk: number }> => {
       await wrk(server, load, connections, WARM_UP_SECONDS);
-      return wrk(server, load, connections, SECONDS);
+      const before = diskReads();
+      return { ...(await wrk(server, load, connections, SECONDS)), fromDisk: diskReads() - before };
     };
     const proofs = await warm({ mode: 'proof', size }, READERS);
     const byHash = await warm({ mode: 'paths', file: paths }, READERS);
@@ -87,8 +98,10 @@ export async function large(): Promise<void> {
     ['Random proofs', 'proofs', { atLeast: 0.6 }],
     ['Random proofs by leaf hash', 'byHash', undefined],
   ] as const) {
-    const beside = `At ${atSmall}: ${describe(early[key])}`;
-    report(`${workload} at ${at}`, describe(late[key]), beside, late[key].rate / early[key].rate, target);
+    const [ours, theirs] = [late[key], early[key]].map(
+      (each) => `${describe(each)}, ${figure(each.fromDisk)} MB from disk`,
+    );
+    report(`${workload} at ${at}`, ours, `At ${atSmall}: ${theirs}`, late[key].rate / early[key].rate, target);
   }
   const beside = `At ${atSmall}: ${figure(early.memory)} MB`;
   report(`Memory at ${at}`, 'Peak, after proofs and batches', beside, late.memory, { atMost: 600 }, ' MB');

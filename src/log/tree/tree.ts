@@ -165,8 +165,8 @@ export class Tree {
       if (index >= this.#completeNodes[level]) return this.#incomplete[level] as string;
       const tier = Math.floor(level / TILE_HEIGHT);
       const inner = level % TILE_HEIGHT;
-      // The base64 texts of all the cached tiles of tier 1 would take more memory than the tiles.
-      const remember = tier > 1 || index >= this.#completeNodes[level] - (4096 >> level);
+      // The base64 texts of all cached tiles would take more memory than the tiles, so only a level's last nodes keep theirs.
+      const remember = index >= this.#completeNodes[level] - (tier > 1 ? 4096 : 4096 >> level);
       return tiles[tier].nodeBase64(inner, index % (TILE_WIDTH >> inner), remember);
     };
   }
