@@ -7,6 +7,7 @@ import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { tempFolder, tempLog } from '../support/logs.js';
 import { ROOT, run, start, whenServing } from '../support/process.js';
 import { blocksOf, followReadme } from '../support/readme.js';
+import { stepsOf } from '../support/transcript.js';
 
 const hasPrebuiltSqlite = Number(process.versions.napi) >= 10;
 const scratch = mkdtempSync(join(tmpdir(), 'treering-package-'));
@@ -77,6 +78,13 @@ test('in a fresh clone, the README alone leads to a verified proof and changes n
   expect(await shell('git status --porcelain', clone)).toBe('');
 });
 
+test('a clone that is linked as the manual says puts the command on the path', async () => {
+  const [clone, prefix] = [await freshClone(), tempFolder()];
+  const block = blocksOf('docs/installing.md', 'bash').find((commands) => commands.includes('npm link'));
+  await shell(`PATH="${prefix}/bin:$PATH"\n${block}`, clone, { npm_config_prefix: prefix });
+  await expectLogging(join(prefix, 'bin/treering'));
+});
+
 const INSTALLS = blocksOf('docs/installing.md', 'bash').flatMap(
   (block) => block.match(/^npm install .*treering.*/gm) ?? [],
 );
@@ -98,15 +106,15 @@ test.each(INSTALLS.filter((line) => !line.includes('--global')))(
   async (line) => {
     const project = emptyProject();
     await shell(`${withRealPaths(line)} @types/node@20`, project);
-    for (const [i, code] of blocksOf('docs/library.md', 'ts').entries())
-      writeFileSync(join(project, `example${i}.ts`), code);
+    const examples = stepsOf('docs/library.md', 'ts');
+    for (const [i, { commands }] of examples.entries()) writeFileSync(join(project, `example${i}.ts`), commands);
     await shell(
       `"${ROOT}node_modules/.bin/tsc" --strict --module nodenext --target es2023 --types node example*.ts`,
       project,
     );
     const env = await serveWith(join(project, 'node_modules/.bin/treering'));
     const output = await shell('for example in example*.js; do node "$example"; done', project, env);
-    expect(output).toBe('0 false\n1\n0\ninclusion\n');
+    expect(output).toBe(examples.map(({ shown }) => shown).join(''));
   },
 );
 
