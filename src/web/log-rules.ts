@@ -52,7 +52,8 @@ export class LogRules {
         this.#session.info(),
         issuerOf(this.#session, this.answer.noticeProof),
       ]);
-      const earlier = rulesNotices.filter((leafIndex) => leafIndex < this.current.leafIndex);
+      // A list that lacks the current notice is from a cache or a replica that lags, and may lack others too.
+      const earlier = rulesNotices.slice(0, Math.max(0, rulesNotices.indexOf(this.current.leafIndex)));
       return [...(await Promise.all(earlier.map((leafIndex) => this.#read(leafIndex, issuer)))), this.current];
     })();
     return this.#history;
@@ -67,6 +68,12 @@ export class LogRules {
 
   async #judge(leafIndex: bigint, entry: JsonObject): Promise<OwnerVerdict | undefined> {
     const now = await ownershipOf(this.current.owners, entry, verifyPortably);
+    // The rules may have changed since they were fetched, and an honest log must not be accused for that.
+    if (now.kind === 'refused' && leafIndex >= BigInt(this.answer.noticeProof.treeSize))
+      return {
+        tone: 'unsure',
+        text: 'Not signed as the rules demand, but newer than this copy of them; reload the page',
+      };
     if (leafIndex > this.current.leafIndex) return verdictOn(now);
     const rules = (await this.history()).findLast((earlier) => earlier.leafIndex < leafIndex);
     const then = rules && (await ownershipOf(rules.owners, entry, verifyPortably));

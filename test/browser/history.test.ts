@@ -88,6 +88,7 @@ describe.skipIf(!executablePath)("a log's history in the explorer", () => {
     await page.getByLabel('Choose a file: your saved head').setInputFiles(file);
     await page.getByRole('button', { name: 'Check', exact: true }).click();
     await sees("The log's latest head, of size 20, extends the tree of size 5 that you saved");
+    expect((await page.locator('.verdict').boundingBox()).y).toBeLessThan(PHONE.viewport.height);
     await fits('saved-head');
     expect(await page.locator('.command').innerText()).toContain(JSON.parse(readFileSync(file, 'utf8')).rootHash);
     expect(await verifiesOffline()).toMatchObject({ code: 0 });

@@ -191,6 +191,26 @@ describe.skipIf(!executablePath)('finding things in the explorer', () => {
     expect(await verifiesOffline()).toMatchObject({ code: 0 });
   });
 
+  test('does not accuse a log whose rules come from a cache that lags', async () => {
+    const { log } = await tempLog();
+    const [first, second] = [await plainOwner(), await plainOwner()];
+    await log.setRules({ ...RULES, ...acmeRules(first) });
+    const stale = { '/v1/rules': await log.rules(), '/v1/info': { rulesNotices: ['0'] } };
+    await log.setRules({ ...RULES, ...acmeRules(second) });
+    const { proof } = await log.append(await second.sign({ name: '@acme/app' }));
+    await log.setRules({ ...RULES, ...acmeRules(first, second) });
+    const front = await dishonestServer(log);
+    for (const [lagging, expected] of [
+      ['/v1/rules', 'newer than this copy of them'],
+      ['/v1/info', 'Signed by "acme"'],
+    ]) {
+      front.lie = (path) => (path === lagging ? Response.json(stale[path]) : undefined);
+      const { page, sees } = await visit(`${front.url}/#/entries/${proof.leafIndex}`);
+      await sees(expected);
+      expect(await page.locator('.bad').count()).toBe(0);
+    }
+  });
+
   test('refuses false answers, and does not show an old or a partial one as current', async () => {
     const now = Date.now() / 1000;
     setClock(now - 3600);
@@ -217,7 +237,8 @@ describe.skipIf(!executablePath)('finding things in the explorer', () => {
 
     // Entry 1 is no notice, and the server lists it as one.
     await log.setRules({ indexes: [['/name']] });
-    front.lie = (path) => (path === '/v1/info' ? Response.json({ rulesNotices: ['1'] }) : undefined);
+    const rulesNotices = ['1', (await log.rules()).notice.leafIndex];
+    front.lie = (path) => (path === '/v1/info' ? Response.json({ rulesNotices }) : undefined);
     await page.goto(`${front.url}/#/rules`);
     await sees('Failed at step “format”');
   });

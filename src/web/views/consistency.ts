@@ -55,6 +55,7 @@ export const consistency: View = async ({ session, parts, show }) => {
   async function checkSaved(): Promise<void> {
     const place = clearResult();
     place.append(html('div', {}, ...(await fromSaved(session, saved).catch((error) => [errorVerdict(error)]))));
+    place.querySelector('.verdict')?.scrollIntoView({ block: 'nearest' });
   }
   for (const name of ['input', 'drop']) saved.element.addEventListener(name, clearResult);
   saved.element.classList.add('fields');
