@@ -86,8 +86,14 @@ export async function openCopy(folder: string): Promise<TiledLog | undefined> {
     const checkpoint = { ...readCheckpoint(readNote(note).text), note, witnesses: [] };
     return { checkpoint, tree: await TileTree.open(checkpoint, readFileIn(folder)) };
   } catch (error) {
-    throw new TreeringError('damaged', `the copy in ${folder} is damaged: ${messageOf(error)}`);
+    throw damagedCopy(folder, error);
   }
+}
+
+/** The error for any failure to read the copy's own files, for which the log is not to blame. */
+export function damagedCopy(folder: string, cause: unknown): TreeringError {
+  const advice = `To mend it, remove ${join(folder, 'checkpoint')} and mirror a source that is up to date`;
+  return new TreeringError('damaged', `the copy in ${folder} is damaged: ${messageOf(cause)}. ${advice}`);
 }
 
 async function copyTile(tree: TileTree, id: TileId, folder: string): Promise<void> {

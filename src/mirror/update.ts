@@ -17,13 +17,13 @@ import {
   tileProver,
   treeOpener,
 } from '../client/tiled-log.js';
-import { Timeline, type TimelineState } from '../client/timeline.js';
+import { type Prover, Timeline, type TimelineState } from '../client/timeline.js';
 import { TreeringError, VerificationError } from '../errors.js';
 import type { Policy, TrustedCheckpoint } from '../formats/c2sp/policy.js';
 import { sameHash } from '../formats/merkle/hash.js';
 import { writeDurably } from '../io/files.js';
 import type { StateFolder } from '../io/state-folder.js';
-import { type CopyOptions, copyTiles, openCopy } from './copy.js';
+import { type CopyOptions, copyTiles, damagedCopy, openCopy } from './copy.js';
 
 /** The checkpoint that did not fit the copy. The alarm stands for as long as this file or the evidence is there. */
 const CONFLICT_FILE = 'conflicting-checkpoint';
@@ -86,7 +86,11 @@ class Update {
     this.#open = treeOpener(options.read);
     const isCopy = ({ treeSize, root }: SizedRoot): boolean =>
       copy?.checkpoint.treeSize === treeSize && sameHash(copy.checkpoint.root, root);
-    const prove = tileProver(async (tree) => (copy && isCopy(tree) ? copy.tree : this.#open(tree)));
+    // A source that is behind the copy may lack the tiles of the copy's tree, so those are read from the folder.
+    const prove: Prover = (smaller, larger) =>
+      copy && isCopy(larger)
+        ? copy.tree.prefix(Number(smaller.treeSize)).catch((error) => Promise.reject(damagedCopy(folder, error)))
+        : tileProver(this.#open)(smaller, larger);
     this.#unproven = file.known.unproven ?? [];
     this.#timeline = new Timeline(prove, file.known, (state) => {
       this.#unproven = state.unproven;
@@ -140,6 +144,8 @@ class Update {
       return checkpoint;
     } catch (error) {
       if (!(error instanceof TreeringError) || isFalse(error)) throw error;
+      // The timeline reports every failure of its prover as a proof that the log owes.
+      if (error.cause instanceof TreeringError && error.cause.code === 'damaged') throw error.cause;
       if (this.#unproven.length > 0) throw errorOf(this.#owed(error.message));
       throw error instanceof VerificationError ? notYet('the log gives no valid checkpoint', error) : error;
     }

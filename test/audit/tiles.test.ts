@@ -126,6 +126,36 @@ test('a mirror fills the gaps that runs without entries left', async () => {
   );
 });
 
+test('damage to its own copy is never blamed on a source that lags, and the mirror says how to mend it', async () => {
+  const { log } = await tempLog();
+  const front = await dishonestServer(log);
+  const copy = tempFolder();
+  const mirror = () => treering(['mirror', copy, '--url', front.url, '--retries', '0', '--grace', '0']);
+  await log.appendBatch(numbered(100));
+  const early = await (await fetch(`${front.url}/checkpoint`)).text();
+  await log.appendBatch(numbered(600));
+  expect((await mirror()).code).toBe(0);
+
+  front.lie = (path) => (path.endsWith('/checkpoint') ? new Response(early) : undefined);
+  const tile = join(copy, 'tile/0/000');
+  const sound = readFileSync(tile);
+  for (const damage of [
+    () => writeFileSync(tile, Buffer.alloc(sound.length)),
+    () => writeFileSync(tile, sound.subarray(1)),
+    () => rmSync(tile),
+  ]) {
+    damage();
+    const { code, stderr } = await mirror();
+    expect(stderr).toContain(`treering: the copy in ${copy} is damaged`);
+    expect([code, stderr]).toEqual([1, expect.stringMatching(/tile\/0\/000.*remove .*checkpoint/)]);
+  }
+
+  front.lie = () => undefined;
+  rmSync(join(copy, 'checkpoint'));
+  expect((await mirror()).code).toBe(0);
+  expect(readFileSync(tile)).toEqual(sound);
+});
+
 test('a mirror refuses a false tile, a false entry, a fork and another key, and keeps its last good checkpoint', async () => {
   const [log, fork] = await twins(numbered(10));
   await log.appendBatch(numbered(20));
