@@ -1,14 +1,21 @@
 // Fetches Bitcoin block headers from a source that the user trusts.
-import { jsonIn, Transport } from '../client/transport.js';
+import { type Answer, jsonIn, Transport } from '../client/transport.js';
 import { messageOf, quote, TreeringError } from '../errors.js';
 import { type BlockHeader, readBlockHeader } from '../formats/opentimestamps/bitcoin.js';
 
 export type HeaderSource = (height: number) => Promise<BlockHeader>;
 
+/** With these statuses a source refuses the caller, and waiting would not help. */
+const REFUSED = [401, 403];
+
 /** Fetches headers from an Esplora API. */
 export function esplora(url: string, timeoutMs: number): HeaderSource {
   const transport = new Transport({ url, timeoutMs, retries: 2 });
-  const get = async (path: string): Promise<string> => Buffer.from((await transport.request(path)).body).toString();
+  async function get(path: string): Promise<string> {
+    const answer = await transport.request(path, { accept: REFUSED });
+    expectAdmitted(answer, transport, 'give --esplora an API that needs no login');
+    return Buffer.from(answer.body).toString();
+  }
   return headersFrom(
     (height) => get(`block-height/${height}`),
     (hash) => get(`block/${hash}/header`),
@@ -28,8 +35,13 @@ export function bitcoinNode(given: string, cookie: string | undefined, timeoutMs
     // Bitcoin Core answers an error with status 500, and the reason in the body.
     const answer = await transport.request('', {
       body: JSON.stringify({ jsonrpc: '1.0', id: 1, method, params }),
-      accept: [500],
+      accept: [500, ...REFUSED],
     });
+    expectAdmitted(
+      answer,
+      transport,
+      "check the user and password in its URL or in --rpc-cookie, and the node's rpcallowip",
+    );
     const { result, error } = jsonIn(answer) as { result?: unknown; error?: { message?: unknown } };
     if (typeof result !== 'string') throw new Error(`${method} gave ${quote(error?.message)}`);
     return result;
@@ -38,6 +50,10 @@ export function bitcoinNode(given: string, cookie: string | undefined, timeoutMs
     (height) => call('getblockhash', height),
     (hash) => call('getblockheader', hash, false),
   );
+}
+
+function expectAdmitted({ status }: Answer, { base }: Transport, advice: string): void {
+  if (REFUSED.includes(status)) throw new TreeringError('unauthorized', `${base.origin} answered ${status}; ${advice}`);
 }
 
 function loginIn({ username, password }: URL): string {
@@ -60,6 +76,7 @@ function headersFrom(
       if (header.hash !== hash) throw new Error('the header is not that of the block');
       return header;
     } catch (error) {
+      if (error instanceof TreeringError && error.code === 'unauthorized') throw error;
       // A source that fails does not show that the proof is false, so this is not a verification error.
       throw new TreeringError('unreachable', `cannot get block ${height}: ${messageOf(error)}`);
     }

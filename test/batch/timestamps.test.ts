@@ -125,15 +125,19 @@ test('a file is stamped past calendars that are down or talk nonsense, upgraded 
     `--bitcoin-rpc ${rpc}`,
     `--esplora ${nonsense}`,
     `--bitcoin-rpc ${rpc.replace('//', '//me:100%@')}`,
+    `--bitcoin-rpc ${rpc.replace('//', '//me:wrong@')}`,
+    `--esplora ${await standIn(() => new Response('', { status: 403 }))}`,
   ];
   const verified = says(0, 'stdout', new RegExp(`block ${HEIGHT} .*2023-11-14T22:13:20Z`));
   expect(await Promise.all(sources.map((source) => call(`ots verify old.ots --file old ${source}`)))).toMatchObject([
     verified,
     verified,
     verified,
-    { code: 3 },
+    says(2, 'stderr', /401.*--rpc-cookie/),
     { code: 3 },
     says(2, 'stderr', /%25/),
+    says(2, 'stderr', /401.*password/),
+    says(2, 'stderr', /403/),
   ]);
   expect(await call(`verify old.ots --leaf old --header ${one.header}`)).toMatchObject(verified);
 });
