@@ -18,6 +18,8 @@ interface LedgerReport {
   /** `signed` says that a checkpoint has a `sig`, and `sigChecked` that this is the signature of the log's stored head. */
   accepted: (Position & { treeSize: string; rootHash: string; signed: boolean; sigChecked: boolean })[];
   rejected: (Position & { reason: string })[];
+  /** How many further messages from other accounts are rejected, if there are too many to list. */
+  unlisted?: number;
   /** The log has failed the audit if there is any alarm. */
   alarms: Alarm[];
   /** Set if nothing was verified, and the topic does not look like one that merely awaits its first checkpoint. */

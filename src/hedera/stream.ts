@@ -1,10 +1,24 @@
 // Picks a log's stream among those that one payer has published on a topic.
-import { quote, TreeringError } from '../errors.js';
+import { count, quote, TreeringError } from '../errors.js';
 import { decodeHead } from '../formats/hcs27/head.js';
 import { isTopicMemo, readStream, type Stream, streamName } from '../formats/hcs27/ledger.js';
 import type { Head } from '../formats/hcs27/proofs.js';
 import { findTopic } from './target.js';
 import { type CheckedMessage, type CheckpointTopic, checkMessages } from './topic.js';
+
+/** Anyone may be able to write to a topic, so strangers' messages past this many are only counted. */
+const MAX_STRANGERS_MESSAGES = 1000;
+/** Any of the payer's messages may contradict the log, so all of them are held in memory. */
+const MAX_PAYERS_MESSAGES = 1_000_000;
+
+interface StreamMessages {
+  stream?: string;
+  otherStreams: string[];
+  messages: CheckedMessage[];
+  /** How many messages from other accounts are left out of `messages`, if any are. */
+  unlisted?: number;
+  doubt?: string;
+}
 
 /** Where a message is in its topic, and by when the ledger had fixed its content. */
 export interface Position {
@@ -20,16 +34,16 @@ export function defaultStream({ rootSignature }: Head): Stream {
   return { registry: origin ?? 'treering', logId: raid ?? 'default' };
 }
 
-/** Reads the topic, picks the log's stream, and returns every message that does not belong to another stream. */
+/** Reads the topic, picks the log's stream, and returns the messages that do not belong to another stream. */
 export async function readStreamOf(
   checkpointTopic: CheckpointTopic,
   head: Head,
   given: string | undefined,
-): Promise<{ stream?: string; otherStreams: string[]; messages: CheckedMessage[]; doubt?: string }> {
+  maxFromPayer = MAX_PAYERS_MESSAGES,
+): Promise<StreamMessages> {
   const wanted = given === undefined ? undefined : streamName(readStream(given));
   const { memo } = await findTopic(checkpointTopic);
-  const all: CheckedMessage[] = [];
-  for await (const checked of checkMessages(checkpointTopic)) all.push(checked);
+  const { all, unlisted } = await readTopic(checkpointTopic, maxFromPayer);
   const streams = [...new Set(all.flatMap(({ checkpoint, stream }) => (checkpoint ? (stream as string) : [])))];
   const stream =
     wanted ?? (streams.length > 1 ? streams.find((name) => name === streamName(defaultStream(head))) : streams[0]);
@@ -44,7 +58,26 @@ export async function readStreamOf(
     otherStreams: streams.filter((name) => name !== stream),
     messages: all.filter((checked) => (checked.stream ?? stream) === stream),
     doubt: streams.length > 0 ? undefined : doubtAbout(checkpointTopic, memo, all),
+    ...(unlisted > 0 && { unlisted }),
   };
+}
+
+/** Returns all of the payer's messages and the first of the strangers', with the number of those left out. */
+async function readTopic(
+  checkpointTopic: CheckpointTopic,
+  maxFromPayer: number,
+): Promise<{ all: CheckedMessage[]; unlisted: number }> {
+  const { topic, payer } = checkpointTopic;
+  const all: CheckedMessage[] = [];
+  let [fromPayer, fromStrangers] = [0, 0];
+  for await (const checked of checkMessages(checkpointTopic)) {
+    if (checked.payer === payer && ++fromPayer > maxFromPayer) {
+      const limit = `the limit of ${count(maxFromPayer, 'message')} from ${payer}`;
+      throw new TreeringError('invalid_argument', `the topic ${topic} passes ${limit}`);
+    }
+    if (checked.payer === payer || ++fromStrangers <= MAX_STRANGERS_MESSAGES) all.push(checked);
+  }
+  return { all, unlisted: Math.max(0, fromStrangers - MAX_STRANGERS_MESSAGES) };
 }
 
 /** Says why a topic without an accepted checkpoint may be the wrong one, or be read with the wrong payer. */

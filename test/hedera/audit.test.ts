@@ -1,5 +1,7 @@
 import { brotliCompressSync } from 'node:zlib';
 import { expect, test } from 'vitest';
+import { MirrorNode } from '../../src/hedera/mirror-node.js';
+import { readStreamOf } from '../../src/hedera/stream.js';
 import { verify } from '../../src/verify/index.js';
 import { setClock, tempFolder } from '../support/logs.js';
 import { spawnTreering, treering } from '../support/process.js';
@@ -93,6 +95,30 @@ test('bad, repeated and foreign messages are rejected one by one, through paging
   expect(rejected.slice(bad.length).map(({ reason }) => reason)).toEqual(
     Array(197 - bad.length).fill(expect.stringContaining('0.0.666')),
   );
+});
+
+test("strangers' messages past the first 1,000 are only counted, and hide none of the payer's", async () => {
+  const { post, audit, call } = await world();
+  post(message(metadata(10)));
+  for (let n = 0; n < 1003; n++) post('spam', '0.0.666');
+  post('{"p":');
+  post(message(metadata(20, 10)));
+  const { code, accepted, rejected, unlisted } = await audit();
+  expect([code, accepted.length, rejected.length, unlisted]).toEqual([0, 2, 1001, 3]);
+  expect(rejected.at(-1)).toMatchObject({ sequenceNumber: 1005, reason: expect.stringContaining('not JSON') });
+  expect((await call('hedera', 'audit')).stdout).toContain('Rejected 3 more messages from other accounts.');
+});
+
+test("a topic with more of the payer's messages than the limit is refused", async () => {
+  const { log, mirror, post } = await world();
+  const topic = { mirror: new MirrorNode({ url: mirror.url }), topic: TOPIC, payer: PAYER };
+  const read = async () => readStreamOf(topic, await log.head(), undefined, 2);
+  post(message(metadata(10)));
+  post('spam', '0.0.666');
+  post(message(metadata(20, 10)));
+  expect((await read()).messages).toHaveLength(3);
+  post(message(metadata(30, 20)));
+  await expect(read()).rejects.toThrow(`limit of 2 messages from ${PAYER}`);
 });
 
 test('pointers to HCS-1 files are resolved, within bounds', async () => {

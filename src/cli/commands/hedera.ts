@@ -155,11 +155,12 @@ async function audit(
     ...flags,
     onWait: (reason) => io.note(`Asking for up to ${flags.grace} s for a proof that the log has not given: ${reason}`),
   });
-  const { accepted, rejected, alarms, doubt } = report;
+  const { accepted, rejected, unlisted, alarms, doubt } = report;
   if (alarms.length > 0) io.exitCode = EXIT.failed;
   else if (doubt) io.exitCode = EXIT.cannotTell;
   if (flags.json) return io.printJson(report);
   for (const { sequenceNumber, reason } of rejected) await io.print(`Rejected message ${sequenceNumber}: ${reason}`);
+  if (unlisted) await io.print(`Rejected ${count(unlisted, 'more message')} from other accounts.`);
   for (const { kind, sequenceNumber, reason } of alarms)
     await io.print(`ALARM ${kind}${sequenceNumber ? `, message ${sequenceNumber}` : ''}: ${reason}`);
   for (const name of report.otherStreams)
