@@ -5,6 +5,7 @@ import { messageOf, quote, TreeringError } from '../errors.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import { isObject, textOf } from '../formats/stac/object-hash.js';
 import { assetsOf } from './document.js';
+import { download, OversizedAsset } from './download.js';
 import { FolderSource, isWithin, type Source, safelyDecoded, sizeOf } from './source.js';
 
 const MAX_REDIRECTS = 5;
@@ -71,15 +72,17 @@ export class AssetFiles {
     return linked && !this.#downloads ? [linked] : [];
   }
 
-  async *stream(file: string): AsyncGenerator<Uint8Array> {
+  /** Reads a local file or a URL. `statedSize` is the asset's file:size, which bounds a download. */
+  async *stream(file: string, statedSize?: number): AsyncGenerator<Uint8Array> {
     if (!isUrl(file)) {
       sizeOf(file);
       return yield* createReadStream(file, { highWaterMark: 1024 * 1024 });
     }
     try {
-      yield* (await this.#fetch(file)).body ?? [];
+      yield* download((signal) => this.#fetch(file, signal), statedSize);
     } catch (error) {
-      if (error instanceof TreeringError || error instanceof RedirectedElsewhere) throw error;
+      if (error instanceof TreeringError || error instanceof RedirectedElsewhere || error instanceof OversizedAsset)
+        throw error;
       throw new TreeringError('unreachable', `cannot fetch ${withoutQuery(file)}: ${messageOf(error)}`);
     }
   }
@@ -116,8 +119,8 @@ export class AssetFiles {
     return this.#urls.some((base) => `${withoutQuery(url)}/`.startsWith(base));
   }
 
-  async #fetch(url: string, redirects = 0): Promise<Response> {
-    const response = await fetch(url, { redirect: 'manual', headers: { 'accept-encoding': 'identity' } });
+  async #fetch(url: string, signal: AbortSignal, redirects = 0): Promise<Response> {
+    const response = await fetch(url, { signal, redirect: 'manual', headers: { 'accept-encoding': 'identity' } });
     const { status, headers, body } = response;
     if (status === 200) return response;
     await body?.cancel();
@@ -127,7 +130,7 @@ export class AssetFiles {
     const next = new URL(target, url);
     const isOwnHost = !this.#source.folder && this.#source.locate(url, next.href) !== undefined;
     if (!isOwnHost && !this.#isNamed(next.href)) throw new RedirectedElsewhere(withoutQuery(next.href));
-    return this.#fetch(next.href, redirects + 1);
+    return this.#fetch(next.href, signal, redirects + 1);
   }
 }
 

@@ -6,6 +6,7 @@ import { NumberLiteral } from '../formats/json/python.js';
 import { type Asset, type AssetFiles, isUrl, RedirectedElsewhere } from './asset-files.js';
 import { type Checksum, DEFAULT_CHECKSUM, digestsOf, isWeak, readChecksum, statedChecksum } from './checksums.js';
 import { assetsOf } from './document.js';
+import { OversizedAsset } from './download.js';
 import type { Source } from './source.js';
 import { type Finding, findingAt } from './walk.js';
 
@@ -124,6 +125,7 @@ export class Assets {
         if (isTransient(error)) throw error;
         if (error instanceof RedirectedElsewhere)
           this.#warn('not checked, being redirected to another host (--asset-url allows it)', error.message);
+        else if (error instanceof OversizedAsset) this.#reportChange(report, `has changed: ${error.message}`);
         else report(`cannot be read: ${printable(messageOf(error))}`);
       });
     }
@@ -135,7 +137,9 @@ export class Assets {
     let match: Checksum | undefined;
     for (const copy of readings.length > 0 ? copies : []) {
       // A sound file nearly always fits the first reading, so the slower algorithms wait for a second pass.
-      match = (await this.#firstMatch(copy, readings.slice(0, 1))) ?? (await this.#firstMatch(copy, readings.slice(1)));
+      match =
+        (await this.#firstMatch(asset, copy, readings.slice(0, 1))) ??
+        (await this.#firstMatch(asset, copy, readings.slice(1)));
       if (match) continue;
       const names = readings.map(({ algorithm }) => algorithm.name).join(', ');
       const file = isUrl(copy) ? 'the file' : quote(this.#source.folder ? this.#source.nameOf(copy) : copy);
@@ -151,9 +155,9 @@ export class Assets {
     return change ? { change } : {};
   }
 
-  async #firstMatch(file: string, checksums: Checksum[]): Promise<Checksum | undefined> {
+  async #firstMatch(asset: Asset, file: string, checksums: Checksum[]): Promise<Checksum | undefined> {
     if (checksums.length === 0) return;
-    const { digests } = await digestsOf(this.#files.stream(file), checksums);
+    const { digests } = await digestsOf(this.#files.stream(file, statedSize(asset)), checksums);
     return checksums.find(({ digest }, i) => digest === digests[i]);
   }
 
@@ -169,12 +173,17 @@ export class Assets {
   }
 }
 
+function statedSize({ 'file:size': stated }: Asset): number | undefined {
+  return stated instanceof NumberLiteral ? Number(stated.text) : undefined;
+}
+
 /** Describes the first local copy whose size is not the asset's file:size, if there is one. */
-function sizeChange({ 'file:size': stated }: Asset, copies: string[]): string | undefined {
-  if (!(stated instanceof NumberLiteral)) return;
+function sizeChange(asset: Asset, copies: string[]): string | undefined {
+  const stated = statedSize(asset);
+  if (stated === undefined) return;
   for (const copy of copies.filter((each) => !isUrl(each))) {
     const stats = statSync(copy, { throwIfNoEntry: false });
-    if (stats?.isFile() && stats.size !== Number(stated.text))
-      return `has changed: it has ${count(stats.size, 'byte')}, and its file:size is ${Number(stated.text)}`;
+    if (stats?.isFile() && stats.size !== stated)
+      return `has changed: it has ${count(stats.size, 'byte')}, and its file:size is ${stated}`;
   }
 }

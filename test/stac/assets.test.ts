@@ -2,8 +2,10 @@ import { hash } from 'node:crypto';
 import { mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { AssetFiles } from '../../src/stac/asset-files.js';
 import { stampCatalog, verifyStac } from '../../src/stac/index.js';
+import { FolderSource } from '../../src/stac/source.js';
 import { servedFolder, standIn, tempFolder } from '../support/logs.js';
 import { treering } from '../support/process.js';
 import { collection, contentsOf, item, smallCatalog, stacServer } from '../support/stac.js';
@@ -248,4 +250,71 @@ test('a redirect is followed only to where the user allows', async () => {
   const refused = await verifyStac(`${url}/item.json`, { assets: true });
   expect([refused.status, details(refused), seen]).toEqual(['incomplete', expect.stringContaining(files), []]);
   expect((await check(`${url}/item.json`, '--asset-url', files)).code).toBe(0);
+});
+
+describe('a download', () => {
+  /** Serves an item whose one asset is answered by `answer`, and returns the item's URL. */
+  async function itemWith(fields, answer) {
+    const document = item(1, { assets: { data: { ...withChecksum(SHA256), ...fields } } });
+    const url = await standIn((_request, path) => (path === '/item.json' ? Response.json(document) : answer()));
+    return `${url}/item.json`;
+  }
+
+  /** Reads an asset from a stubbed `fetch`, whose body has the chunks that `next` gives, and returns its size. */
+  async function sizeOfDownload(next) {
+    vi.spyOn(globalThis, 'fetch').mockImplementation(async (_url, { signal }) => {
+      const start = (body) => signal?.addEventListener('abort', () => body.error(signal.reason));
+      function pull(body) {
+        const chunk = next();
+        if (!signal?.aborted) chunk ? body.enqueue(chunk) : body.close();
+      }
+      return new Response(new ReadableStream({ start, pull }, { highWaterMark: 0 }));
+    });
+    let size = 0;
+    for await (const chunk of new AssetFiles(new FolderSource(scene({}).folder)).stream(FAR)) size += chunk.length;
+    return size;
+  }
+
+  test('stops far past its file:size, although a size that is merely out of date does no harm', async () => {
+    let mebibytes = 200;
+    const pull = (body) => (mebibytes-- > 0 ? body.enqueue(new Uint8Array(2 ** 20)) : body.close());
+    const flood = await itemWith({ 'file:size': 4 }, () => new Response(new ReadableStream({ pull })));
+    expect(await check(flood)).toMatchObject(said(1, /more than 16,777,216 bytes, and its file:size is 4/));
+    expect(mebibytes).toBeGreaterThan(0);
+    expect((await check(await itemWith({ 'file:size': 1 }, () => new Response('test')))).code).toBe(0);
+  });
+
+  test('with no file:size stops at 100 GiB', async () => {
+    const chunk = new Uint8Array(2 ** 26);
+    let chunks = 2000;
+    await expect(sizeOfDownload(() => chunks-- > 0 && chunk)).rejects.toMatchObject({
+      code: 'unreachable',
+      message: expect.stringMatching(/100 GiB.*--asset-dir/),
+    });
+  });
+
+  test('may take hours while it keeps moving, and is given up when it trickles', async () => {
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+    onTestFinished(() => void vi.useRealTimers());
+    function everyHalfMinute(bytes) {
+      let chunks = 500;
+      return sizeOfDownload(() => vi.advanceTimersByTime(29_000) && chunks-- > 0 && new Uint8Array(bytes));
+    }
+    expect(await everyHalfMinute(40_000)).toBe(500 * 40_000);
+    await expect(everyHalfMinute(100)).rejects.toThrow('less than 64 KiB in 60 s');
+  });
+
+  test.each([
+    ['before its headers', () => new Promise(() => {})],
+    ['in its body', () => new Response(new ReadableStream({ start: (body) => body.enqueue(Uint8Array.of(1)) }))],
+  ])('that stalls %s ends without a verdict', async (_where, answer) => {
+    const later = setTimeout;
+    vi.spyOn(globalThis, 'setTimeout').mockImplementation((run, ms, ...rest) =>
+      later(run, ms === 60_000 ? 100 : ms, ...rest),
+    );
+    expect(await check(await itemWith({}, answer))).toMatchObject({
+      code: 3,
+      stderr: expect.stringContaining('less than 64 KiB in 60 s'),
+    });
+  });
 });
