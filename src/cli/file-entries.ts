@@ -1,17 +1,12 @@
-// A file of any kind and size is logged as an entry that holds its digest. `add`, `prove`, `verify` and `lookup` share
-// the flags that name such files.
+// The flags --file and --set, which `add`, `prove`, `verify` and `lookup` share.
 import type { Command } from 'commander';
-import { type ErrorCode, quote, TreeringError, VerificationError } from '../errors.js';
-import { toHex } from '../formats/hcs27/encoding.js';
-import { canonicalEntry } from '../formats/json/entry.js';
-import { readField, valuesOf } from '../formats/rules/fields.js';
+import { type ErrorCode, quote, TreeringError } from '../errors.js';
 import { hashInput } from '../io/hash-input.js';
-import { type FileDigest, SMALL_FILE_BYTES } from '../verify/file.js';
+import { SMALL_FILE_BYTES } from '../verify/file.js';
+import { HashedFile } from '../verify/hashed-file.js';
 import type { Io } from './io.js';
 import { repeatable } from './options.js';
 import { withProgress } from './progress.js';
-
-const DIGEST = readField('/digest/sha256');
 
 /** The refusals of a file's content, none of which applies to its digest. */
 const NOT_ENTRIES: ErrorCode[] = [
@@ -30,47 +25,6 @@ const NOT_ENTRIES: ErrorCode[] = [
 export interface FileFlags {
   file?: string[];
   set?: string[];
-}
-
-/** A file of --file, with the fields of --set. */
-export class HashedFile {
-  readonly name: string;
-  readonly digest: FileDigest;
-  readonly #sha256: string;
-  readonly #fields: Map<string, string>;
-
-  constructor(name: string, digest: FileDigest, fields: Map<string, string>) {
-    this.name = name;
-    this.digest = digest;
-    this.#sha256 = toHex(digest.sha256);
-    this.#fields = fields;
-  }
-
-  /** The canonical entry that `add` logs for this file. */
-  get entry(): Uint8Array {
-    return canonicalEntry(JSON.stringify({ ...Object.fromEntries(this.#fields), digest: { sha256: this.#sha256 } }));
-  }
-
-  /** The conditions that look this file up: that of its digest, and then one for each field. */
-  get conditions(): string[] {
-    const pointerTo = (name: string): string => `/${name.replaceAll('~', '~0').replaceAll('/', '~1')}`;
-    const fields = [...this.#fields].map(([name, value]) => `${pointerTo(name)}=${value}`);
-    return [`${DIGEST.pointer}=${this.#sha256}`, ...fields];
-  }
-
-  /** Says why a parsed entry is not about this file or lacks one of its fields. The entry may hold more. */
-  mismatchIn(entry: unknown): VerificationError | undefined {
-    const [logged] = valuesOf(DIGEST, entry);
-    if (logged !== this.#sha256) {
-      const message = `the SHA-256 of ${this.name} is ${this.#sha256}, and the entry has ${quote(logged)}`;
-      return new VerificationError('entry', message);
-    }
-    for (const [name, value] of this.#fields) {
-      const found = (entry as Record<string, unknown>)[name];
-      if (found !== value)
-        return new VerificationError('entry', `the entry's ${quote(name)} is ${quote(found)}, not ${quote(value)}`);
-    }
-  }
 }
 
 export function addFileFlags(command: Command, file: string, set: string): Command {
@@ -112,13 +66,6 @@ function readFields(assignments: string[]): Map<string, string> {
     fields.set(name, assignment.slice(split + 1));
   }
   return fields;
-}
-
-/** A file alone does not give an entry that is signed or holds more than its digest, so the proof of such an entry carries it. */
-export function withFileEntry<Proof extends object>(proof: Proof, canonical: Uint8Array): Proof & { entry?: object } {
-  const entry = JSON.parse(Buffer.from(canonical).toString());
-  const isBare = Object.keys(entry).length === 1 && Object.keys(entry.digest ?? {}).length === 1;
-  return isBare ? proof : { ...proof, entry };
 }
 
 /** Adds the advice to use --file to an error that refuses a file's content, and returns the error. */

@@ -1,13 +1,13 @@
 import { existsSync } from 'node:fs';
 import { type Command, Option } from 'commander';
 import type { Client } from '../../client/client.js';
+import { proveFile } from '../../client/prove-file.js';
 import { fetchTlogProof } from '../../client/tlog-proof.js';
-import { about, quote, TreeringError, wrongCall } from '../../errors.js';
+import { about, quote, wrongCall } from '../../errors.js';
 import { toHex } from '../../formats/hcs27/encoding.js';
-import { canonicalEntry } from '../../formats/json/entry.js';
 import { hashLeaf } from '../../formats/merkle/hash.js';
-import { readQuestion } from '../../formats/rules/question.js';
 import { entriesOf } from '../../io/input.js';
+import type { HashedFile } from '../../verify/hashed-file.js';
 import {
   type ConnectionFlags,
   clientOptions,
@@ -16,14 +16,7 @@ import {
   noteWhatWasTrusted,
   type SignedAnswer,
 } from '../connection-flags.js';
-import {
-  addFileFlags,
-  type FileFlags,
-  type HashedFile,
-  hashFiles,
-  suggestFileFlag,
-  withFileEntry,
-} from '../file-entries.js';
+import { addFileFlags, type FileFlags, hashFiles, suggestFileFlag } from '../file-entries.js';
 import { addTopicFlags, checkpointTopicOf, type TopicFlags } from '../hedera-flags.js';
 import type { Io } from '../io.js';
 import { addConnectionFlagsWithDefault } from '../local-log.js';
@@ -134,32 +127,6 @@ async function prove(io: Io, leaf: string | undefined, flags: ProveFlags): Promi
     }
   }
   noteWhatWasTrusted(io, flags, proof);
-}
-
-/** Proves the entry that `add` makes of a file. Failing that, the log's index may know an entry with more in it. */
-async function proveFile(
-  client: Client,
-  file: HashedFile,
-  proofOf: (leaf: string) => Promise<SignedAnswer>,
-): Promise<SignedAnswer> {
-  const prove = async (entry: Uint8Array): Promise<SignedAnswer> =>
-    withFileEntry(await proofOf(toHex(hashLeaf(entry))), entry);
-  try {
-    return await prove(file.entry);
-  } catch (error) {
-    if (!(error instanceof TreeringError) || error.code !== 'not_found') throw error;
-    const answer = await client.lookupPages(readQuestion(file.conditions[0]), {}).catch((refusal) => {
-      const hasNoIndex = refusal.code === 'invalid_argument' || refusal.code === 'not_found';
-      if (!hasNoIndex) throw refusal;
-      error.message += '; if the file was added with --set, give the same --set here';
-      throw error;
-    });
-    for await (const page of answer.pages) {
-      const found = page.find(({ entry }) => !file.mismatchIn(entry));
-      if (found) return prove(canonicalEntry(JSON.stringify(found.entry)));
-    }
-    throw error;
-  }
 }
 
 function expectReceiptCall(io: Io, leaf: string | undefined, { from, size, policy, vkey }: ProveFlags): void {

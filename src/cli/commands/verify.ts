@@ -1,18 +1,19 @@
 import type { Command } from 'commander';
 import { about, naming, TreeringError, VerificationError } from '../../errors.js';
 import { canonicalEntry } from '../../formats/json/entry.js';
-import { isJsonObject, readJson } from '../../formats/json/parse.js';
-import { LOOKUP, LOOKUP_PAGE } from '../../formats/rules/lookup.js';
+import { readJson } from '../../formats/json/parse.js';
+import { LOOKUP_PAGE } from '../../formats/rules/lookup.js';
 import { bytesOf, jsonOf, recordTextsOf } from '../../io/input.js';
 import { describeOwnerCheck, describeVerdict } from '../../verify/describe.js';
 import { ENTRY_RUN } from '../../verify/false-index.js';
+import { withFile } from '../../verify/hashed-file.js';
 import { ProofRecords, proofsListedIn } from '../../verify/lists.js';
 import { readOwnerKeys } from '../../verify/owner.js';
-import { canBeOfFile, type Subject, verifyAny } from '../../verify/recognise.js';
+import { verifyAny } from '../../verify/recognise.js';
 import { Trust, UnfitTrustError } from '../../verify/trust.js';
 import { readJwks } from '../connection-flags.js';
 import { EXIT } from '../exit.js';
-import { addFileFlags, type FileFlags, type HashedFile, hashFiles, suggestFileFlag } from '../file-entries.js';
+import { addFileFlags, type FileFlags, hashFiles, suggestFileFlag } from '../file-entries.js';
 import type { Io } from '../io.js';
 import { example, jsonOption, repeatable } from '../options.js';
 import { addPolicyFlags, type PolicyFlags, readPolicyText } from '../policy-flags.js';
@@ -101,7 +102,7 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
     if (hashed?.done) throw mismatch(`proofs in ${input.name} than files; give a --file for each, in order`);
     try {
       const given = { entry: entry?.value, leaf, seal, where, owner };
-      const asked = hashed ? withFile(given, hashed.value, proof.value, flags) : given;
+      const asked = hashed ? withFile(given, hashed.value, proof.value) : given;
       const verdict = await verifyAny(proof.value, trust, asked, records.following);
       if (hashed && verdict.kind === 'lookup' && !verdict.found)
         throw new VerificationError('entry', `the answer proves that no entry has the SHA-256 of ${hashed.value.name}`);
@@ -126,23 +127,4 @@ async function verify(io: Io, file: string, flags: VerifyFlags): Promise<void> {
   }
   if (entries && !(await entries.next()).done) throw mismatch(`entries in ${flags.entry} than proofs in ${input.name}`);
   if (files && !files.next().done) throw mismatch(`files than proofs in ${input.name}`);
-}
-
-/**
- * What a proof must be about for it to vouch for a file. An entry that the proof carries is only a claim: it must hold
- * the file's digest, and is then checked against the proof like any other.
- */
-function withFile(
-  given: Subject & { where?: string[] },
-  file: HashedFile,
-  proof: unknown,
-  { set }: FileFlags,
-): Subject {
-  if (canBeOfFile(proof) && (given.entry ?? given.leaf ?? set) === undefined) return { ...given, file: file.digest };
-  const { type, entry: carried } = isJsonObject(proof) ? proof : ({} as Record<string, unknown>);
-  if (type === LOOKUP) return { ...given, where: [...file.conditions, ...(given.where ?? [])] };
-  const entry = given.entry ?? (isJsonObject(carried) ? JSON.stringify(carried) : file.entry);
-  const mismatch = file.mismatchIn(readJson(canonicalEntry(entry)));
-  if (mismatch) throw mismatch;
-  return { ...given, entry };
 }
