@@ -13,6 +13,8 @@ const RUNS_PER_MERGE = 4;
 /** Runs of this size are not merged further, since the numbers in a run must fit in 31 bits. */
 const MAX_RUN_LEAVES = 2 ** 30;
 const FILTERS_PER_READ = 16;
+/** Loading filters would slow a start down, so it waits this long, or until the first lookup. */
+const LOAD_DELAY_MS = 1000;
 const RETRY_MS = 30_000;
 
 export interface IndexSizes {
@@ -48,12 +50,15 @@ export class Runs {
   /** The lanes whose last job failed. One that is waiting to try again has the function that cancels its timer. */
   readonly #failed = new Map<Lane, (() => void) | undefined>();
   #discarding: Promise<unknown> = Promise.resolve();
+  /** This is undefined once filters may be loaded. */
+  #cancelLoadDelay: (() => void) | undefined;
   #isClosing = false;
 
   constructor(found: Run[], parts: RunsParts) {
     this.secret = found[0]?.layout.secret ?? newSecret();
     this.#parts = parts;
     this.#runs = found;
+    if (found.length > 0) this.#cancelLoadDelay = parts.clock.after(LOAD_DELAY_MS, () => this.#endLoadDelay());
     this.#startJobs();
   }
 
@@ -70,6 +75,7 @@ export class Runs {
 
   /** Returns the indexes of the leaves with this key in ascending order, of those that the runs cover afterwards. */
   candidates(key: Key): number[] | undefined {
+    this.#endLoadDelay();
     let found: number[] | undefined;
     // Cache misses are most of a lookup's time. Started together, they overlap.
     for (const run of this.#runs) run.prefetch(key);
@@ -93,6 +99,7 @@ export class Runs {
 
   /** Resolves when no background work is left that could be done now. */
   async idle(): Promise<void> {
+    this.#endLoadDelay();
     while (this.#jobs.size > 0) await Promise.all(this.#jobs.values());
     await this.#discarding;
   }
@@ -106,6 +113,13 @@ export class Runs {
     this.#parts.storage?.release();
   }
 
+  #endLoadDelay(): void {
+    if (!this.#cancelLoadDelay) return;
+    this.#cancelLoadDelay();
+    this.#cancelLoadDelay = undefined;
+    this.#startJobs();
+  }
+
   #startJobs(): void {
     const { storage } = this.#parts;
     if (!storage) return;
@@ -117,7 +131,7 @@ export class Runs {
       if (canMerge(inputs)) this.#start(layout.parts, () => this.#merge(storage, inputs));
     }
     const lacking = this.#shareFilterMemory();
-    if (lacking) this.#start('load', () => this.#loadFilters(lacking.run, lacking.count));
+    if (lacking && !this.#cancelLoadDelay) this.#start('load', () => this.#loadFilters(lacking.run, lacking.count));
   }
 
   #start(lane: Lane, job: () => Promise<void>): void {
