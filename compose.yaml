@@ -1,4 +1,4 @@
-# Two servers on one log in PostgreSQL. This file has not been run: see docs/scaling.md.
+# Two servers on one log in PostgreSQL. This file has not been run: see docs/untested.md.
 # Set POSTGRES_PASSWORD, TREERING_TOKEN and TREERING_ORIGIN first. It has no replica, so it does not survive its machine.
 services:
   database:
