@@ -9,8 +9,8 @@ import { batch } from './rows/batch.js';
 import { large } from './rows/large.js';
 import { lookup, lookupScale } from './rows/lookup.js';
 import { postgres } from './rows/postgres.js';
+import { proofs } from './rows/proofs.js';
 import { readers } from './rows/readers.js';
-import { proofs, scale } from './rows/scale.js';
 import { signed } from './rows/signed.js';
 import { signer } from './rows/signer.js';
 import { stac } from './rows/stac.js';
@@ -23,7 +23,6 @@ const GROUPS: Record<string, () => Promise<void>> = {
   workers,
   readers,
   proofs,
-  scale,
   lookup,
   'lookup-scale': lookupScale,
   signed,

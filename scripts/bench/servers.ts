@@ -23,7 +23,7 @@ export interface Server {
   /** From the start of the process to its listening. */
   startSeconds: number;
   size?(): Promise<number>;
-  /** The most that has been resident, in MB. Linux only. */
+  /** The most that has been resident, in MB, with the peaks of the server's workers. Linux only. */
   peakMemory(): number;
   stop(signal?: NodeJS.Signals): Promise<void>;
 }
@@ -45,13 +45,18 @@ export async function launch(command: string, args: string[], env = {}): Promise
   return {
     url: JSON.parse(line).url,
     startSeconds: (performance.now() - began) / 1000,
-    peakMemory: () =>
-      (Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))?.[1]) * 1024) / 1e6,
+    peakMemory: () => peakMemoryOf(String(child.pid)),
     async stop(signal = 'SIGTERM') {
       child.kill(signal);
       await ended;
     },
   };
+}
+
+function peakMemoryOf(pid: string): number {
+  const own = (Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1]) * 1024) / 1e6;
+  const children = readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').split(' ').filter(Boolean);
+  return children.reduce((sum, child) => sum + peakMemoryOf(child), own);
 }
 
 export function startTreering(data = scratchFolder(), ...flags: string[]): Promise<Required<Server>> {

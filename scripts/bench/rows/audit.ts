@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { alternate, figure, report } from '../measure.js';
 import { MAIN, scratchFolder, startTreering, using } from '../servers.js';
-import { logOf } from './scale.js';
+import { logOf } from './proofs.js';
 import { sampleBatches } from './writes.js';
 
 const SIZE = 1_000_000;

@@ -8,7 +8,7 @@ import { fileURLToPath } from 'node:url';
 import { alternate, describe, figure, flags, report, SECONDS, WARM_UP_SECONDS } from '../measure.js';
 import { type Server, scratchFolder, startTreeringWith, using } from '../servers.js';
 import { type Load, type Sample, wrk } from '../wrk.js';
-import { onCopy } from './scale.js';
+import { onCopy } from './proofs.js';
 
 const FILL = fileURLToPath(new URL('../fill.mjs', import.meta.url));
 const BATCH = { mode: 'batch' } as const;

@@ -8,7 +8,7 @@ import { entryText } from '../entry.js';
 import { alternate, describe, figure, flags, median, report, SECONDS, sample, WARM_UP_SECONDS } from '../measure.js';
 import { fill, MAIN, type Server, scratchFolder, startTreering, TOKEN, using } from '../servers.js';
 import { type Load, type Sample, wrk } from '../wrk.js';
-import { onCopy } from './scale.js';
+import { onCopy } from './proofs.js';
 
 const SCALE = Number(flags.scale);
 const ENTRIES = Math.ceil(1000 * SCALE) * 1000;
