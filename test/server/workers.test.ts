@@ -1,3 +1,4 @@
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { once } from 'node:events';
 import { Agent, request } from 'node:http';
 import { connect } from 'node:net';
@@ -6,6 +7,7 @@ import { gzipSync } from 'node:zlib';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { HTTP_LIMITS } from '../../src/http/limits.js';
 import { Service } from '../../src/server/service.js';
+import { connectionsToMove } from '../../src/server/workers/balance.js';
 import { verify } from '../../src/verify/index.js';
 import { expectSound, flipStoredBit, TOKEN, tempFolder, tempServer } from '../support/logs.js';
 import { childrenOf, spawnServer, treering } from '../support/process.js';
@@ -14,19 +16,29 @@ import { base64, leaf, referenceTree } from '../support/reference.js';
 const isLinux = process.platform === 'linux';
 const portOf = (url) => Number(new URL(url).port);
 
-/** Connects while this process, which is the server's main one, stands still. So a worker takes the connection. */
-async function connectToWorker(url) {
+/** Connects while this process, which is the server's main one, stands still, until a worker has taken the connection. */
+async function connectToWorker(url, pauseMs = 20) {
+  const takenHere = new Set();
+  const note = ({ socket }) => takenHere.add(socket.remotePort);
+  subscribe('net.server.socket', note);
   const socket = connect(portOf(url), '127.0.0.1');
-  await new Promise((resolve) => process.nextTick(resolve));
-  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 150);
   onTestFinished(() => void socket.destroy());
-  return socket;
+  await new Promise((resolve) => process.nextTick(resolve));
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, pauseMs);
+  await once(socket, 'connect');
+  await nextPass().then(nextPass);
+  unsubscribe('net.server.socket', note);
+  if (!takenHere.has(socket.localPort)) return socket;
+  socket.destroy();
+  return connectToWorker(url, 2 * pauseMs);
 }
 
-/** Returns a function that sends requests over one connection to a worker. */
-async function clientOfWorker(url) {
-  const socket = await connectToWorker(url);
-  const agent = Object.assign(new Agent({ keepAlive: true, maxSockets: 1 }), { createConnection: () => socket });
+/** Returns a function that sends requests to a worker, one at a time. */
+function clientOfWorker(url, mainBusy = 1) {
+  // A worker keeps its clients only while the main process is busy.
+  vi.spyOn(performance, 'eventLoopUtilization').mockReturnValue({ idle: 0, active: 0, utilization: mainBusy });
+  const createConnection = (_options, done) => void connectToWorker(url).then((socket) => done(null, socket));
+  const agent = Object.assign(new Agent({ keepAlive: true, maxSockets: 1 }), { createConnection });
   return async (path, body?, headers = {}) => {
     const method = body === undefined ? 'GET' : 'POST';
     const call = request(url + path, { agent, method, headers: { authorization: `Bearer ${TOKEN}`, ...headers } });
@@ -44,7 +56,7 @@ async function clientOfWorker(url) {
 
 test('a worker proves at once what the main process has acknowledged, and the other way round', async () => {
   const { log, url, data } = await tempServer({ workers: 2 });
-  const ask = await clientOfWorker(url);
+  const ask = clientOfWorker(url);
   const inMain = vi.spyOn(Service.prototype, 'answer');
   const entries = [];
   const next = (count) => Array.from({ length: count }, () => entries[entries.push(`{"n":${entries.length}}`) - 1]);
@@ -79,7 +91,7 @@ test('a worker gives the same answers as the main process, refusals and relayed 
   await log.appendBatch(Array.from({ length: 40 }, (_, n) => ({ n })));
   await log.append({ n: 40 });
   flipStoredBit(data, 'tiles', 'hashes', 'id = 1');
-  const ask = await clientOfWorker(url);
+  const ask = clientOfWorker(url);
   const cases = [
     [200, '/v1/entries', '{"n":1}'],
     [200, '/v1/entries', gzipSync('{"n":1}'), { 'content-encoding': 'gzip' }],
@@ -112,7 +124,7 @@ test('a worker gives the same answers as the main process, refusals and relayed 
 
 test('tokens, the rate limit, long polls and named logs belong to the whole server', async () => {
   const { log, url, data } = await tempServer({ workers: 3, rateLimit: 0.01, private: true });
-  const [first, second] = [await clientOfWorker(url), await clientOfWorker(url)];
+  const [first, second] = [clientOfWorker(url), clientOfWorker(url)];
   const poll = second('/v1/head?after=0&wait=30');
   expect((await first('/v1/entries', '{"a":1}')).status).toBe(201);
   expect((await poll).json.treeSize).toBe('1');
@@ -145,6 +157,37 @@ test('a long poll through a worker ends when its client stops sending', async ()
   expect(String(answer)).toMatch(/^HTTP\/1.1 200/);
 });
 
+test.each([
+  ['an idle server gathers its clients in the main process', [0.2, 5], [0.3, 7], [0, 7]],
+  ['a busy main process gives some up', [1, 60], [0.5, 10], [10, 0]],
+  ['and so does a busy worker', [0.5, 3], [1, 3], [0, 1]],
+  ['even processes keep theirs', [0.9, 50], [0.8, 200], [0, 0]],
+  ['a lone client stays', [1, 1], [0, 0], [0, 0]],
+])('%s', (_name, main, worker, expected) => {
+  const toMove = connectionsToMove([main, worker].map(([busy, connections]) => ({ busy, connections })));
+  expect(toMove).toEqual(expected);
+});
+
+test('a worker of an idle server sends a steady client away after an answer, but not one that pipelines', async () => {
+  const { url } = await tempServer({ workers: 2 });
+  const pipeliner = await connectToWorker(url);
+  let answers = '';
+  pipeliner.on('data', (chunk) => (answers += chunk));
+  let sent = 0;
+  const sendTwo = () => {
+    pipeliner.write('GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(2));
+    sent += 2;
+    return vi.waitFor(() => expect(answers.match(/"ok"/g)).toHaveLength(sent), 20_000);
+  };
+  const ask = clientOfWorker(url, 0);
+  for (let isSentAway = false; !isSentAway; await sendTwo()) {
+    const { json, headers } = await ask('/v1/entries', '{}');
+    expect(json.leafIndex).toBe('0');
+    isSentAway = headers.connection === 'close';
+  }
+  expect(answers).not.toMatch(/connection: close/i);
+});
+
 test('the limit on connections counts those of every process', async () => {
   const { url } = await tempServer({ workers: 2, limits: { ...HTTP_LIMITS, connections: 3 } });
   for (let i = 0; i < 3; i++) await connectToWorker(url);
@@ -164,7 +207,7 @@ test('uploads that stall in a worker keep no writer out', async () => {
   first.write(head(15 << 20));
   second.write(head(15 << 20));
   await nextPass();
-  const ask = await clientOfWorker(url);
+  const ask = clientOfWorker(url);
   const inMain = vi.spyOn(Service.prototype, 'answer');
   expect((await ask('/v1/entries/batch', `{"a":1}${' '.repeat(1 << 20)}`)).status).toBe(200);
   expect(inMain).toHaveBeenCalledOnce();

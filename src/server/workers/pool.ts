@@ -13,11 +13,12 @@ import type { LogLink } from '../../log/remote/log-link.js';
 import type { Logger } from '../../logger.js';
 import { SERVER_LIMITS } from '../limits.js';
 import type { Service } from '../service.js';
+import { Balance, connectionsToMove } from './balance.js';
 import type { MainFunctions, Usage, WorkerFunctions, WorkerSettings } from './protocol.js';
 
 /** A worker that ends is replaced after this long, so that one that cannot start does not keep a core busy. */
 const RESTART_MS = 500;
-/** The processes tell each other this often how many connections they have. */
+/** The processes tell each other this often how many connections they have, and how busy they are. */
 const USAGE_MS = 100;
 
 interface Worker {
@@ -42,6 +43,7 @@ export class WorkerPool {
   /** The main process's server, whose listening socket the workers share. */
   readonly #server: Server;
   readonly #relayServer: Server;
+  readonly #balance: Balance;
   readonly #logger: Logger;
   readonly #settings: WorkerSettings;
   readonly #services = new Map<string, Service>();
@@ -53,6 +55,7 @@ export class WorkerPool {
 
   constructor({ server, answer }: Port, { count, limits = HTTP_LIMITS, logger }: PoolOptions) {
     this.#server = server;
+    this.#balance = new Balance(server);
     this.#logger = logger;
     this.#settings = {
       relayAddress: newRelayAddress(),
@@ -113,7 +116,8 @@ export class WorkerPool {
     });
     const links = new Map<string, LogLink>();
     const calls = new ProcessCalls<WorkerFunctions>(child, this.#functionsFor(child, links));
-    const worker = { child, calls, links, ended, usage: { connections: 0, residentBytes: 0 }, isAsked: false };
+    const usage = { connections: 0, busy: 0, residentBytes: 0 };
+    const worker = { child, calls, links, ended, usage, isAsked: false };
     for (const [prefix, service] of this.#services) this.#introduce(worker, prefix, service);
     this.#workers.add(worker);
     ended.then((reason) => this.#replace(worker, reason));
@@ -159,15 +163,19 @@ export class WorkerPool {
     };
   }
 
-  /** Keeps the connections of all the processes together within the limit, however unevenly they are spread. */
+  /** Keeps the connections of all the processes together within the limit, and spreads them by the work that they make. */
   async #exchangeUsage(): Promise<void> {
-    const own = await connectionsOf(this.#server);
-    const ofWorkers = [...this.#workers].reduce((sum, { usage }) => sum + usage.connections, 0);
-    this.#server.maxConnections = Math.max(1, this.#settings.limits.connections - ofWorkers);
-    for (const worker of this.#workers) {
+    const own = { connections: await connectionsOf(this.#server), busy: this.#balance.measureBusy() };
+    const workers = [...this.#workers];
+    const all = [own, ...workers.map(({ usage }) => usage)];
+    const total = all.reduce((sum, { connections }) => sum + connections, 0);
+    const [ownToMove, ...toMove] = connectionsToMove(all);
+    this.#server.maxConnections = Math.max(1, this.#settings.limits.connections - total + own.connections);
+    this.#balance.toMove = ownToMove;
+    for (const [i, worker] of workers.entries()) {
       if (worker.isAsked) continue;
       worker.isAsked = true;
-      worker.calls.call('exchangeUsage', own + ofWorkers - worker.usage.connections).then((usage) => {
+      worker.calls.call('exchangeUsage', total - worker.usage.connections, toMove[i]).then((usage) => {
         Object.assign(worker, { usage, isAsked: false });
       });
     }

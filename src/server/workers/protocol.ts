@@ -14,6 +14,8 @@ export interface WorkerSettings {
 
 export interface Usage {
   connections: number;
+  /** The share of its recent time in which the process has worked. */
+  busy: number;
   residentBytes: number;
 }
 
@@ -32,8 +34,8 @@ export type WorkerFunctions = {
   whenListening(): Promise<void>;
   addLog(prefix: string, options: AppOptions): void;
   update(prefix: string, update: SnapshotUpdate): void;
-  /** Tells the worker how many connections the other processes have, and returns what it uses itself. */
-  exchangeUsage(otherConnections: number): Promise<Usage>;
+  /** Tells the worker how many connections the others have and how many it should give up, and returns its usage. */
+  exchangeUsage(otherConnections: number, toMove: number): Promise<Usage>;
   /** Makes the worker accept no more connections, and end once it has sent its last answers. */
   stop(): void;
 };

@@ -10,6 +10,7 @@ import { answerDirectly, matchPlainRequest } from '../fast-path.js';
 import { prefixOf } from '../log-prefix.js';
 import { APPEND_BATCH, APPEND_ENTRY, mostMemoryOf } from '../routes/append.js';
 import { PROVE_INCLUSION } from '../routes/proofs.js';
+import { Balance } from './balance.js';
 import type { MainFunctions, WorkerFunctions, WorkerSettings } from './protocol.js';
 import { WorkerService } from './worker-service.js';
 
@@ -45,6 +46,7 @@ function take(incoming: IncomingMessage, outgoing: ServerResponse): boolean {
 }
 
 const server = httpServer(limits, (incoming, outgoing) => take(incoming, outgoing) || relay(incoming, outgoing));
+const balance = new Balance(server);
 let isStopping = false;
 
 function stop(): void {
@@ -57,9 +59,11 @@ const main: ProcessCalls<MainFunctions> = new ProcessCalls(process, {
   whenListening: async () => void (server.listening || (await once(server, 'listening'))),
   addLog: (prefix, options) => void services.set(prefix, new WorkerService(main, prefix, options, traffic)),
   update: (prefix, update) => services.get(prefix)?.log.update(update),
-  async exchangeUsage(otherConnections) {
+  async exchangeUsage(otherConnections, toMove) {
+    balance.toMove = toMove;
     server.maxConnections = Math.max(1, limits.connections - otherConnections);
-    return { connections: await connectionsOf(server), residentBytes: process.memoryUsage.rss() };
+    const connections = await connectionsOf(server);
+    return { connections, busy: balance.measureBusy(), residentBytes: process.memoryUsage.rss() };
   },
   stop,
 } satisfies WorkerFunctions);
