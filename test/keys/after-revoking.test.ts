@@ -155,6 +155,8 @@ test('a restore that undoes a revocation is no alarm, and the key can be revoked
 });
 
 test('a restore cannot give a key two successors: the guard refuses it, or nobody was shown the first', async () => {
+  // Within one second, nothing but the key tells the heads of one size apart.
+  vi.spyOn(Date, 'now').mockReturnValue(Date.now());
   const robbed = await robbedLog();
   const { data, rotate, monitor } = robbed;
   const backup = await backupOf(robbed);

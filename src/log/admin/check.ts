@@ -4,7 +4,6 @@ import { messageOf, TreeringError } from '../../errors.js';
 import { readVerifierKey } from '../../formats/c2sp/keys.js';
 import { isMisdated } from '../../formats/hcs27/clock-reset.js';
 import { followEndorsements } from '../../formats/hcs27/endorsement.js';
-import type { HeadClaims } from '../../formats/hcs27/head.js';
 import { importKeys } from '../../formats/hcs27/keys.js';
 import { concatenate } from '../../formats/json/text.js';
 import { Frontier } from '../../formats/merkle/frontier.js';
@@ -15,6 +14,7 @@ import { Keyring, type SignedHead } from '../keys/keyring.js';
 import { readRetirement } from '../keys/retire.js';
 import { RECORD_NAMES, RecordCache, type Records } from '../records/records.js';
 import { withNoticesAmong } from '../rules/notice-list.js';
+import type { GuardedHead } from '../safety/guard-file.js';
 import { conflictWithGuards } from '../safety/rollback-check.js';
 import { conflictWith, readSnapshot } from '../tree/snapshot.js';
 import { TILE_HEIGHT, TILE_WIDTH } from '../tree/tile.js';
@@ -51,7 +51,7 @@ export interface CheckReport {
 }
 
 /** The head in each guard, by path. They must be read before the store. */
-export type GuardHeads = Map<string, HeadClaims>;
+export type GuardHeads = Map<string, GuardedHead>;
 
 export type Progress = (done: number, total: number) => void;
 

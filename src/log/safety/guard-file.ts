@@ -29,8 +29,13 @@ function slotFor(jws: string): string {
   return `${`${jws} ${hash('sha256', jws)}`.padEnd(SLOT_BYTES - 1)}\n`;
 }
 
+export interface GuardedHead extends HeadClaims {
+  /** The keys of all the file's heads. Two keys may sign one tree in one second, and neither head is then the newer. */
+  kids?: string[];
+}
+
 /** Returns the newest head in a guard file, or undefined if there is no such file. */
-export function readGuard(path: string): HeadClaims | undefined {
+export function readGuard(path: string): GuardedHead | undefined {
   if (!existsSync(path)) return;
   const text = statSync(path).size === SLOTS * SLOT_BYTES ? readFileSync(path, 'latin1') : '';
   const heads: HeadClaims[] = [];
@@ -45,9 +50,10 @@ export function readGuard(path: string): HeadClaims | undefined {
       `${path} is not a guard file, or is damaged. If it was this log's guard and you are sure that the database is the newest copy, delete it and start once with --new-guard`,
     );
   }
-  return heads.reduce((a, b) =>
+  const newest = heads.reduce((a, b) =>
     b.treeSize > a.treeSize || (b.treeSize === a.treeSize && b.timestamp > a.timestamp) ? b : a,
   );
+  return { ...newest, kids: heads.map(({ kid }) => kid) };
 }
 
 /** Throws unless a guard file could be made at `path`. A missing folder is not created: its disk may not be mounted. */

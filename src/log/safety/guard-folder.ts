@@ -1,15 +1,14 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
-import type { HeadClaims } from '../../formats/hcs27/head.js';
 import { writeDurably } from '../../io/files.js';
 import type { Logger } from '../../logger.js';
 import type { KeyFolder } from '../keys/key-folder.js';
-import { GuardFile, readGuard, writeGuard } from './guard-file.js';
+import { type GuardedHead, GuardFile, readGuard, writeGuard } from './guard-file.js';
 
 /** What a log remembers outside its database: the heads that it has shown, and the database that it signs on. */
 export interface Guards {
   /** Returns the newest head in each guard, by path. The guards of other servers on the same folder are included. */
-  read(): Map<string, HeadClaims>;
+  read(): Map<string, GuardedHead>;
   /** Returns the path of a guard that should exist and does not. */
   missing(): string | undefined;
   /** Opens this server's own guards. One that does not exist is made, with the head `jws`. */
@@ -38,8 +37,8 @@ export class GuardFolder implements Guards {
     this.#outside = outside && resolve(outside);
   }
 
-  read(): Map<string, HeadClaims> {
-    const heads = new Map<string, HeadClaims>();
+  read(): Map<string, GuardedHead> {
+    const heads = new Map<string, GuardedHead>();
     for (const path of [...this.#keys.guardFiles(), ...(this.#outside ? [this.#outside] : [])]) {
       const head = readGuard(path);
       if (head) heads.set(path, head);

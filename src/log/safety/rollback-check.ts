@@ -8,22 +8,25 @@ import type { Keyring } from '../keys/keyring.js';
 import type { RecordCache } from '../records/records.js';
 import { conflictWith, readSnapshot, type Snapshot } from '../tree/snapshot.js';
 import { tileSourceOf } from '../tree/tree.js';
+import type { GuardedHead } from './guard-file.js';
 import type { Guards } from './guard-folder.js';
 import { Rollback } from './halt.js';
 
 /** Says what the guards' heads show the log to have signed, and `snapshot` lacks. Throws for a guard of another log. */
 export async function conflictWithGuards(
-  heads: Iterable<[path: string, head: HeadClaims]>,
+  heads: Iterable<[path: string, head: GuardedHead]>,
   snapshot: Snapshot,
   records: RecordCache,
 ): Promise<string | undefined> {
-  for (const [path, { raid, kid, treeSize, root }] of heads) {
-    const { identity, keys } = await records.withKey(kid);
+  for (const [path, { raid, kid, kids = [kid], treeSize, root }] of heads) {
+    const { identity } = await records.current();
     if (raid !== identity.raid) throw new TreeringError('cannot_open', `the guard ${path} belongs to another log`);
     const conflict = await conflictWith(snapshot, Number(treeSize), root);
     if (conflict) return `${conflict}, as the guard ${path} shows`;
-    if (!keys.some((key) => key.kid === kid))
-      return `the database is from before the rotation to the key ${kid}, as the guard ${path} shows`;
+    for (const signer of kids) {
+      if (!(await records.withKey(signer)).keys.some((key) => key.kid === signer))
+        return `the database is from before the rotation to the key ${signer}, as the guard ${path} shows`;
+    }
   }
 }
 
