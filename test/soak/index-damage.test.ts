@@ -128,9 +128,9 @@ test('a server adds no notice to a false one, until the indexes are set anew', a
   const { log, data } = await tempLog();
   await log.appendBatch(releases(10));
   const { signNotice } = Keyring.prototype;
-  const faulty = vi.spyOn(Keyring.prototype, 'signNotice').mockImplementation(function (content, leafIndex) {
+  const faulty = vi.spyOn(Keyring.prototype, 'signNotice').mockImplementation(function (content, ...rest) {
     const root = Buffer.alloc(32).toString('base64');
-    return signNotice.call(this, content.index ? { index: { ...content.index, root } } : content, leafIndex);
+    return signNotice.call(this, content.index ? { index: { ...content.index, root } } : content, ...rest);
   });
   await log.setRules(RULES);
   await vi.waitUntil(() => log.status.index.rebuilds === 2, 20_000);
