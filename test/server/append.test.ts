@@ -181,7 +181,8 @@ test('the quick spelling of a proof equals JSON.stringify', async () => {
 test('a named log takes the short cut too, with its own path', async () => {
   const data = tempFolder();
   const authorization = `Bearer ${await createNamedLog(data, 'a', 'log.example', undefined)}`;
-  const { get, post } = await tempServer({}, { data });
+  // A spy sees only this process, so the server has no workers.
+  const { get, post } = await tempServer({ workers: 1 }, { data });
   const throughHono = vi.spyOn(HonoCall.prototype, 'header');
   onTestFinished(() => throughHono.mockRestore());
   const added = await post('/logs/a/v1/entries', '{"n":0}', { authorization });

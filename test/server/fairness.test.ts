@@ -118,12 +118,14 @@ describe('a connection', () => {
 describe('uploads that stall', () => {
   const limits = { ...HTTP_LIMITS, requestBytes: 300_000 };
   const options = () => ({ ...LOOPBACK, data: tempFolder(), token: TOKEN, logger: SILENT, limits });
+  // Workers have memory of their own, which these uploads would not use up. `workers.test.ts` stalls uploads there.
+  const log = () => tempServer({ limits, workers: 1 });
   const stac = () => closedAfterTest(serveStac(options()));
   const witness = () => closedAfterTest(serveWitness({ ...options(), name: 'witness.example', logs: [] }));
 
   test.each([
-    ['a batch', () => tempServer({ limits }), '/v1/entries/batch', '{}', 200],
-    ['an entry', () => tempServer({ limits }), '/v1/entries', '{}', 201],
+    ['a batch', log, '/v1/entries/batch', '{}', 200],
+    ['an entry', log, '/v1/entries', '{}', 201],
     ['a STAC write', stac, '/collections', JSON.stringify(collection('c')), 201],
     ['a STAC search', stac, '/search', '{}', 200],
     ['a witness', witness, '/add-checkpoint', 'no checkpoint', 400],

@@ -55,7 +55,8 @@ test('a scope holds on every way in, whatever shape a name takes', async () => {
 });
 
 test('on a private log, a read-only token only reads, and an expired one does nothing', async () => {
-  const { get, post, tokens, create } = await withTokens({ private: true });
+  // The clock jumps only in this process, so the server has no workers.
+  const { get, post, tokens, create } = await withTokens({ private: true, workers: 1 });
   const [reader, brief] = [await create('reader', '--read-only'), await create('brief', '--expires', '30s')];
   const statuses = async (token) => [
     (await get('/v1/head', bearer(token))).status,

@@ -9,7 +9,7 @@ import { HTTP_LIMITS } from '../../src/http/limits.js';
 import { Service } from '../../src/server/service.js';
 import { connectionsToMove } from '../../src/server/workers/balance.js';
 import { verify } from '../../src/verify/index.js';
-import { expectSound, flipStoredBit, TOKEN, tempFolder, tempServer } from '../support/logs.js';
+import { expectSound, flipStoredBit, jumpClock, TOKEN, tempFolder, tempServer } from '../support/logs.js';
 import { childrenOf, spawnServer, treering } from '../support/process.js';
 import { base64, leaf, referenceTree } from '../support/reference.js';
 
@@ -140,6 +140,10 @@ test('tokens, the rate limit, long polls and named logs belong to the whole serv
   expect((await first('/v1/entries', '{"a":3}', ci)).status).toBe(201);
   await treering(['tokens', 'revoke', 'ci', '--data', data]);
   expect((await first('/v1/proofs/inclusion/0', undefined, ci)).status).toBe(401);
+  jumpClock(Date.now() / 1000 - 60);
+  const expired = await tokenOf('tokens', 'create', 'brief', '--expires', '30s');
+  vi.useRealTimers();
+  expect((await first('/v1/entries', '{"a":5}', expired)).json.detail).toMatch(/expired at/);
 
   const own = await tokenOf('logs', 'create', 'npm');
   expect((await first('/logs/npm/v1/entries', '{"b":1}')).status).toBe(401);
