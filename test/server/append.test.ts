@@ -195,7 +195,8 @@ test('a named log takes the short cut too, with its own path', async () => {
 });
 
 test('the short cut around Hono answers as the app does', async () => {
-  const { log, url } = await tempServer({ private: true });
+  // A server with workers may add `Connection: close` to any answer. `workers.test.ts` compares their answers.
+  const { log, url } = await tempServer({ private: true, workers: 1 });
   await log.appendBatch(numbered(20));
   const throughApp = await served(createApp(log, { token: TOKEN, private: true }));
   const shown = async (base, [path, body], token) => {
