@@ -1,4 +1,4 @@
-import { hash } from 'node:crypto';
+import { createHash, hash } from 'node:crypto';
 import { mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
@@ -45,7 +45,7 @@ describe('a corrupt file fails both verifying and stamping, and a sound one keep
     ['SHA-224', `93201c${digest('sha224')}`],
     ['SHA-384', `2030${digest('sha384')}`],
     ['SHA3-384', `1530${digest('sha3-384')}`],
-    ['SHAKE-256', `1920${digest('shake256')}`],
+    ['SHAKE-256', `1920${createHash('shake256', { outputLength: 32 }).update('test').digest('hex')}`],
     ['a truncated SHA-256', '12149f86d081884c7d659a2feaa0c55ad015a3bf4f1b'],
     ['MD5 whose code is no varint', `d510${digest('md5')}`],
     ...['md5', 'sha1', 'sha256', 'sha3-256', 'sha384', 'sha512', 'blake2b512'].map((name) => [
