@@ -140,10 +140,13 @@ class Audit {
     let savedAt = performance.now();
     for (let next = this.#download(this.#frontier.size, size); next; ) {
       const entries = await next;
-      // The next page comes in while this one is checked.
-      next = this.#download(this.#frontier.size + entries.length, size);
+      const end = this.#frontier.size + entries.length;
       // Even if the listing breaks off, the heads that it did show must be checked.
-      await this.#listHeads(this.#frontier.size + entries.length).finally(() => this.#take(entries));
+      await this.#listHeads(end).finally(() => {
+        // The next page comes in while this one is checked. Had it been asked for earlier, the heads would wait behind it.
+        next = this.#download(end, size);
+        return this.#take(entries);
+      });
       await this.#checkPrefixOf(tree);
       this.#index?.addPage(this.#frontier.size - entries.length, entries);
       await this.#checkNotices();
