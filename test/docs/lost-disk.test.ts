@@ -1,7 +1,8 @@
 // "Losing the whole disk" in docs/operations.md, followed as it is written.
 import { rmSync, symlinkSync, writeFileSync } from 'node:fs';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { Client } from '../../src/client/index.js';
+import { sql } from '../support/logs.js';
 import { operator, stepsUnder } from '../support/operator.js';
 import { base64, numbered, treeOf } from '../support/reference.js';
 import { hasShell } from '../support/shell.js';
@@ -28,6 +29,9 @@ async function afterLosingTheDisk(size, { alsoNamedLog = false } = {}) {
   const namedToken = alsoNamedLog && (await type('treering logs create 2027')).trim();
   const named = () => new Client({ url: `${state.server.url}/logs/2027`, token: namedToken, retries: 10 });
   if (alsoNamedLog) await named().append(ENTRIES[0]);
+  // An import from the backup ends at its stored checkpoint, which a server renews once a second.
+  const storedCheckpoint = () => sql(pathOf('treering'), "SELECT value FROM records WHERE name = 'checkpoint'");
+  await vi.waitFor(() => expect(storedCheckpoint()).toContain(rootAt(4)), 30_000);
   await type(BACK_UP);
 
   const receipts = await client().appendBatch(ENTRIES.slice(0, size));
