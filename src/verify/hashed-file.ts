@@ -3,6 +3,7 @@ import { quote, VerificationError } from '../errors.js';
 import { toHex } from '../formats/hcs27/encoding.js';
 import { canonicalEntry } from '../formats/json/entry.js';
 import { isJsonObject, readJson } from '../formats/json/parse.js';
+import { jsonPointer } from '../formats/json/pointer.js';
 import { decodeUtf8 } from '../formats/json/text.js';
 import { readField, valuesOf } from '../formats/rules/fields.js';
 import { LOOKUP } from '../formats/rules/lookup.js';
@@ -36,8 +37,7 @@ export class HashedFile {
 
   /** The conditions that look this file up: that of its digest, and then one for each field. */
   get conditions(): string[] {
-    const pointerTo = (name: string): string => `/${name.replaceAll('~', '~0').replaceAll('/', '~1')}`;
-    const fields = [...this.#fields].map(([name, value]) => `${pointerTo(name)}=${value}`);
+    const fields = [...this.#fields].map(([name, value]) => `${jsonPointer([name])}=${value}`);
     return [`${DIGEST.pointer}=${this.#sha256}`, ...fields];
   }
 

@@ -1,5 +1,6 @@
 // Chooses the fields that a table of entries shows.
 import type { JsonObject } from '../formats/json/parse.js';
+import { jsonPointer } from '../formats/json/pointer.js';
 import { type Field, readField, valuesOf } from '../formats/rules/fields.js';
 
 const MAX_COLUMNS = 4;
@@ -41,9 +42,7 @@ function covers({ segments }: Field, other: Field): boolean {
 function pointersIn(value: unknown, pointer: string): string[] {
   if (typeof value !== 'object') return [pointer];
   const members = Object.entries(value ?? {}).slice(0, Array.isArray(value) ? 1 : MAX_FIELDS_OF_ENTRY);
-  return members.flatMap(([name, member]) =>
-    pointersIn(member, `${pointer}/${name.replaceAll('~', '~0').replaceAll('/', '~1')}`),
-  );
+  return members.flatMap(([name, member]) => pointersIn(member, pointer + jsonPointer([name])));
 }
 
 /** A field that few entries have scores 0. Otherwise its name counts most, then its variety, and then its brevity. */

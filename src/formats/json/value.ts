@@ -1,5 +1,6 @@
 import { type ErrorCode, quote, TreeringError } from '../../errors.js';
 import { LIMITS } from './limits.js';
+import { jsonPointer } from './pointer.js';
 import { LONE_SURROGATE } from './text.js';
 
 /**
@@ -11,7 +12,7 @@ export function toJsonValue(root: unknown): unknown {
   let values = 0;
 
   function refusal(code: ErrorCode, problem: string): TreeringError {
-    const pointer = path.map((key) => `/${String(key).replaceAll('~', '~0').replaceAll('/', '~1')}`).join('');
+    const pointer = jsonPointer(path);
     return new TreeringError(code, pointer ? `${problem}, at ${quote(pointer)}` : problem);
   }
 
