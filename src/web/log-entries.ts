@@ -2,7 +2,7 @@
 import type { SizedRoot } from '../client/compare.js';
 import { decodeHead } from '../formats/hcs27/head.js';
 import { readHead } from '../formats/hcs27/proofs.js';
-import { canonicalEntry } from '../formats/json/entry.js';
+import { isCanonical } from '../formats/json/entry.js';
 import type { JsonObject } from '../formats/json/parse.js';
 import { hasNoticeShape, isNotice, type NoticeIssuer } from '../formats/rules/notice.js';
 import type { Session } from './session.js';
@@ -16,13 +16,8 @@ export interface LogEntry {
 }
 
 export function logEntryOf(leafIndex: bigint, bytes: Uint8Array): LogEntry {
-  const decoder = new TextDecoder('utf-8', { ignoreBOM: true });
-  const text = decoder.decode(bytes);
-  try {
-    return { leafIndex, text, entry: decoder.decode(canonicalEntry(bytes)) === text ? JSON.parse(text) : undefined };
-  } catch {
-    return { leafIndex, text, entry: undefined };
-  }
+  const text = new TextDecoder('utf-8', { ignoreBOM: true }).decode(bytes);
+  return { leafIndex, text, entry: isCanonical(bytes) ? JSON.parse(text) : undefined };
 }
 
 /** The entries from `start` and below `end`, newest first. Each is proved to be in `tree`. */

@@ -60,6 +60,7 @@ export function textTooLarge(limit: number = LIMITS.entryTextBytes): TreeringErr
 
 /** Whether the bytes are an entry in canonical form, within the limits of a log. */
 export function isCanonical(bytes: Uint8Array): boolean {
+  if (bytes.length > LIMITS.entryBytes) return false;
   try {
     const canonical = canonicalText(bytes, START);
     if (canonical.length !== bytes.length) return false;
