@@ -1,5 +1,5 @@
 // C2SP tlog-policy: which logs and witnesses a user trusts, and how many witnesses must have cosigned.
-import { naming, quote, TreeringError, VerificationError } from '../../errors.js';
+import { naming, quote, TreeringError, VerificationError, wrongCall } from '../../errors.js';
 import { COSIGNATURE, type NoteKey, readKeyOfAnyType, type UnsupportedKey, unsupportedKeyError } from './keys.js';
 import { type Checkpoint, readCheckpoint, readNote, signaturesBy } from './note.js';
 
@@ -31,8 +31,6 @@ export interface TrustedCheckpoint extends Checkpoint {
   witnesses: string[];
 }
 
-const invalid = (reason: string): TreeringError => new TreeringError('invalid_argument', reason);
-
 /**
  * Reads a tlog-policy, with two extensions:
  *
@@ -48,7 +46,7 @@ export function readPolicy(text: string, origin?: string): Policy {
     .split(/\r\n?|\n/)
     .map((line, i) => ({ number: i + 1, line, fields: line.split(/[ \t]+/).filter(Boolean) }))
     .filter(({ fields }) => fields.length > 0 && !fields[0].startsWith('#'));
-  if (lines.length > MAX_LINES) throw invalid(`the policy passes the limit of ${MAX_LINES} lines`);
+  if (lines.length > MAX_LINES) throw wrongCall(`the policy passes the limit of ${MAX_LINES} lines`);
   const isKeyList =
     lines.length > 0 &&
     lines.every(({ fields }) => fields[0] === 'origin' || (fields.length === 1 && fields[0].includes('+')));
@@ -59,10 +57,10 @@ export function readPolicy(text: string, origin?: string): Policy {
   }
   const { witnesses, unsupportedWitnesses } = reader;
   const hasQuorum = isKeyList ? () => true : reader.quorum;
-  if (!hasQuorum) throw invalid('the policy has no quorum line; "quorum none" asks for no witnesses');
+  if (!hasQuorum) throw wrongCall('the policy has no quorum line; "quorum none" asks for no witnesses');
   if (!hasQuorum(new Set(witnesses.map(({ key }) => key)))) {
     const names = unsupportedWitnesses.map(({ name }) => quote(name)).join(', ');
-    throw invalid(`the quorum cannot be met without ${names}, whose type of key Treering cannot check`);
+    throw wrongCall(`the quorum cannot be met without ${names}, whose type of key Treering cannot check`);
   }
   return { logs: trustedLogs(reader.logs, isKeyList, origin), witnesses, unsupportedWitnesses, hasQuorum };
 }
@@ -84,7 +82,7 @@ function trustedLogs(listed: ListedLog[], isKeyList: boolean, wanted: string | u
     return [{ key, origin: isKeyList ? wanted : isOneLog ? (wanted ?? key.name) : key.name }];
   });
   if (logs.some(({ key, origin }) => key.type === COSIGNATURE && origin === undefined)) {
-    throw invalid("a cosigner's key signs for many logs, so name the origin too");
+    throw wrongCall("a cosigner's key signs for many logs, so name the origin too");
   }
   return logs.filter(({ origin }) => wanted === undefined || origin === wanted);
 }
@@ -115,7 +113,7 @@ class PolicyReader {
     } else if (keyword === 'quorum' && hasFields(1, 1) && !this.quorum) {
       this.quorum = this.#lookUp(fields[0]);
     } else {
-      throw invalid(
+      throw wrongCall(
         'expected "log VKEY [URL]", "origin TEXT" after a log, "witness NAME VKEY [URL]", "group NAME all|any|K MEMBER..." or one "quorum NAME"',
       );
     }
@@ -124,9 +122,9 @@ class PolicyReader {
   #newKey(vkey: string, others: { key: AnyKey }[], isWitness: boolean): AnyKey {
     const key = readKeyOfAnyType(vkey);
     if (key.verifies && (key.type === COSIGNATURE) !== isWitness)
-      throw invalid(`the key of a ${isWitness ? 'witness must' : 'log must not'} have type 0x04`);
+      throw wrongCall(`the key of a ${isWitness ? 'witness must' : 'log must not'} have type 0x04`);
     if (others.some((other) => other.key.publicKey === key.publicKey))
-      throw invalid(`the key of ${quote(key.name)} is listed twice`);
+      throw wrongCall(`the key of ${quote(key.name)} is listed twice`);
     return key;
   }
 
@@ -134,9 +132,9 @@ class PolicyReader {
     const needed =
       threshold === 'all' ? names.length : threshold === 'any' ? 1 : /^\d+$/.test(threshold) ? Number(threshold) : 0;
     if (needed < 1 || needed > names.length)
-      throw invalid(`expected all, any or 1 to ${names.length}, got ${quote(threshold)}`);
+      throw wrongCall(`expected all, any or 1 to ${names.length}, got ${quote(threshold)}`);
     const members = names.map((member) => {
-      if (this.#groupMembers.has(member)) throw invalid(`${quote(member)} cannot be a member, or is one already`);
+      if (this.#groupMembers.has(member)) throw wrongCall(`${quote(member)} cannot be a member, or is one already`);
       this.#groupMembers.add(member);
       return this.#lookUp(member);
     });
@@ -144,13 +142,13 @@ class PolicyReader {
   }
 
   #define(name: string, requirement: Requirement): void {
-    if (this.#requirements.has(name)) throw invalid(`the name ${quote(name)} is taken`);
+    if (this.#requirements.has(name)) throw wrongCall(`the name ${quote(name)} is taken`);
     this.#requirements.set(name, requirement);
   }
 
   #lookUp(name: string): Requirement {
     const requirement = this.#requirements.get(name);
-    if (!requirement) throw invalid(`${quote(name)} is not defined on an earlier line`);
+    if (!requirement) throw wrongCall(`${quote(name)} is not defined on an earlier line`);
     return requirement;
   }
 }
