@@ -140,7 +140,8 @@ class Audit {
     let savedAt = performance.now();
     for (let next = this.#download(this.#frontier.size, size); next; ) {
       const entries = await next;
-      const end = this.#frontier.size + entries.length;
+      const start = this.#frontier.size;
+      const end = start + entries.length;
       // Even if the listing breaks off, the heads that it did show must be checked.
       await this.#listHeads(end).finally(() => {
         // The next page comes in while this one is checked. Had it been asked for earlier, the heads would wait behind it.
@@ -148,9 +149,9 @@ class Audit {
         return this.#take(entries);
       });
       await this.#checkPrefixOf(tree);
-      this.#index?.addPage(this.#frontier.size - entries.length, entries);
+      this.#index?.addPage(start, entries);
       await this.#checkNotices();
-      await this.#rules.addPage(tree, this.#frontier.size - entries.length, entries);
+      await this.#rules.addPage(tree, start, entries);
       progress?.(this.#frontier.size, size);
       if (performance.now() - savedAt < SAVE_MS) continue;
       await this.#save(false);
